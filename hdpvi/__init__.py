@@ -1,0 +1,1 @@
+"""Bayesian nonparametric inference in JAX."""
