@@ -1,0 +1,101 @@
+"""Distances between segmentations, whose labels agree only up to a renaming.
+
+Each argument is a 1-D array, a list of 1-D arrays of any lengths, or a (B, T) array padded with -1. Labels are
+integers or strings. A step whose true label is negative, NaN or the empty string is unlabelled and is ignored.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+__all__ = ["hamming_distance", "many_to_one_distance", "match_labels"]
+
+Labels: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
+
+def hamming_distance(true: Labels, estimated: Labels) -> float:
+    """The share of labelled steps that are wrong after the best one-to-one matching of states to labels.
+
+    >>> hamming_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
+    0.25
+    """
+    counts, total, _, _ = _overlap(true, estimated)
+    return float((total - counts[_best_matching(counts)].sum()) / total)
+
+
+def many_to_one_distance(true: Labels, estimated: Labels) -> float:
+    """The share of labelled steps that are wrong when each state takes the label that it overlaps most.
+
+    Several states may share a label, so splitting a true state costs nothing.
+
+    >>> many_to_one_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
+    0.0
+    """
+    counts, total, _, _ = _overlap(true, estimated)
+    return float((total - counts.max(axis=0).sum()) / total)
+
+
+def match_labels(true: Labels, estimated: Labels) -> dict[Any, Any]:
+    """The matching behind `hamming_distance`, from estimated state to true label.
+
+    States that are left over, or that share no step with the label left for them, are absent.
+
+    >>> match_labels(["walk", "walk", "walk", "run"], [5, 5, 7, 2])
+    {2: 'run', 5: 'walk'}
+    """
+    counts, _, labels, states = _overlap(true, estimated)
+    pairs = zip(*_best_matching(counts), strict=True)
+    return dict(sorted((states[j], labels[i]) for i, j in pairs if counts[i, j]))
+
+
+def encode(labels: Labels) -> tuple[list[np.ndarray], list[Any]]:
+    """Each sequence as indices into the sorted distinct labels, with -1 where there is none; and those labels."""
+    parts: Any = labels if isinstance(labels, list | tuple) else np.asarray(labels)
+    if getattr(parts, "ndim", 1) == 0 or len(parts) == 0 or np.ndim(parts[0]) == 0:
+        parts = [parts]
+    rows = [np.asarray(row) for row in parts]
+    if any(row.ndim != 1 for row in rows):
+        raise ValueError("labels must be a 1-D array, a list of 1-D arrays or a (B, T) array")
+    flat = np.concatenate([row for row in rows if row.size] or rows)
+    if flat.dtype == object:  # as from a data frame, where None and NaN stand among the labels
+        blank = "" if any(isinstance(label, str) for label in flat) else -1
+        flat = np.array([blank if label is None or label != label else label for label in flat])
+    present = flat != "" if flat.dtype.kind in "UT" else flat >= 0
+    values = np.unique(flat[present])
+    if values.dtype.kind == "f" and np.any(values != np.round(values)):
+        raise ValueError("labels must be integers or strings, not fractions")
+    codes = np.where(present, np.searchsorted(values, flat), -1)
+    return np.split(codes, np.cumsum([len(row) for row in rows])[:-1]), values.tolist()
+
+
+def unpadded_length(codes: np.ndarray) -> int:
+    """The number of steps up to the last one that has a label."""
+    return int(np.flatnonzero(codes >= 0).max(initial=-1)) + 1
+
+
+def _overlap(true: Labels, estimated: Labels) -> tuple[np.ndarray, int, list[Any], list[Any]]:
+    """Steps shared by each (label, state), the number of labelled steps, the labels and the states."""
+    (true_rows, labels), (estimated_rows, states) = encode(true), encode(estimated)
+    if len(true_rows) != len(estimated_rows):
+        raise ValueError(f"true has {len(true_rows)} sequences but estimated has {len(estimated_rows)}")
+    pairs, total = [], 0
+    for n, (label, state) in enumerate(zip(true_rows, estimated_rows, strict=True)):
+        length = unpadded_length(state)
+        if not unpadded_length(label) <= length <= len(label):
+            true_length = len(label) if length > len(label) else unpadded_length(label)
+            raise ValueError(f"sequence {n} has {true_length} true labels but {length} estimated ones")
+        label, state = label[:length], state[:length]
+        pairs.append((label * len(states) + state)[(label >= 0) & (state >= 0)])
+        total += int(np.count_nonzero(label >= 0))
+    if not total:
+        raise ValueError("no step has a true label")
+    counts = np.bincount(np.concatenate(pairs), minlength=len(labels) * len(states))
+    return counts.reshape(len(labels), len(states)), total, labels, states
+
+
+def _best_matching(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(counts, maximize=True)
