@@ -1,0 +1,73 @@
+"""What the text of a cell means: a number, a missing value or a word."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+__all__: list[str] = []
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+_MISSING_NUMBER = {cell.lower() for cell in MISSING} | {"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."}
+
+# Whatever a reader would call a number, including spellings that `to_numbers` refuses, such as $5 and 12%.
+_NUMBER = re.compile(
+    r"[-+\N{MINUS SIGN}(]?[$€£]?(\d{1,3}([,.'\s]\d{3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+|inf(inity)?)"
+    r"(e[-+]?\d+)?\s?[%$€£)]?",
+    re.IGNORECASE,
+)
+_FRACTION = re.compile(r"[-+]?\d*(?P<decimal>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((?P<thousands>[,.'\s])\d{3})+(?P<decimal>[.,])\d+")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is meant as a number."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell is neither a number nor missing."""
+    return not is_number(cell) and cell.lower() not in _MISSING_NUMBER
+
+
+def is_numeric(cells: Iterable[str]) -> bool:
+    """Whether there are numbers among the cells, and no more words than numbers."""
+    cells = list(cells)
+    return sum(map(is_number, cells)) >= max(1, sum(map(is_word, cells)))
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """The decimal mark that most of these (line, cell) pairs use."""
+    matches = ((line, _FRACTION.fullmatch(cell) or _GROUPED.fullmatch(cell)) for line, cell in cells)
+    fractions = [(line, match[0], match["decimal"]) for line, match in matches if match]
+    if certain := [mark for _, cell, mark in fractions if not _MAYBE_THOUSANDS.fullmatch(cell)]:
+        return max(".,", key=certain.count)
+    for line, cell, mark in fractions:
+        if mark == ",":
+            raise ValueError(
+                f"line {line}: the comma in {cell!r} may mark decimals or thousands; "
+                "pass --decimal , for decimals, or save the file without thousands separators"
+            )
+    return "."
+
+
+def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """The cells as float64: NaN where they are missing, and infinite where they are not finite numbers."""
+    # Python's float() would take the id 13_29 for 1329; and beside decimal commas, 1.234 may mean 1234.
+    if not any(np.any(np.strings.find(cells, mark) >= 0) for mark in ("_" if decimal == "." else "_.")):
+        with suppress(ValueError):
+            return (cells if decimal == "." else np.strings.replace(cells, ",", ".")).astype(float)
+    return np.fromiter((_to_number(cell, decimal) for cell in cells), float, len(cells))
+
+
+def _to_number(cell: str, decimal: str) -> float:
+    if "_" not in cell and (decimal == "." or "." not in cell):
+        try:
+            return float(cell.replace(decimal, ".").replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            pass
+    if (grouped := _GROUPED.fullmatch(cell)) and grouped["decimal"] == decimal != grouped["thousands"]:
+        return _to_number(cell.replace(grouped["thousands"], ""), decimal)
+    return np.nan if cell.lower() in _MISSING_NUMBER else np.inf

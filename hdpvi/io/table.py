@@ -1,0 +1,306 @@
+"""Sequences from a CSV table, and their labels back to one."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdpvi.io import roles
+from hdpvi.io.cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
+from hdpvi.io.grid import Grid, read_grid
+from hdpvi.io.text import open_text
+
+__all__ = ["Table", "format_labels", "read_table"]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The sequences in a file, in order of first appearance, and where they came from.
+
+    Attributes:
+        sequences: One (T, D) float64 array for each sequence, with NaN for missing cells.
+        columns: The names of the D columns.
+        sequence_column: The column that tells sequences apart, or None if the file is one sequence. Where several
+            columns do so together, their names and their ids are joined with "/".
+        sequence_ids: Each sequence's id as the file gives it; ``["0"]`` if there is no sequence column.
+        rows: For each sequence, the place of each step among the file's data rows, from 0.
+        lines: For each sequence, the line of each step in the file, from 1.
+        truth: For each sequence, the text of the truth column ("" where unlabelled); None if none was named.
+        symbols: The categories that the codes 0, 1, ... stand for; None if the columns were read as numbers.
+        carried: The cells, in the file's order, of the time, index and further id columns that were left out.
+        notes: A sentence for the user on each choice made for them.
+    """
+
+    sequences: list[np.ndarray] = field(repr=False)
+    columns: list[str]
+    sequence_column: str | None
+    sequence_ids: list[str]
+    rows: list[np.ndarray] = field(repr=False)
+    lines: list[np.ndarray] = field(repr=False)
+    truth: list[np.ndarray] | None = field(repr=False)
+    symbols: list[str] | None
+    carried: dict[str, np.ndarray] = field(repr=False)
+    notes: list[str]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sequence: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | None = None,
+    ignore: str | Sequence[str] = (),
+    truth: str | None = None,
+    symbols: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    """Read a table with one row for each step. Whatever is not given is detected, and explained in `Table.notes`.
+
+    Args:
+        path: A delimited text file, which may be gzipped.
+        sequence: The column whose value says which sequence a row belongs to, or several that do so together.
+        columns: The columns to fit; by default all numeric ones but times, indices, ids and labels.
+        ignore: Columns to use for nothing.
+        truth: A column of true labels.
+        symbols: Whether to read a single column as categories, coded from 0 in sorted order.
+        encoding: The name of the text encoding.
+        delimiter: The character between cells, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+
+    Raises:
+        ValueError: If the file is malformed or ambiguous. The message gives the line, the cause and the option of
+            the command that settles it.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
+    notes: list[str] = []
+    try:
+        with open_text(Path(path).expanduser(), encoding, notes) as text:
+            grid = read_grid(text, delimiter, decimal, notes)
+        options = {"--sequence": sequence, "--columns": columns, "--ignore": ignore, "--truth": truth}
+        return _Reader(grid, _resolve(options, list(grid.columns)), decimal, notes).table(symbols)
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def format_labels(table: Table, labels: ArrayLike) -> str:
+    """CSV text with a line for each data row of the table's file, in the file's order.
+
+    The columns are the sequence id, the carried columns, ``step`` (from 0 within the sequence) and ``state``, which
+    is taken from the (B, T) integer `labels` and is empty where they are negative. A cell that a spreadsheet would
+    run as a formula gets an apostrophe in front.
+    """
+    labels = np.asarray(labels)
+    lengths = [len(rows) for rows in table.rows]
+    if (
+        labels.dtype.kind not in "iu"
+        or labels.ndim != 2
+        or len(labels) != len(lengths)
+        or labels.shape[1] < max(lengths)
+    ):
+        raise ValueError(
+            f"labels must be integers of shape ({len(lengths)}, {max(lengths)}), not {labels.dtype} {labels.shape}"
+        )
+    owners, steps = np.empty((2, sum(lengths)), int)
+    for n, rows in enumerate(table.rows):
+        owners[rows], steps[rows] = n, np.arange(len(rows))
+
+    given: dict[str, Iterable[str]] = dict(table.carried)
+    if table.sequence_column is not None:
+        given = {table.sequence_column: (table.sequence_ids[n] for n in owners)} | given
+    header = [f"{name} (input)" if name in ("step", "state") else _inert(name) for name in given]
+    states = ("" if state < 0 else state for state in labels[owners, steps].tolist())
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow([*header, "step", "state"])
+    writer.writerows(zip(*(map(_inert, cells) for cells in given.values()), steps.tolist(), states, strict=True))
+    return out.getvalue()
+
+
+def _inert(cell: str) -> str:
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(cell) else cell
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def _resolve(options: dict[str, str | Sequence[str] | None], names: list[str]) -> dict[str, list[str]]:
+    """The columns that each option names, checked to exist and to have one role each."""
+    named = {option: [value] if isinstance(value, str) else list(value or ()) for option, value in options.items()}
+    seen: dict[str, str] = {}
+    for option, chosen in named.items():
+        for name in chosen:
+            if name not in names:
+                raise ValueError(f"{option}: there is no column {name!r}; the columns are {_listed(names)}")
+            if name in seen and {seen[name], option} not in ({"--truth", "--ignore"}, {"--truth", "--sequence"}):
+                raise ValueError(f"column {name!r} is named by {seen[name]} and again by {option}")
+            seen[name] = option
+    return named
+
+
+class _Reader:
+    """Gives each column of a grid its role, noting every choice that the options left open."""
+
+    def __init__(self, grid: Grid, named: dict[str, list[str]], decimal: str | None, notes: list[str]) -> None:
+        self.grid, self.cells, self.named, self.notes = grid, grid.columns, named, notes
+        self.free = [name for name in self.cells if not any(name in chosen for chosen in named.values())]
+        sample = slice(None, None, len(grid.lines) // 500 + 1)
+        self.numeric = [name for name, cells in self.cells.items() if is_numeric(cells[cells != ""][sample])]
+        self.decimal = decimal or decimal_mark(
+            (line, cell)
+            for name in named["--columns"] or self.free
+            for line, cell in zip(grid.lines[sample], self.cells[name][sample], strict=True)
+        )
+        if self.decimal == "," and not decimal:
+            notes.append("Numbers have decimal commas; --decimal overrides this.")
+        self.parsed = {name: to_numbers(self.cells[name], self.decimal) for name in self.numeric}
+
+    def table(self, as_symbols: bool) -> Table:
+        keys = self.named["--sequence"] or self._detect_sequence()
+        rows = self._split(keys)
+        ids = ["/".join(self.cells[key][part[0]] for key in keys) or "0" for part in rows]
+        fitted, carried = self._choose_columns([name for name in self.free if name not in keys], rows, as_symbols)
+        values, symbols = self._symbols(fitted) if as_symbols else (self._numbers(fitted), None)
+
+        lines = self.grid.lines
+        gaps = [line for line in self.grid.empty_lines if lines[0] < line < lines[-1]]
+        if gaps and len(fitted) == len(self.cells):  # no id or time would be left to mark a step with no observation
+            self.notes.append(f"Rows whose cells are all empty are steps with no observation, first on line {gaps[0]}.")
+            places = np.searchsorted(lines, gaps)
+            values, lines = np.insert(values, places, np.nan, axis=0), np.insert(lines, places, gaps)
+            rows = [np.arange(len(lines))]
+
+        truth = None
+        for name in self.named["--truth"]:
+            labels = np.array(["" if cell in MISSING or cell == "-1" else cell for cell in self.cells[name]])
+            truth = [labels[part] for part in rows]
+        return Table(
+            sequences=[values[part] for part in rows],
+            columns=fitted,
+            sequence_column="/".join(keys) or None,
+            sequence_ids=ids,
+            rows=rows,
+            lines=[lines[part] for part in rows],
+            truth=truth,
+            symbols=symbols,
+            carried={name: self.cells[name] for name in carried},
+            notes=self.notes,
+        )
+
+    def _time_evidence(self, name: str, rows: list[np.ndarray]) -> str | None:
+        if name == self.grid.unnamed_index:
+            return "it is an unnamed index"
+        return roles.time_evidence(name, self.cells[name], self.parsed.get(name), rows)
+
+    def _detect_sequence(self) -> list[str]:
+        """The columns that evidently identify sequences: by their names, or by changing where an index restarts."""
+        count = len(self.grid.lines)
+        clocks = [self.parsed[name] for name in self.numeric if self._time_evidence(name, [np.arange(count)])]
+        restarting = [
+            name
+            for starts in map(roles.restarts, clocks)
+            for name in sorted(self.free, key=lambda name: name in self.numeric)
+            if roles.has_runs_from(self.cells[name], starts)
+        ]
+        groups = {name: roles.group(self.cells[name]) for name in filter(roles.names_sequences, self.free)}
+        groups = {name: codes for name, codes in groups.items() if codes.max() < max(1, count // 2)}  # not row ids
+        groups |= {name: roles.group(self.cells[name]) for name in restarting[:1]}
+        keys = list(groups)
+        if len(keys) > 1:  # one of them will do if it makes every distinction that the others make
+            together = roles.group(*groups.values())
+            keys = [name for name in keys if np.array_equal(groups[name], together)][:1] or keys
+        if keys:
+            self.notes.append(f"Took the sequences from {_listed(keys)}; --sequence or --ignore overrides this.")
+        else:
+            self.notes.append(
+                "Read all rows as one sequence; if a column tells several apart, name it with --sequence."
+            )
+        return keys
+
+    def _split(self, keys: list[str]) -> list[np.ndarray]:
+        """The rows of each sequence."""
+        if not keys:
+            return [np.arange(len(self.grid.lines))]
+        for key in keys:
+            if np.any(empty := self.cells[key] == ""):
+                raise ValueError(
+                    f"line {self.grid.lines[empty][0]}, column {key!r}: the sequence id is empty; "
+                    "fill it in, or choose another column with --sequence, or none with --ignore"
+                )
+        codes = roles.group(*(self.cells[key] for key in keys))
+        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+    def _choose_columns(self, free: list[str], rows: list[np.ndarray], as_symbols: bool) -> tuple[list[str], list[str]]:
+        """The columns to fit, and those to carry over to the labels."""
+        chosen = self.named["--columns"]
+        fitted, carried, left_out = list(chosen), [], []
+        for name in chosen:
+            if reason := self._time_evidence(name, rows):
+                self.notes.append(f"Fitting {name!r} as asked, although {reason}.")
+        for name in free:
+            if reason := self._time_evidence(name, rows):
+                carried.append(name)
+                self._check_order(name, rows)
+            elif roles.names_sequences(name):
+                carried.append(name)
+                reason = "it is named like an id"
+            elif as_symbols:
+                reason = None
+            elif roles.names_labels(name):
+                reason = "it is named like true labels, which --truth scores against"
+            elif name not in self.numeric and not np.isin(self.cells[name], MISSING).all():
+                reason = "it holds text"
+            if not chosen and reason:
+                override = "; --columns overrides this" if name in self.numeric else ""
+                left_out.append(f"Left out {name!r}: {reason}{override}.")
+            elif not chosen:
+                fitted.append(name)
+        if not fitted:
+            raise ValueError(" ".join(["no column is left to fit; name some with --columns.", *left_out]))
+        self.notes += left_out
+        return fitted, carried
+
+    def _check_order(self, name: str, rows: list[np.ndarray]) -> None:
+        """Note where a time column goes back within a sequence."""
+        if name in self.parsed:
+            falls = np.concatenate([part[roles.restarts(self.parsed[name][part])] for part in rows])
+            if len(falls):
+                line = self.grid.lines[falls.min()]
+                self.notes.append(f"{name!r} goes back on line {line}, within a sequence; rows keep the file's order.")
+
+    def _numbers(self, names: list[str]) -> np.ndarray:
+        """The columns as one (rows, D) array."""
+        columns = []
+        for name in names:
+            values = self.parsed[name] if name in self.parsed else to_numbers(self.cells[name], self.decimal)
+            if np.any(bad := np.isinf(values)):
+                line, cell = self.grid.lines[bad][0], self.cells[name][bad][0]
+                advice = "mend the cell, write NA if it is missing, or leave the column out with --ignore"
+                if is_number(cell) and "inf" not in cell.lower():
+                    advice = f"write it plainly with the decimal mark {self.decimal!r}, or change that with --decimal"
+                raise ValueError(f"line {line}, column {name!r}: {cell[:60]!r} is not a finite number; {advice}")
+            if np.isnan(values).all():
+                raise ValueError(f"column {name!r} has no values; leave it out with --ignore")
+            columns.append(values)
+        return np.column_stack(columns)
+
+    def _symbols(self, names: list[str]) -> tuple[np.ndarray, list[str]]:
+        """The one column as (rows, 1) codes, and the symbols that they stand for."""
+        if len(names) != 1:
+            raise ValueError(f"symbols are read from one column; choose among {_listed(names)} with --columns")
+        cells = self.cells[names[0]].tolist()
+        symbols = sorted(set(cells) - set(MISSING))
+        if not symbols:
+            raise ValueError(f"column {names[0]!r} has no values")
+        values = to_numbers(np.array(symbols), self.decimal)
+        if not np.isinf(values).any():  # so that 2 comes before 10
+            symbols = [symbols[k] for k in np.argsort(values, kind="stable")]
+        codes = {symbol: code for code, symbol in enumerate(symbols)}
+        return np.array([codes.get(cell, np.nan) for cell in cells], float)[:, None], symbols

@@ -1,0 +1,249 @@
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from hdpvi.io.table import format_labels, read_table
+
+CLEAN = """\
+take,frame,x,é,action
+13_29,0,0.5,-1.25,walk
+13_29,1,NA,1200.5,walk
+13_29,2,-2.5,,run
+007,0,1.5,3e-2,NA
+007,1,4,0.75,run
+"""
+VALUES = [[[0.5, -1.25], [np.nan, 1200.5], [-2.5, np.nan]], [[1.5, 0.03], [4, 0.75]]]
+NOISE = [0.3, -1.2, 0.8, 0.1, 2.5, -0.7, 0.4, -0.2]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table.csv"
+
+    def read(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, **options)
+
+    return read
+
+
+def beside_noise(**columns):
+    return pd.DataFrame({name: list(cells) for name, cells in columns.items()} | {"x": NOISE}).to_csv(index=False)
+
+
+FORMS = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "semicolons": EUROPEAN,
+    "declared": "sep=;\n" + EUROPEAN,
+    "thousands": CLEAN.replace("1200.5", '"1,200.5"'),
+    "european thousands": EUROPEAN.replace("1200,5", "1.200,5"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",,", ",nan,").replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "title": "Monday, in the lab\nRate,100\n\n" + CLEAN,
+    "padded title": "Monday;;;;\n;;;;\n" + EUROPEAN,
+    "comments": "# one, two, three, four, five\n" + CLEAN,
+    "units": CLEAN.replace("action\n", "action\n,,m,m/s,\n"),
+    "no units": CLEAN.replace("action\n", "action\n,-,-,-,\n"),
+    "blank rows": CLEAN.replace("run\n", "run\n\n,,,,\n  \n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them(read, form):
+    table = read(FORMS[form], truth="action")
+    assert (table.columns, table.sequence_column, table.sequence_ids) == (["x", "é"], "take", ["13_29", "007"])
+    np.testing.assert_equal(table.sequences, [np.array(values) for values in VALUES])
+    assert [labels.tolist() for labels in table.truth] == [["walk", "walk", "run"], ["", "run"]]
+    assert format_labels(table, [[2, 2, 0], [1, 0, -1]]) == (
+        "take,frame,step,state\n13_29,0,0,2\n13_29,1,1,2\n13_29,2,2,0\n007,0,0,1\n007,1,1,0\n"
+    )
+
+
+@settings(derandomize=True, max_examples=60)
+@given(
+    arrays(float, st.tuples(st.integers(2, 6), st.just(3)), elements=st.floats(-1e9, 1e9) | st.just(np.nan)),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ","), (",", ",")]),
+    st.booleans(),
+)
+def test_reads_what_pandas_writes(read, values, marks, index):
+    values = np.vstack([np.full(3, 0.5), values, np.full(3, -0.5)])
+    text = pd.DataFrame(values, columns=["a", "b, c", "d"]).to_csv(sep=marks[0], decimal=marks[1], index=index)
+    np.testing.assert_equal(read(text, columns=["a", "b, c", "d"]).sequences, [values])
+
+
+def test_mocap6_needs_no_options(shared):
+    table, frame = read_table(shared / "data/mocap6.csv"), pd.read_csv(shared / "data/mocap6.csv")
+    assert table.sequence_ids == list(frame.recording.unique())
+    np.testing.assert_allclose(np.concatenate(table.sequences), frame.iloc[:, 2:-1])
+    assert [note.split("'")[1] for note in table.notes] == ["recording", "frame", "action"]
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t"])
+@pytest.mark.parametrize("names", ["", "a", "ab", "abc"])
+def test_reads_what_numpy_writes(read, delimiter, names):
+    values, text = np.random.default_rng(0).normal(size=(9, len(names) or 2)), io.StringIO()
+    np.savetxt(text, values, delimiter=delimiter, header=delimiter.join(names))
+    table = read(text.getvalue())
+    np.testing.assert_equal(table.sequences, [values])
+    assert table.columns == (list(names) or ["column 1", "column 2"])
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_pandas_default_names_are_not_data(read, index):
+    values = np.reshape(NOISE, (4, 2))
+    np.testing.assert_equal(read(pd.DataFrame(values).to_csv(index=index)).sequences, [values])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("Time (s)", NOISE),
+        ("Unnamed: 0", NOISE),
+        ("k", range(8)),
+        ("k", [0, 1, 2, 3, 0, 1, 2, 3]),
+        ("k", [0.0, 0.033, 0.067, 0.1, 0.133, 0.167, 0.2, 0.3]),
+        ("t", [0, 1, 5, 5, 20, 21, 50, 90]),
+        ("id", [9, 4, 7, 1, 3, 8, 2, 6]),
+        ("when", [f"2024-01-0{day}" for day in range(1, 9)]),
+    ],
+)
+def test_times_and_indices_are_never_silently_fitted(read, name, cells):
+    table = read(beside_noise(**{name: cells}))
+    assert (table.columns, list(table.carried), table.sequence_column) == (["x"], [name], None)
+    assert any(note.startswith(f"Left out {name!r}") for note in table.notes)
+
+
+@pytest.mark.parametrize("name", ["reaction_time", "T", "step length", "heat index"])
+def test_measurements_with_timelike_names_are_fitted(read, name):
+    assert read(beside_noise(**{name: NOISE})).columns == [name, "x"]
+
+
+def test_options_override_and_notes_say_so(read):
+    table = read(CLEAN, columns=["é", "frame"], ignore="take")
+    assert (table.columns, table.sequence_ids, table.sequences[0].shape) == (["é", "frame"], ["0"], (5, 2))
+    assert any("Fitting 'frame' as asked" in note for note in table.notes)
+    assert any("'frame' goes back on line 5" in note for note in read(CLEAN, ignore="take").notes)
+    assert read("x\n1,5\n2,25\n", decimal=",").sequences[0].tolist() == [[1.5], [2.25]]
+    assert read("x:y\n1:2\n", delimiter=":").columns == ["x", "y"]
+    assert read("я\n1\n".encode("cp1251"), encoding="cp1251").columns == ["я"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"SubjectID": "11112222"}, "SubjectID"),
+        ({"subject": "11112222", "trial": "aabbccdd"}, "trial"),
+        ({"subject": "11112222", "trial": "11221122"}, "subject/trial"),
+        ({"subject": "11111111", "clip": "aaaabbbb", "k": "01230123"}, "clip"),
+        ({"action": "aaaabbbb", "k": "01234567"}, None),
+        ({"action": "aaabbbaa", "frame": "01201201"}, None),
+        ({"label": "00110011"}, None),
+    ],
+)
+def test_sequence_column(read, columns, expected):
+    table = read(beside_noise(**columns))
+    assert (table.sequence_column, table.columns) == (expected, ["x"])
+
+
+def test_interleaved_sequences_return_in_the_files_order(read):
+    table = read('id,step,x\n"b,\n1",-2,0.5\n=1+1,-2,0.7\n\n"b,\n1",-1,0.1\n=1+1,-1,0.2\n')
+    assert [rows.tolist() for rows in table.rows] == [[0, 2], [1, 3]]
+    assert [lines.tolist() for lines in table.lines] == [[2, 6], [4, 8]]
+    table = read("id,step,x\nb,0,0.5\n=1+1,0,0.7\nb,1,0.1\n=1+1,1,0.2\nb,2,0\nb,3,0\n@c,4,1\nb,4,3\n")
+    assert format_labels(table, np.arange(15).reshape(3, 5)).splitlines() == [
+        *("id,step (input),step,state", "b,0,0,0", "'=1+1,0,0,5", "b,1,1,1", "'=1+1,1,1,6"),
+        *("b,2,2,2", "b,3,3,3", "'@c,4,0,10", "b,4,4,4"),
+    ]
+    assert format_labels(read("time,x\n-0.5,1\n"), [[3]]) == "time,step,state\n-0.5,0,3\n"
+    with pytest.raises(ValueError, match=r"shape \(3, 5\)"):
+        format_labels(table, np.zeros((3, 4), int))
+
+
+def test_empty_cells_are_a_step_only_if_all_columns_are_measurements(read):
+    table = read("x,y\n1,2\n,\n\n3,4\n,\n")
+    np.testing.assert_equal(table.sequences, [np.array([[1, 2], [np.nan, np.nan], [3, 4]])])
+    assert table.lines[0].tolist() == [2, 3, 5]
+    assert len(read("time,y\n1,2\n,\n3,4\n").sequences[0]) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "symbols", "codes"),
+    [
+        ("time,note\n0,G\n1,C\n2,NA\n3,G\n", ["C", "G"], [1, 0, np.nan, 1]),
+        ("die\n10\n2\n10\n", ["2", "10"], [1, 0, 1]),
+        ("G\nC\nG\n", ["C", "G"], [1, 0, 1]),
+    ],
+)
+def test_symbols(read, text, symbols, codes):
+    table = read(text, symbols=True)
+    assert table.symbols == symbols
+    np.testing.assert_equal(table.sequences, [np.array(codes)[:, None]])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (CLEAN.replace("-2.5", "oops"), {}, "line 4, column 'x': 'oops'"),
+        (CLEAN.replace("-2.5", "2_5"), {}, "line 4, column 'x': '2_5'"),
+        (CLEAN.replace("-2.5", "-inf"), {}, "line 4, column 'x': '-inf' is not a finite"),
+        (EUROPEAN.replace("-2,5", "2.500"), {}, "line 4, column 'x': '2.500'.*--decimal"),
+        ("x,y\n" + "1,0.5\n" * 5000 + "1,?!\n", {}, "line 5002, column 'y'"),
+        ("oops,0.5\n1.5,2.5\n0.5,1.5\n", {}, "line 1, column 'column 1': 'oops'"),
+        ("x,y\n1,12%\n2,15%\n", {}, "line 2, column 'y': '12%'"),
+        ("x;y\n1,234;5\n2,500;6\n", {}, "line 2.*'1,234'.*--decimal"),
+        ("x\n1,5\n2,25\n", {}, "line 2.*one number or two.*--decimal"),
+        ("x,y\n1,\n2,NA\n", {}, "'y' has no values.*--ignore"),
+        ("x,y,x\n1,2,3\n", {}, "line 1.*more than one column named 'x'"),
+        (CLEAN + "007,2,1\n", {}, "line 7 has 3 cells where the table has 5"),
+        (CLEAN + "007,2,1,1,run,1\n", {}, "line 7 has 6 cells"),
+        ("x,y\n1,2.5,3\n4,5.5,6\n", {}, "line 2 has 3 cells where the table has 2"),
+        (CLEAN + "Total,3,1,1,\n", {}, "line 7: 'Total'"),
+        (CLEAN + ",2,1,1,run\n", {"sequence": "take"}, "line 7, column 'take'.*empty"),
+        (CLEAN.replace("1200.5,walk", '1200.5,"walk'), {}, "line 3 has a quote that is never closed"),
+        ('x,y\n1,"2\n' + "1,2\n" * 50_000, {}, "line 2.*quote"),
+        (CLEAN, {"columns": ["z"]}, "--columns: there is no column 'z'; the columns are 'take', 'frame', 'x'"),
+        (CLEAN, {"columns": ["x"], "ignore": ["x"]}, "--columns and again by --ignore"),
+        (CLEAN, {"columns": ["action"]}, "line 2, column 'action': 'walk'"),
+        (CLEAN, {"ignore": ["x", "é"]}, "no column is left.*'action'"),
+        (CLEAN, {"symbols": True}, "one column.*--columns"),
+        (CLEAN, {"decimal": ";"}, "--decimal"),
+        (CLEAN, {"delimiter": "::"}, "--delimiter"),
+        (CLEAN, {"encoding": "runes"}, "--encoding"),
+        (FORMS["cp1252"], {"encoding": "utf-8"}, "line 1 is not utf-8.*--encoding"),
+        (FORMS["gzip"][:-9], {}, "gzip file is damaged"),
+        (b"PK\x03\x04", {}, "workbook"),
+        ("x,y\n1,\0\n", {}, "line 2 holds binary"),
+        ("\n", {}, "empty"),
+        ("x,y\n", {}, "no rows"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_errors_name_the_place_and_the_cure(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+@settings(derandomize=True, max_examples=300)
+@given(st.lists(st.sampled_from([*',,;\t "#\n\n\n.-', "1", "0", "2.5", "x", "id", "time", "NA", "inf"]), max_size=30))
+def test_any_text_is_read_or_refused_in_our_words(read, pieces):
+    try:
+        table, refusal = read("".join(pieces)), ""
+    except ValueError as error:
+        table, refusal = None, str(error)
+    if table:
+        assert not np.isinf(np.concatenate(table.sequences)).any()
+    else:
+        assert any(word in refusal for word in ("line", "column", "file is empty", "no rows"))
