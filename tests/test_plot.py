@@ -1,0 +1,74 @@
+import sys
+from types import SimpleNamespace
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from hdpvi import plot
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def colours_at(ax, points):
+    """The rendered colour at each (step, height)."""
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    return [tuple(pixels[int(y), int(x)]) for x, y in ax.transData.transform(points)]
+
+
+def test_matched_states_take_their_labels_colour():
+    true = [["a", "a", "a", "b"], ["b", ""]]
+    ax = plot.segments(np.array([[7, 7, 1, 3], [3, 3, -1, -1]]), true, names=["x", "$y^$"])
+    above, below = (colours_at(ax, [(t + 0.5, height) for t in range(4)]) for height in (-0.2, 0.2))
+    assert [a == b for a, b in zip(above, below, strict=True)] == [True, True, False, True]
+    assert len(set(below)) == 3
+    assert colours_at(ax, [(1.5, 0.8), (2.5, 1.2)]) == [(224, 224, 224, 255), (255, 255, 255, 255)]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a (7)", "b (3)", "(1)"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["x", "$y^$"]
+
+
+def test_forty_states_get_forty_colours():
+    _, ax = pyplot.subplots(figsize=(10, 5))
+    assert plot.segments(np.arange(40), ax=ax) is ax
+    assert len(set(colours_at(ax, [(t + 0.5, 0) for t in range(40)]))) == 40
+
+
+def test_the_image_stays_small():
+    ax = plot.segments([np.arange(1_000_000) // 100_000] + [np.zeros(1, int)] * 300)
+    assert ax.get_xlim() == (0, 1_000_000)
+    assert ax.images[0].get_array().size < 5e6
+    assert len(ax.get_yticks()) <= 40
+
+
+@pytest.mark.parametrize("trace", [[-3.0, -2.0], SimpleNamespace(elbo_trace=np.array([-3.0, -2.0]))])
+def test_elbo(trace):
+    ax = plot.elbo(trace)
+    assert ax.get_xlabel() == "lap"
+    assert ax.lines[0].get_xydata().tolist() == [[1, -3], [2, -2]]
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="1 sequences but 2 names"):
+        plot.segments([0, 1], names=["a", "b"])
+    with pytest.raises(ValueError, match="3 true labels but 2"):
+        plot.segments([0, 1], [0, 1, 1])
+    with pytest.raises(ValueError, match="no steps"):
+        plot.segments([])
+    with pytest.raises(ValueError, match="one value for each lap"):
+        plot.elbo(np.zeros((2, 2)))
+
+
+@pytest.mark.parametrize("draw", [plot.segments, plot.elbo])
+def test_without_matplotlib_the_error_names_the_extra(draw, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib", None)
+        with pytest.raises(ImportError, match=r"hdpvi\[plot\]"):
+            draw([0, 1])
