@@ -1,0 +1,29 @@
+"""Float64 for sums and small matrices, without changing the caller's 64-bit mode."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from hdpvi._checks import is_traced
+
+T = TypeVar("T")
+
+
+def is_eager(*arguments: Any) -> bool:
+    """Whether a call on `arguments` would run now, rather than be traced."""
+    return not is_traced(arguments, jax.lax.stop_gradient(jax.device_put(np.float32(0))))
+
+
+def precisely(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` in 64-bit mode and return NumPy arrays. Under a transformation, just call it."""
+    if not is_eager(*arguments):
+        return function(*arguments)
+    with jax.enable_x64():
+        return to_host(function(*arguments))
+
+
+def to_host(tree: T) -> T:
+    """NumPy arrays and scalars, which keep float64 whatever JAX's mode."""
+    return jax.tree.map(lambda x: np.array(x)[()], tree)

@@ -1,0 +1,5 @@
+"""Data as pytrees of fixed-shape arrays, validated once on the way in."""
+
+from hdpvi.data._sequences import Sequences, as_sequences
+
+__all__ = ["Sequences", "as_sequences"]

@@ -1,0 +1,163 @@
+"""Sequences of unequal length, stored end to end."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import is_traced
+from hdpvi._struct import Struct, static
+from hdpvi.data._packing import pack, ranges
+
+
+class Sequences(Struct):
+    """B sequences with N rows in all. Build one with `as_sequences`.
+
+    Attributes:
+        values: (N, D), the rows of every sequence end to end; NaN marks a missing value.
+        lengths: (B,), the rows in each sequence.
+        max_length: the longest of them, which is the T of padded results.
+    """
+
+    values: Any
+    lengths: Any
+    _sequence: Any  # (N,) the sequence that each row belongs to
+    _step: Any  # (N,) its position there
+    _lanes: Any  # (steps, lanes) row numbers; see _packing
+    max_length: int = static()
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __repr__(self) -> str:
+        rows, columns = np.shape(self.values)[-2:]
+        return f"Sequences({len(self)} sequences, {rows} rows in all, {columns} columns)"
+
+    def _pad(self, per_row: Array, fill: float) -> Array:
+        """Rearrange (N, ...) as (B, T, ...)."""
+        padded = jnp.full((len(self), self.max_length, *per_row.shape[1:]), fill, per_row.dtype)
+        return padded.at[self._sequence, self._step].set(per_row, unique_indices=True)
+
+    def _refuse(self, bad: np.ndarray, problem: str) -> None:
+        """Raise an error that locates the first true entry of the (N, D) array `bad`, if there is one."""
+        if bad.any():
+            row, column = np.unravel_index(np.argmax(bad), bad.shape)
+            raise BadValue(
+                int(self._sequence[row]), int(self._step[row]), int(column), self.values[row, column], problem
+            )
+
+
+class BadValue(ValueError):
+    """A value that cannot be an observation, and where it is (counting from 0)."""
+
+    def __init__(self, sequence: int, row: int, column: int, value: float, problem: str) -> None:
+        super().__init__(sequence, row, column, value, problem)
+        self.sequence, self.row, self.column, self.problem = sequence, row, column, f"{float(value):g} {problem}"
+
+    def __str__(self) -> str:
+        return f"sequence {self.sequence}, row {self.row}, column {self.column}: {self.problem}"
+
+
+def as_sequences(x: Any, lengths: Any = None) -> Sequences:
+    """Validate and pack observations.
+
+    Args:
+        x: one sequence as a (T,) or (T, D) array or a DataFrame, several as a list of those, or a (B, T, D)
+            array. A row of NaN is a step with no observation.
+        lengths: the true lengths of padded sequences, whose padding is then never read; or, for one array
+            that holds sequences end to end, where to cut it.
+
+    >>> as_sequences([np.zeros((5, 2)), np.ones((3, 2))])
+    Sequences(2 sequences, 8 rows in all, 2 columns)
+    """
+    data = read_sequences(x, lengths)
+    if not is_traced(data):
+        missing = np.isnan(data.values)
+        data._refuse(missing & missing.all(0), "fills this whole column, in every sequence; drop the column")
+    return data
+
+
+def read_sequences(x: Any, lengths: Any = None) -> Sequences:
+    """`as_sequences` for data that are only decoded, in which a column may be missing throughout."""
+    if isinstance(x, Sequences):
+        if lengths is not None:
+            raise ValueError("lengths cannot be given with a Sequences, which has its own")
+        return x
+    values, sizes = _stack(x)
+    if lengths is not None:
+        values, sizes = _cut(values, sizes, lengths)
+    if (sizes < 1).any():
+        raise ValueError(f"sequence {np.argmax(sizes < 1)} is empty")
+    if not values.shape[1]:
+        raise ValueError("the data have no columns")
+    sequence = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    step = ranges(np.zeros_like(sizes), sizes).astype(np.int32)
+    lanes = pack(np.cumsum(sizes) - sizes, sizes)
+    data = Sequences(values, sizes.astype(np.int32), sequence, step, lanes, int(sizes.max()))
+    if not is_traced(values):
+        data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
+    return data
+
+
+def _stack(x: Any) -> tuple[Any, np.ndarray]:
+    """All rows end to end, and the number from each sequence."""
+    if isinstance(x, list | tuple) and not _is_one_table(x):
+        parts = [_as_floats(part, f"sequence {index}") for index, part in enumerate(x)]
+    elif (array := _as_floats(x, "the data")).ndim == 3:
+        parts = [array.reshape(array.shape[0] * array.shape[1], array.shape[2])]
+        if not len(array):
+            raise ValueError("the data hold no sequence")
+        return parts[0], np.full(len(array), array.shape[1])
+    else:
+        parts = [array]
+    for index, part in enumerate(parts):
+        if part.ndim not in (1, 2):
+            raise ValueError(f"sequence {index} must have shape (T,) or (T, D), got {part.shape}")
+        parts[index] = part = part if part.ndim == 2 else part[:, None]
+        if part.shape[1] != parts[0].shape[1]:
+            raise ValueError(f"sequence {index} has {part.shape[1]} columns, but sequence 0 has {parts[0].shape[1]}")
+    return (jnp if is_traced(parts) else np).concatenate(parts), np.array([len(part) for part in parts])
+
+
+def _is_one_table(x: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether plain lists spell one array, as `array.tolist()` does, rather than several sequences."""
+    if all(isinstance(item, list | tuple) for item in x):
+        return len({len(item) for item in x}) <= 1
+    return not isinstance(x[0], list | tuple) and np.ndim(x[0]) == 0
+
+
+def _as_floats(x: Any, name: str) -> Any:
+    if is_traced(x):
+        x = jnp.asarray(x)
+        return x.astype(jnp.promote_types(x.dtype, jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else float)
+    if hasattr(x, "columns") and hasattr(x, "items"):
+        return np.stack([_as_floats(column, f"column {label!r} of {name}") for label, column in x.items()], axis=1)
+    if hasattr(x, "isna") and x.dtype.kind in "biuf" and not isinstance(x.dtype, np.dtype):
+        x = x.to_numpy(np.float64, na_value=np.nan)
+    array = np.asarray(x)
+    try:
+        if array.dtype.kind in "USMmc":
+            raise TypeError
+        narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+        array = array.astype(np.float32 if narrow else np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers, got {array.dtype} values") from None
+    return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.isMaskedArray(x) else array
+
+
+def _cut(values: Any, sizes: np.ndarray, lengths: Any) -> tuple[Any, np.ndarray]:
+    if is_traced(lengths):
+        raise TypeError("lengths decide shapes and cannot be traced: call as_sequences outside jit and pass it in")
+    lengths = np.asarray(lengths)
+    if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 0).any():
+        raise ValueError("lengths must be a list of whole numbers, one per sequence")
+    lengths = lengths.astype(np.int64)
+    if len(sizes) == 1 and lengths.sum() == sizes[0]:
+        return values, lengths
+    if len(lengths) != len(sizes) or (lengths > sizes).any():
+        raise ValueError(
+            f"lengths must add up to the rows of one array, or give each of the {len(sizes)} padded sequences "
+            "a length that it can hold"
+        )
+    return values[ranges(np.cumsum(sizes) - sizes, lengths)], lengths

@@ -1,0 +1,11 @@
+"""Conjugate families of observations. Every engine uses them through the one protocol of `Family`."""
+
+from hdpvi.emissions._autoregressive import AutoRegressive
+from hdpvi.emissions._bernoulli import Bernoulli
+from hdpvi.emissions._categorical import Categorical
+from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
+from hdpvi.emissions._family import Family
+from hdpvi.emissions._gaussian import Gaussian
+from hdpvi.emissions._poisson import Poisson
+
+__all__ = ["AutoRegressive", "Bernoulli", "Categorical", "DiagonalGaussian", "Family", "Gaussian", "Poisson"]

@@ -1,0 +1,82 @@
+"""Gaussian observations that are linear in the rows before them."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import count, matrix, real
+from hdpvi._numerics import dot
+from hdpvi.emissions._regression import Regression, RegressionPrior
+from hdpvi.emissions._spread import measure
+
+
+class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
+    """x_t - center ~ Normal(A (x_t-1 - center, ..., x_t-order - center) + b, Sigma).
+
+    Sigma ~ InverseWishart(dof, scale). A is matrix-normal with the (D, order * D) `mean`, row covariance Sigma
+    and column `precision`. b ~ Normal(0, Sigma / intercept_precision), or b = 0 if that is None. For `jitter`
+    see `Gaussian`.
+
+    The model conditions on the first `order` rows of each sequence, which take the state of the row after them.
+    A step counts as unobserved if it, or a row that it is conditioned on, has any NaN.
+
+    >>> AutoRegressive(mean=np.eye(3, 6), precision=1.0, dof=5, scale=1.0).order
+    2
+    """
+
+    mean: Any
+    precision: Any
+    dof: Any
+    scale: Any
+    center: Any = 0.0
+    intercept_precision: Any = None
+    jitter: Any = 0.0
+
+    def __post_init__(self) -> None:
+        mean, center = real("mean", self.mean, ndim=2), real("center", self.center, ndim=1)
+        if np.ndim(mean) != 2 or not mean.size or mean.shape[1] % len(mean):
+            raise ValueError(f"mean must have shape (D, order * D), got {np.shape(mean)}")
+        size, lagged = mean.shape
+        if np.shape(center) not in ((), (size,)):
+            raise ValueError(f"center must have shape ({size},), got {np.shape(center)}")
+        self._set(mean=mean, precision=matrix("precision", self.precision, lagged), center=center * np.ones(size))
+        if self.intercept_precision is not None:
+            self._set(intercept_precision=real("intercept_precision", self.intercept_precision, above=0))
+        self._check_noise(size)
+
+    @classmethod
+    def from_data(cls, data: Any, order: int = 1) -> Self:
+        """A weak prior, with an intercept, around each column's own first-order autocorrelation."""
+        order, spread = count("order", order), measure(data)
+        size, correlation = len(spread.mean), 1 - spread.noise / spread.variance
+        return cls(
+            mean=correlation[:, None] * np.eye(size, order * size),
+            precision=np.tile(spread.variance, order),
+            dof=size + 2,
+            scale=spread.noise,
+            center=spread.mean,
+            intercept_precision=1.0,
+            jitter=spread.jitter(spread.steps),
+        )
+
+    @property
+    def order(self) -> int:
+        """The number of earlier rows that a row depends on."""
+        return np.shape(self.mean)[-1] // np.shape(self.mean)[-2]
+
+    num_lags = order
+
+    @property
+    def _prior(self) -> RegressionPrior:
+        return RegressionPrior(
+            self.center, self.mean, self.precision, self.intercept_precision, self.dof, self.scale, self.jitter
+        )
+
+    def parameters(self, weights: Array) -> dict[str, Array]:
+        return dict(zip(("coefficients", "intercept", "covariance"), self._regression(weights), strict=True))
+
+    def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
+        mean = dot(parameters["coefficients"], history.ravel()) + parameters["intercept"]
+        return jax.random.multivariate_normal(key, mean, parameters["covariance"])

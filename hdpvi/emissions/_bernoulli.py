@@ -1,0 +1,71 @@
+"""Independent binary columns."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import real
+from hdpvi._numerics import log_dirichlet, log_rising
+from hdpvi.emissions._family import Family, shared_width, split_missing
+from hdpvi.emissions._observations import check_support
+from hdpvi.emissions._spread import concrete_sequences
+
+
+class Bernoulli(Family, saved_as="emissions.Bernoulli"):
+    """Each column is 1 with a probability ~ Beta(ones, zeros). Each field is one number or one per column."""
+
+    ones: Any = 0.5
+    zeros: Any = 0.5
+
+    factorizes: ClassVar[bool] = True
+    support: ClassVar[str] = "0 or 1"
+
+    def __post_init__(self) -> None:
+        self._set(ones=real("ones", self.ones, above=0, ndim=1), zeros=real("zeros", self.zeros, above=0, ndim=1))
+        shared_width(**vars(self))
+
+    @classmethod
+    def from_data(cls, data: Any) -> Self:
+        """A prior worth one observation, at each column's overall rate."""
+        data = concrete_sequences(data)
+        check_support(cls(), data)
+        rate = ((data.values == 1).sum(0) + 1) / ((data.values >= 0).sum(0) + 2)
+        return cls(rate, 1 - rate)
+
+    @property
+    def num_columns(self) -> int | None:
+        return shared_width(**vars(self))
+
+    def in_support(self, values: np.ndarray) -> np.ndarray:
+        return (values == 0) | (values == 1)
+
+    def encode(self, x: Array, history: Array) -> Array:
+        present, x = split_missing(x)
+        return jnp.concatenate([x, present - x], axis=1)
+
+    def features(self, inputs: Array) -> Array:
+        return inputs
+
+    def log_evidence(self, statistics: Array) -> Array:
+        ones, zeros = statistics.reshape(2, -1)
+        terms = log_rising(self.ones, ones) + log_rising(self.zeros, zeros)
+        return (terms - log_rising(self.ones + self.zeros, ones + zeros)).sum()
+
+    def sample_weights(self, key: Array, statistics: Array) -> Array:
+        return log_dirichlet(key, self._posterior(statistics)).T.ravel()
+
+    def mean_weights(self, statistics: Array) -> Array:
+        return jax.nn.log_softmax(jnp.log(self._posterior(statistics))).T.ravel()
+
+    def parameters(self, weights: Array) -> dict[str, Array]:
+        return {"probability": jnp.exp(weights.reshape(2, -1)[0])}
+
+    def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
+        return jax.random.bernoulli(key, parameters["probability"]).astype(int)
+
+    def _posterior(self, statistics: Array) -> Array:
+        ones, zeros = statistics.reshape(2, -1)
+        return jnp.stack([self.ones + ones, self.zeros + zeros], axis=1)

@@ -1,0 +1,54 @@
+"""Gaussian observations with a full covariance."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import real
+from hdpvi.emissions._regression import Regression, RegressionPrior
+from hdpvi.emissions._spread import measure
+
+
+class Gaussian(Regression, saved_as="emissions.Gaussian"):
+    """x ~ Normal(mu, Sigma), with Sigma ~ InverseWishart(dof, scale) and mu ~ Normal(mean, Sigma / mean_precision).
+
+    The prior mean of Sigma is scale / (dof - D - 1). A row with any NaN counts as unobserved, with a warning.
+
+    `jitter` is a covariance added to every row's second moment. `from_data` sets it only along constant or
+    collinear directions, where a variance shrinking to zero would otherwise reward merging all states.
+
+    >>> Gaussian(mean=[0, 0], mean_precision=1e-5, dof=4, scale=np.eye(2)).num_columns
+    2
+    """
+
+    mean: Any
+    mean_precision: Any
+    dof: Any
+    scale: Any
+    jitter: Any = 0.0
+
+    def __post_init__(self) -> None:
+        mean = real("mean", self.mean, ndim=1)
+        size = (np.shape(mean) or np.shape(self.scale) or (1,))[0]
+        self._set(mean=mean * np.ones(size), mean_precision=real("mean_precision", self.mean_precision, above=0))
+        self._check_noise(size)
+
+    @classmethod
+    def from_data(cls, data: Any) -> Self:
+        """A weak prior: centred on the data, with a state's variance taken from the steps between rows."""
+        spread = measure(data)
+        size = len(spread.mean)
+        return cls(spread.mean, spread.mean_precision, size + 2, spread.noise, spread.jitter(spread.rows))
+
+    @property
+    def _prior(self) -> RegressionPrior:
+        return RegressionPrior(self.mean, None, None, self.mean_precision, self.dof, self.scale, self.jitter)
+
+    def parameters(self, weights: Array) -> dict[str, Array]:
+        _, mean, covariance = self._regression(weights)
+        return {"mean": mean, "covariance": covariance}
+
+    def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
+        return jax.random.multivariate_normal(key, parameters["mean"], parameters["covariance"])

@@ -1,0 +1,129 @@
+"""Sequences as a family sees them: checked against its support, encoded, and with their missing rows marked."""
+
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import is_traced
+from hdpvi.data import Sequences
+from hdpvi.data._sequences import read_sequences
+from hdpvi.emissions._family import Family
+from hdpvi.markov._sweeps import BLOCK_ROWS, Lanes, Load
+
+MAX_ROUNDING = 5e-3  # nats per row
+
+
+class Observations(NamedTuple):
+    """One entry per row of a `Sequences`."""
+
+    inputs: Array  # (N, E) in the dtype of the per-row work
+    observed: Array  # whether the row has a likelihood
+    log_base: Array  # zero if it has none
+    position: Array  # its step in the hidden chain; negative for rows that an autoregression conditions on
+
+    def lanes(self, rows: Array) -> Lanes:
+        """The hidden chains of a (steps, lanes) table of rows."""
+        position = jnp.where(rows >= 0, self.position[rows], -1)
+        return Lanes(jnp.where(position >= 0, rows, -1), position == 0, position >= 0)
+
+    def loader(self, family: Family, weights: Array, active: Array) -> Load:
+        """Log-likelihoods under (K, F) `weights`, less `log_base`; -inf for states that are not `active`."""
+        weights = weights.astype(self.inputs.dtype)
+
+        def load(rows: Array) -> Array:
+            values = family.log_likelihoods(weights, self.inputs[rows])
+            return jnp.where(active, jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
+
+        return load
+
+    def gather(self, family: Family, rows: Array, responsibilities: Array) -> Array:
+        """(K, F) statistics of `rows` under (n, K) `responsibilities`. Row -1 counts for nothing."""
+        counted = (self.observed[rows] & (rows >= 0))[:, None]
+        return family.statistics(jnp.where(counted, responsibilities, 0).astype(self.inputs.dtype), self.inputs[rows])
+
+    def num_features(self, family: Family) -> int:
+        return jax.eval_shape(family.features, self.inputs).shape[1]
+
+    def label_statistics(self, family: Family, labels: Array, num_states: int) -> Array:
+        """(K, F) statistics of hard (N,) labels."""
+        blocks = -(-len(labels) // BLOCK_ROWS)
+        rows = jnp.arange(blocks * -(-len(labels) // blocks), dtype=jnp.int32).reshape(blocks, -1)
+
+        def add(total: Array, rows: Array) -> tuple[Array, None]:
+            return total + self.gather(family, rows, labels[rows, None] == jnp.arange(num_states)), None
+
+        zeros = jnp.zeros((num_states, self.num_features(family)))
+        return lax.scan(add, zeros, jnp.where(rows < len(labels), rows, -1))[0]
+
+    def label_counts(self, labels: Array, num_states: int) -> Array:
+        """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state."""
+        source = jnp.where(self.position == 0, 0, jnp.roll(labels, 1) + 1)
+        counts = jnp.zeros((num_states + 1, num_states), jnp.int32)
+        return counts.at[source, labels].add((self.position >= 0).astype(jnp.int32)).astype(float)
+
+    def fill_conditioned(self, per_row: Array) -> Array:
+        """Give the rows that an autoregression conditions on the value of the first row it models."""
+        return per_row[jnp.arange(len(per_row)) - jnp.minimum(self.position, 0)]
+
+
+@partial(jax.jit, static_argnames="dtype")
+def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
+    """Encode in the widest float that is enabled, and round the inputs to `dtype`."""
+    x, lags = jnp.asarray(data.values, float), family.num_lags
+    window = jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
+    missing = jnp.isnan(window)
+    observed = ~(missing.all((1, 2)) if family.factorizes else missing.any((1, 2))) & (data._step >= lags)
+    # An observed row stands in for the others, so that no NaN or impossible value reaches a gradient.
+    stand_in = lax.stop_gradient(jnp.where(observed.any(), window[observed.argmax()], 0))
+    window = jnp.where(observed[:, None, None], window, stand_in)
+    return Observations(
+        inputs=family.encode(window[:, 0], window[:, 1:]).astype(dtype),
+        observed=observed,
+        log_base=jnp.where(observed, family.log_base(window[:, 0]), 0),
+        position=data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1),
+    )
+
+
+def checked(family: Family, x: Any) -> Sequences:
+    """`x` as sequences that `family` can model."""
+    data = read_sequences(x)
+    name, columns = type(family).__name__, data.values.shape[1]
+    if family.num_columns not in (None, columns):
+        hint = " Pass several sequences of one column as a list of arrays." if family.num_columns == 1 else ""
+        raise ValueError(f"the data have {columns} columns, but this {name} is for {family.num_columns}.{hint}")
+    if not is_traced(data):
+        check_support(family, data)
+        missing = np.isnan(data.values)
+        if not family.factorizes and (partly := missing.any(1) & ~missing.all(1)).any():
+            first = partly.argmax()
+            warnings.warn(
+                f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
+                f"{data._step[first]}) count as unobserved, since {name} cannot use part of a row; "
+                "DiagonalGaussian can",
+                stacklevel=4,
+            )
+    return data
+
+
+def check_support(family: Family, data: Sequences) -> None:
+    values = np.asarray(data.values)
+    data._refuse(~(family.in_support(values) | np.isnan(values)), f"is not {family.support}")
+
+
+def working_dtype(data: Sequences) -> np.dtype:
+    """The dtype of per-row work: the data's, as far as the caller's 64-bit mode allows."""
+    return jax.dtypes.canonicalize_dtype(data.values.dtype)
+
+
+def too_coarse(dtype: Any, weights: Array, statistics: Array, counts: Array) -> Array:
+    """Whether weights . features, evaluated in `dtype`, cancels so badly that some state's likelihoods are noise.
+
+    That takes states which lie hundreds of their own standard deviations from the prior mean.
+    """
+    magnitude = jnp.abs(weights * statistics).sum(1) / jnp.maximum(counts, 1)
+    return ~(jnp.finfo(dtype).eps * magnitude < MAX_ROUNDING).all()

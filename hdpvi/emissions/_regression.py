@@ -1,0 +1,137 @@
+"""What the Gaussian and autoregressive families share: linear regression under a matrix-normal inverse-Wishart prior.
+
+A row is encoded as v = (1, r, y): its regressors and its residual from the prior mean, both whitened by the
+prior. There the prior has mean zero and identity scale, whatever the data's offset and units. The features are
+the upper triangle of v v^T, and one Cholesky factor of (prior + sum of v v^T) holds the whole posterior.
+"""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from hdpvi._checks import matrix, real
+from hdpvi._numerics import dot, log_gamma_draw, log_rising
+from hdpvi.emissions._family import Family
+
+
+class RegressionPrior(NamedTuple):
+    """x - center = A (history - center) + b + noise, where noise has covariance Sigma ~ InverseWishart(dof, scale)."""
+
+    center: Any  # (D,)
+    coefficients: Any  # (D, R) the mean of A
+    precision: Any  # (R, R) its column precision
+    intercept_precision: Any  # b ~ Normal(0, Sigma / intercept_precision); None for b = 0
+    dof: Any
+    scale: Any
+    jitter: Any
+
+
+class Regression(Family):
+    @property
+    @abstractmethod
+    def _prior(self) -> RegressionPrior: ...
+
+    @property
+    def num_columns(self) -> int:
+        return np.shape(self._prior.scale)[-1]
+
+    def _check_noise(self, size: int) -> None:
+        prior = self._prior
+        self._set(
+            dof=real("dof", prior.dof, above=size - 1),
+            scale=matrix("scale", prior.scale, size),
+            jitter=matrix("jitter", prior.jitter, size, definite=False),
+        )
+
+    def encode(self, x: Array, history: Array) -> Array:
+        prior = self._prior
+        residual, parts = x - prior.center, [jnp.ones((len(x), 1), x.dtype)]
+        if self.num_lags:
+            lagged = (history - prior.center).reshape(len(x), -1)
+            residual -= dot(lagged, prior.coefficients.T)
+            parts.append(dot(lagged, _whitener(prior.precision).T))
+        return jnp.concatenate([*parts, dot(residual, _whitener(prior.scale).T)], axis=1)
+
+    def log_base(self, x: Array) -> Array:
+        return jnp.full(len(x), jnp.log(jnp.diag(_whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
+
+    def features(self, inputs: Array) -> Array:
+        rows, columns = np.triu_indices(inputs.shape[1])
+        return inputs[:, rows] * inputs[:, columns]
+
+    def log_evidence(self, statistics: Array) -> Array:
+        prior, size, count = self._prior, self.num_columns, statistics[0]
+        log_diagonal = jnp.log(jnp.diag(self._factor(statistics)))
+        log_prior_precision = 0 if prior.intercept_precision is None else jnp.log(prior.intercept_precision)
+        return (
+            size * (log_prior_precision / 2 - log_diagonal[:-size].sum() + count * np.log(2) / 2)
+            - (prior.dof + count) * log_diagonal[-size:].sum()
+            + log_rising((prior.dof - jnp.arange(size)) / 2, count / 2).sum()
+        )
+
+    def sample_weights(self, key: Array, statistics: Array) -> Array:
+        size, factor = self.num_columns, self._factor(statistics)
+        normal_key, gamma_key = jax.random.split(key)
+        # The last D columns are Bartlett's factor of the precision; the others perturb the coefficients.
+        log_diagonal = (
+            np.log(2) + log_gamma_draw(gamma_key, (self._prior.dof + statistics[0] - jnp.arange(size)) / 2)
+        ) / 2
+        noise = jax.random.normal(normal_key, (size, len(factor)), factor.dtype)
+        noise = noise.at[:, -size:].set(jnp.triu(noise[:, -size:], 1) + jnp.diag(jnp.exp(log_diagonal)))
+        return self._weights(factor, noise, log_diagonal.sum(), self._whitened_jitter())
+
+    def mean_weights(self, statistics: Array) -> Array:
+        size, factor = self.num_columns, self._factor(statistics)
+        dof = self._prior.dof + statistics[0]
+        dof = jnp.where(dof > size + 1, dof - size - 1, dof)  # With no mean covariance, invert the mean precision.
+        root = jnp.sqrt(dof) * jnp.eye(size, len(factor), len(factor) - size)
+        return self._weights(factor, root, size * jnp.log(dof) / 2, 0)
+
+    def _regression(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Coefficients, intercept and covariance of x = coefficients @ history + intercept + noise."""
+        prior, size = self._prior, self.num_columns
+        form = self._symmetric(weights)
+        covariance = jnp.linalg.inv(-form[-size:, -size:] - jnp.diag(jnp.diag(form)[-size:]))
+        root = jnp.linalg.cholesky(prior.scale)
+        slopes = dot(root, dot(covariance, form[-size:, :-size]))
+        coefficients, intercept = prior.coefficients, prior.center + slopes[:, 0]
+        if self.num_lags:
+            coefficients = coefficients + dot(slopes[:, 1:], _whitener(prior.precision))
+            intercept -= dot(coefficients, jnp.tile(prior.center, self.num_lags))
+        return coefficients, intercept, dot(root, dot(covariance, root.T))
+
+    def _symmetric(self, triangle: Array) -> Array:
+        width = 1 + (self.num_lags + 1) * self.num_columns
+        index = np.zeros((width, width), np.int32)
+        index[np.triu_indices(width)] = np.arange(len(triangle))
+        return triangle[np.maximum(index, index.T)]
+
+    def _whitened_jitter(self) -> Array:
+        whitener = _whitener(self._prior.scale)
+        return dot(whitener, dot(self._prior.jitter, whitener.T))
+
+    def _factor(self, statistics: Array) -> Array:
+        """The Cholesky factor of the prior plus the second moments of v."""
+        moments, size, precision = self._symmetric(statistics), self.num_columns, self._prior.intercept_precision
+        moments += statistics[0] * jnp.pad(self._whitened_jitter(), (len(moments) - size, 0))
+        moments += jnp.diag(jnp.where(jnp.arange(len(moments)), 1.0, 1.0 if precision is None else precision))
+        return jax.lax.linalg.cholesky(moments[1:, 1:] if precision is None else moments, symmetrize_input=False)
+
+    def _weights(self, factor: Array, root: Array, log_det_root: Array, jitter: Any) -> Array:
+        """The weights for which root @ inverse(factor) @ v is standard normal."""
+        size = self.num_columns
+        whiten = solve_triangular(factor, root.T, lower=True, trans="T")
+        form = dot(whiten, whiten.T)
+        constant = log_det_root - jnp.log(jnp.diag(factor)[-size:]).sum() - (form[-size:, -size:] * jitter).sum() / 2
+        form = jnp.pad(form, (1, 0)) if self._prior.intercept_precision is None else form
+        return (jnp.diag(jnp.diag(form)) / 2 - form)[np.triu_indices(len(form))].at[0].add(constant)
+
+
+def _whitener(covariance: Any) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    return solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(len(covariance)), lower=True)

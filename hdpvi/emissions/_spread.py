@@ -1,0 +1,55 @@
+"""Location and scale of real-valued data, for default priors that do not depend on the data's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdpvi._checks import is_traced
+from hdpvi.data import Sequences, as_sequences
+
+
+class Spread(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray  # of each column; one for a constant column
+    noise: np.ndarray  # half the mean squared step: the variance within a state, if states last
+    constant: np.ndarray
+    rows: np.ndarray  # standardised, NaN where missing
+    steps: np.ndarray  # their differences within sequences
+
+    @property
+    def mean_precision(self) -> float:
+        """The ratio of a state's variance to the data's, so that prior means cover the data."""
+        ratios = (self.noise / self.variance)[~self.constant]
+        return float(np.exp(np.log(ratios).mean()) / 2) if len(ratios) else 0.5
+
+    def jitter(self, standardised: np.ndarray) -> np.ndarray:
+        """A covariance of the size of the noise, in only those directions in which the rows never vary."""
+        rows = standardised[~np.isnan(standardised).any(1)]
+        if len(rows) < 2:
+            return np.zeros((len(self.mean),) * 2)
+        rows = (rows - rows.mean(0)) * np.sqrt(self.variance / self.noise)
+        eigenvalues, directions = np.linalg.eigh(rows.T @ rows / len(rows))
+        flat = directions[:, eigenvalues < 1e-7] * np.sqrt(self.noise)[:, None]
+        return flat @ flat.T
+
+
+def concrete_sequences(x: Any) -> Sequences:
+    """Data to take a default prior from."""
+    data = as_sequences(x)
+    if is_traced(data):
+        raise TypeError("from_data reads values on the host: call it outside jit, grad and vmap")
+    return data
+
+
+def measure(x: Any) -> Spread:
+    data = concrete_sequences(x)
+    values = np.asarray(data.values, np.float64)
+    mean, variance = np.nanmean(values, axis=0), np.nanvar(values, axis=0)
+    constant = np.nanmax(values, axis=0) - np.nanmin(values, axis=0) <= 1e-14 * np.abs(mean)
+    variance = np.where(constant, np.where(mean == 0, 1.0, mean**2), variance)
+    rows = (values - mean) / np.sqrt(variance)
+    steps = np.diff(rows, axis=0)[np.asarray(data._step[1:]) > 0]
+    seen = (~np.isnan(steps)).sum(0)
+    ratio = np.nansum(steps**2, axis=0) / (2 * np.maximum(seen, 1))
+    ratio = np.where(constant | (ratio == 0), 1.0, np.clip(ratio, 1e-8, 1.0))
+    return Spread(mean, variance, ratio * variance, constant, rows, steps)

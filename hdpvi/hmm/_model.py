@@ -1,0 +1,83 @@
+"""The sticky HDP-HMM, its variational posterior, and the statistics that connect the two to data."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from hdpvi import hdp
+from hdpvi._checks import real
+from hdpvi._struct import Struct
+from hdpvi.emissions import Family
+
+
+class HDPHMM(Struct, saved_as="hmm.HDPHMM"):
+    """A hidden Markov model with unboundedly many states.
+
+        beta ~ GEM(gamma)
+        pi_0 ~ DP(start_alpha, beta)
+        pi_k ~ DP(alpha + kappa, (alpha beta + kappa delta_k) / (alpha + kappa))
+
+    Attributes:
+        family: the emission family and its prior, such as `emissions.Gaussian.from_data(data)`.
+        alpha: how closely each state's transitions follow beta.
+        start_alpha: the same for the first state of a sequence.
+        gamma: how many states the prior expects.
+        kappa: extra counts on self-transitions; zero gives the plain HDP-HMM.
+    """
+
+    family: Family
+    alpha: Any = 0.5
+    start_alpha: Any = 5.0
+    gamma: Any = 10.0
+    kappa: Any = 100.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.family, Family):
+            raise TypeError(f"family must be an emission family such as Gaussian.from_data(data), got {self.family!r}")
+        self._set(**{name: real(name, getattr(self, name), above=0) for name in ("alpha", "start_alpha", "gamma")})
+        self._set(kappa=real("kappa", self.kappa, least=0))
+
+    def _rows(self, num_states: Any, capacity: int) -> hdp.Prior:
+        """The prior on the start distribution (row 0) and the transitions."""
+        state = jnp.arange(-1, capacity)
+        alpha = jnp.where(state < 0, self.start_alpha, jnp.where(state < num_states, self.alpha, 0))
+        return hdp.Prior(num_states, self.gamma, alpha.astype(float), self.kappa, state)
+
+
+class Posterior(Struct, saved_as="hmm.Posterior"):
+    """The global factors of q, with room for C states of which the first `num_states` are active.
+
+    A posterior belongs with the emission prior that it was fitted under. `hmm.parameters` makes it readable.
+
+    Attributes:
+        sticks: q(u).
+        theta: (C + 1, C + 1) Dirichlet parameters of q(pi). Row 0 is the start distribution, and the last
+            column is the mass of all unused states.
+        emission_statistics: (C, F) what each state adds to the emission prior.
+    """
+
+    sticks: hdp.Sticks
+    theta: Any
+    emission_statistics: Any
+    num_states: Any
+
+    @property
+    def _active(self) -> Array:
+        return jnp.arange(len(self.emission_statistics)) < self.num_states
+
+
+class Statistics(Struct, saved_as="hmm.Statistics"):
+    """All that the ELBO needs to know of q(z). Statistics of separate sequences add.
+
+    Attributes:
+        counts: (C + 1, C) expected starts in row 0, then expected transitions from each state.
+        emissions: (C, F) expected sufficient statistics.
+        entropy: of q(z).
+        log_base: the part of the log-likelihood that no parameter changes.
+    """
+
+    counts: Any
+    emissions: Any
+    entropy: Any = 0.0
+    log_base: Any = 0.0

@@ -1,0 +1,96 @@
+"""A fit as an ordinary HMM: its posterior mean parameters, and data simulated from them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import count, random_key
+from hdpvi._precision import precisely
+from hdpvi._struct import Struct
+from hdpvi.hmm._model import HDPHMM, Posterior
+from hdpvi.hmm._steps import Chain
+
+
+class Parameters(Struct):
+    """Posterior means, for the K fitted states.
+
+    Attributes:
+        initial: (K,) and
+        transitions: (K, K), from row to column; both are renormalised over the fitted states.
+        durations: (K,) the expected length of a visit, in steps.
+        occupancy: (K,) the expected number of training steps in each state.
+        weights: (K,) beta. What they lack of one is the mass of states not yet seen.
+        emissions: the family's parameters by name, each with a first axis of states, in the data's units.
+    """
+
+    initial: Any
+    transitions: Any
+    durations: Any
+    occupancy: Any
+    weights: Any
+    emissions: dict[str, Any]
+
+
+def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
+    """The fitted parameters in readable form."""
+    return precisely(_parameters, model, posterior)
+
+
+def simulate(
+    key: Array, model: HDPHMM, posterior: Posterior, num_steps: int, *, num_sequences: int = 1, history: Any = None
+) -> tuple[Any, Any]:
+    """Observations (B, T, D) and states (B, T) drawn from the HMM that `parameters` describes.
+
+    An autoregression continues from `history`, its (order, D) last rows in time order; by default from its centre.
+    """
+    family = model.family
+    shape = (family.num_lags, family.num_columns or 1)
+    history = np.broadcast_to(getattr(family, "center", 0.0), shape) if history is None else history
+    if np.shape(history) != shape:
+        raise ValueError(f"history must have shape {shape}, got {np.shape(history)}")
+    run = partial(_simulate, count("num_steps", num_steps), count("num_sequences", num_sequences))
+    return precisely(run, random_key(key), model, posterior, history)
+
+
+def mean_chain(model: HDPHMM, posterior: Posterior) -> Chain:
+    """log E[pi], renormalised over the active states, and the weights of the mean emission parameters."""
+    active = posterior._active
+    theta = jnp.where(jnp.append(True, active)[:, None] & active, posterior.theta[:, :-1], 1)
+    log_rows = jax.nn.log_softmax(jnp.log(theta), where=active)
+    return Chain(log_rows, jax.vmap(model.family.mean_weights)(posterior.emission_statistics), active)
+
+
+@jax.jit
+def _parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
+    chain, size = mean_chain(model, posterior), len(posterior.emission_statistics)
+    rows = jnp.exp(chain.log_rows)
+    counts = posterior.theta - model._rows(posterior.num_states, size)._pseudocounts(posterior.sticks)
+    return Parameters(
+        initial=rows[0],
+        transitions=rows[1:],
+        durations=1 / jnp.where(jnp.eye(size, dtype=bool), 0, rows[1:]).sum(1),
+        occupancy=jnp.maximum(counts[:, :-1].sum(0), 0),
+        weights=posterior.sticks.expected_weights(posterior.num_states)[:-1],
+        emissions=jax.vmap(model.family.parameters)(chain.weights),
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _simulate(
+    num_steps: int, num_sequences: int, key: Array, model: HDPHMM, posterior: Posterior, history: Array
+) -> tuple[Array, Array]:
+    chain = mean_chain(model, posterior)
+    emissions = jax.vmap(model.family.parameters)(chain.weights)
+
+    def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        (state, history), (state_key, row_key) = carry, jax.random.split(key)
+        state = jax.random.categorical(state_key, chain.log_rows[state + 1]).astype(jnp.int32)
+        row = model.family.draw(row_key, jax.tree.map(lambda x: x[state], emissions), history)
+        return (state, jnp.vstack([row, history[:-1]]) if len(history) else history), (row, state)
+
+    start = jnp.int32(-1), jnp.asarray(history, float)[::-1]
+    return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(jax.random.split(key, (num_sequences, num_steps)))

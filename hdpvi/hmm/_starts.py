@@ -1,0 +1,120 @@
+"""Where a fit starts: blocks of steps merged by marginal likelihood, or the paper's k-means."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi import hdp
+from hdpvi._checks import choice, count, random_key
+from hdpvi._clustering import agglomerate, kmeans
+from hdpvi.data import Sequences
+from hdpvi.emissions import Family
+from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._steps import global_step
+
+STARTS = ("blocks", "kmeans")
+BLOCK_LENGTH = 20
+MAX_BLOCKS = 256
+
+
+def init(
+    key: Array,
+    model: HDPHMM,
+    data: Any,
+    *,
+    max_states: int = 20,
+    init_states: int | None = None,
+    start: str = "blocks",
+) -> Posterior:
+    """A first posterior, with room for `max_states` states.
+
+    Args:
+        init_states: how many are active. By default "blocks" merges for as long as the marginal likelihood
+            rises, and "kmeans" uses them all.
+        start: "blocks" or "kmeans".
+    """
+    data = checked(model.family, data)
+    check_sizes(count("max_states", max_states), init_states)
+    return _init(
+        random_key(key), model, data, working_dtype(data), max_states, init_states, choice("start", start, STARTS)
+    )
+
+
+def check_sizes(max_states: int | None, init_states: int | None) -> None:
+    cap = None if max_states is None else count("max_states", max_states)
+    if init_states is not None and count("init_states", init_states) > (cap or init_states):
+        raise ValueError(f"init_states ({init_states}) must not exceed max_states ({max_states})")
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _init(
+    key: Array, model: HDPHMM, data: Sequences, dtype: Any, capacity: int, init_states: int | None, start: str
+) -> Posterior:
+    model, data = lax.stop_gradient((model, data))
+    observations = observe(model.family, data, dtype)
+    statistics, num_states = guess(key, model.family, data, observations, capacity, init_states, start)
+    return global_step(model, blank(capacity, num_states), statistics)
+
+
+def blank(capacity: int, num_states: Any, zeros: Any = jnp.zeros) -> Posterior:
+    """All that `global_step` needs of a posterior, when there is none to start from."""
+    return Posterior(hdp.Sticks(zeros(capacity), zeros(capacity)), None, None, num_states)
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def guess(
+    key: Array,
+    family: Family,
+    data: Sequences,
+    observations: Observations,
+    capacity: int,
+    init_states: int | None,
+    start: str,
+) -> tuple[Statistics, Array]:
+    """Statistics to start from, and the number of states in them."""
+    observations = observations._replace(inputs=observations.inputs.astype(float))
+    if start == "blocks":
+        return _from_blocks(key, family, data, observations, capacity, init_states)
+    labels = kmeans(key, jnp.asarray(data.values, float), observations.observed, init_states or capacity)
+    statistics = Statistics(
+        observations.label_counts(labels, capacity), observations.label_statistics(family, labels, capacity)
+    )
+    return statistics, jnp.int32(init_states or capacity)
+
+
+def _from_blocks(
+    key: Array, family: Family, data: Sequences, observations: Observations, capacity: int, init_states: int | None
+) -> tuple[Statistics, Array]:
+    """Cluster evenly spread blocks. Their number is bounded, so the cost does not grow with the data."""
+    num_rows = len(observations.observed)
+    length = max(1, min(BLOCK_LENGTH, num_rows // max(init_states or 0, BLOCK_LENGTH)))
+    affordable = MAX_BLOCKS if observations.num_features(family) <= 1000 else MAX_BLOCKS // 4
+    num_blocks = min(-(-num_rows // length) + 1, max(affordable, 2 * (init_states or 0)))
+    # One block from each of equal stretches of the data, at a random place in it.
+    offset_key, place_key = jax.random.split(key)
+    stride = max(length, num_rows / num_blocks)
+    first = jnp.arange(num_blocks) * stride + jax.random.uniform(place_key, (num_blocks,), jnp.float32) * (
+        stride - length
+    )
+    rows = (first.astype(jnp.int32) - jax.random.randint(offset_key, (), 0, length, jnp.int32))[:, None] + jnp.arange(
+        length
+    )
+    inside = (rows >= 0) & (rows < num_rows)
+    sequence = data._sequence[jnp.clip(rows, 0, num_rows - 1)]
+    rows = jnp.where(inside & (sequence == sequence[:, length // 2, None]), rows, -1)
+
+    sizes = (observations.observed[rows] & (rows >= 0)).sum(1).astype(float)
+    blocks = jax.vmap(lambda rows: observations.gather(family, rows, jnp.ones((length, 1)))[0])(rows)
+    emissions, sizes = agglomerate(family.log_evidence, blocks, sizes, init_states or 1, init_states or capacity)
+    padding = max(0, capacity - num_blocks)
+    emissions, sizes = jnp.pad(emissions, ((0, padding), (0, 0)))[:capacity], jnp.pad(sizes, (0, padding))[:capacity]
+
+    # Every transition gets a count: one with none would be as good as closed to the first local step.
+    num_states = jnp.int32(init_states or jnp.maximum((sizes > 0).sum(), 1))
+    active = jnp.arange(capacity) < num_states
+    counts = (jnp.append(True, active)[:, None] & active) * (1 + sizes * jnp.eye(capacity + 1, capacity, -1))
+    return Statistics(counts, emissions), num_states

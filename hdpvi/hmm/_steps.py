@@ -1,0 +1,118 @@
+"""Coordinate ascent on the ELBO: the local step, the global step, and the bound itself."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hdpvi import hdp
+from hdpvi.emissions import Family
+from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.markov import _packed
+from hdpvi.markov._packed import Potentials
+from hdpvi.markov._sweeps import Lanes, Load
+
+
+class Chain(NamedTuple):
+    """The hidden Markov chain that a local step runs on."""
+
+    log_rows: Array  # (C + 1, C) the start distribution, then the transitions
+    weights: Array  # (C, F)
+    active: Array  # (C,)
+
+    def potentials(self, dtype: Any) -> Potentials:
+        rows = jnp.where(jnp.append(True, self.active)[:, None] & self.active, self.log_rows, -jnp.inf).astype(dtype)
+        return Potentials(rows[0], rows[1:])
+
+    def on(self, family: Family, observations: Observations) -> tuple[Potentials, Load]:
+        return self.potentials(observations.inputs.dtype), observations.loader(family, self.weights, self.active)
+
+
+class Details(NamedTuple):
+    """What a local step learns beside its statistics."""
+
+    labels: Array  # (N,) the state that has most of a row's probability, or -1
+    log_scales: Array  # (steps, lanes) how well each row was predicted
+    exact: Array  # false if q(z), though valid, is not the optimal one
+
+
+def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Statistics:
+    """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
+    data = checked(model.family, data)
+    return _local_step(model, posterior, data, working_dtype(data), method)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: Any, method: str) -> Statistics:
+    model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
+    observations = observe(model.family, data, dtype)
+    chain = expected_chain(model, posterior)
+    return summarize(model.family, chain, observations, observations.lanes(data._lanes), method=method)[0]
+
+
+@jax.jit
+def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
+    """The best q(u), q(pi) and q(phi) for whole-data `statistics`; `posterior` is where L-BFGS starts."""
+    rows = model._rows(posterior.num_states, len(statistics.emissions))
+    sticks, theta = hdp.update(rows, statistics.counts, posterior.sticks)
+    return Posterior(sticks, theta, statistics.emissions, posterior.num_states)
+
+
+def expected_chain(model: HDPHMM, posterior: Posterior) -> Chain:
+    """E[log pi] and E[weights]."""
+    rows = model._rows(posterior.num_states, len(posterior.emission_statistics))
+    weights = jax.vmap(model.family.expected_weights)(posterior.emission_statistics)
+    return Chain(hdp.expected_log_rows(rows, posterior.theta)[:, :-1], weights, posterior._active)
+
+
+def summarize(
+    family: Family,
+    chain: Chain,
+    observations: Observations,
+    lanes: Lanes,
+    *,
+    method: str = "auto",
+    log_space: bool | None = None,
+) -> tuple[Statistics, Details]:
+    """Forward-backward and statistics in one pass.
+
+    With `log_space=False`, q(z) is the posterior of the chain whose tiny transitions are raised to a floor. That
+    is a valid q(z), and the entropy is its own, so the ELBO is still exact. None gives the optimal q(z).
+    """
+    potentials, load = chain.on(family, observations)
+    smooth = _packed.smooth if log_space is None else partial(_packed.smooth_once, log_space=log_space)
+    numbers = jnp.arange(1, len(chain.active) + 1, dtype=observations.inputs.dtype)
+
+    def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
+        labels = jnp.where(marginals > 0.501, numbers, 0).sum(1).astype(jnp.int32) - 1
+        return visited[0] + observations.gather(family, rows, marginals), _packed.scatter_rows(visited[1], rows, labels)
+
+    nothing = jnp.zeros(chain.weights.shape), jnp.full(len(observations.observed), -1, jnp.int32)
+    out = smooth(potentials, lanes, load, visit, nothing, method=method)
+    (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
+    # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them.
+    expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, chain.weights.astype(numbers.dtype))
+    log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()
+    statistics = Statistics(counts, emissions, out.log_scales.sum(dtype=float) - expected, log_base)
+    return statistics, Details(labels, out.log_scales, out.exact)
+
+
+def global_terms(model: HDPHMM, posterior: Posterior, chain: Chain) -> Array:
+    """L_HDP - KL(q(phi) || p(phi)): the part of the ELBO that does not involve the data."""
+    statistics = posterior.emission_statistics
+    kl = (statistics * chain.weights).sum(1) - jax.vmap(model.family.log_evidence)(statistics)
+    rows = model._rows(posterior.num_states, len(statistics))
+    return hdp.l_hdp(rows, posterior.sticks, posterior.theta) - jnp.where(chain.active, kl, 0).sum()
+
+
+def bound(model: HDPHMM, posterior: Posterior, chain: Chain, statistics: Statistics) -> Array:
+    """The ELBO (Eq. 15) of `posterior`, whose expected chain is `chain`, with the q(z) behind `statistics`."""
+    expected = _inner(statistics.counts, chain.log_rows) + _inner(statistics.emissions, chain.weights)
+    return expected + statistics.entropy + statistics.log_base + global_terms(model, posterior, chain)
+
+
+def _inner(statistics: Array, potentials: Array) -> Array:
+    return (statistics * jnp.where(jnp.isfinite(potentials), potentials, 0)).sum()

@@ -1,0 +1,183 @@
+"""One step of a chain in three arithmetics: scaled probabilities, logarithms, and max-plus.
+
+Messages are (lanes, K). A block is a run of steps, (steps, lanes, ...). A step that `starts` a sequence takes
+the initial weights instead of a transition, and one that is not `present` passes its message on unchanged.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi._numerics import dot, finite_max, logsumexp
+
+
+class Block(NamedTuple):
+    """The filtered messages of a block, and what smoothing needs beside them."""
+
+    previous: Array  # (steps, lanes, K) the message that enters each step
+    filtered: Array  # (steps, lanes, K) the one that leaves it
+    starts: Array  # (steps, lanes, 1)
+    present: Array  # (steps, lanes, 1)
+    weights: Array  # (steps, lanes, 1) how much each step counts
+
+
+class Arithmetic(ABC):
+    """A chain's potentials, and how messages are represented and combined."""
+
+    def __init__(self, log_initial: Array, log_transitions: Array) -> None:
+        self.log_initial, self.log_transitions = log_initial, log_transitions
+        self.num_states, self.dtype = len(log_initial), log_initial.dtype
+        # Row j holds log A[:, j]. The extra row stands for "no next state".
+        self.log_columns = jnp.pad(log_transitions.T, ((0, 1), (0, 0)))
+
+    def from_log(self, x: Array) -> Array:
+        return x
+
+    def log_scale(self, scale: Array, starts: Array) -> Array:
+        return scale
+
+    @abstractmethod
+    def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        """The next message, normalised, and its (lanes, 1) scale."""
+
+    @abstractmethod
+    def choose(self, message: Array, following: Array, noise: Array) -> Array:
+        """A state per lane, given the state that follows it."""
+
+    def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
+        """first @ diag(exp(log_scales)) @ second for transfer matrices: its normalised rows and their log scales."""
+        raise NotImplementedError
+
+
+class Scaled(Arithmetic):
+    """Probabilities rescaled at each step, with tiny potentials raised to a floor.
+
+    The floor bounds every predicted probability from below, so nothing that underflows could have mattered:
+    results are exact for the raised chain. They are exact for the true one if it hardly uses the raised entries.
+    """
+
+    def __init__(self, log_initial: Array, log_transitions: Array) -> None:
+        log_floor = -34.5 if log_initial.dtype == jnp.float32 else -320.0
+        self.shifts = finite_max(log_initial), finite_max(log_transitions)
+        super().__init__(
+            jnp.maximum(log_initial, self.shifts[0] + log_floor),
+            jnp.maximum(log_transitions, self.shifts[1] + log_floor),
+        )
+        self.initial = jnp.exp(self.log_initial - self.shifts[0])
+        self.transitions = jnp.exp(self.log_transitions - self.shifts[1])
+        self.columns = jnp.pad(self.transitions.T, ((0, 1), (0, 0)), constant_values=1)
+
+    def from_log(self, x: Array) -> Array:
+        return jnp.exp(x)
+
+    def log_scale(self, scale: Array, starts: Array) -> Array:
+        return jnp.log(scale) + jnp.where(starts, *self.shifts)
+
+    def predict(self, message: Array, starts: Array) -> Array:
+        return jnp.where(starts, self.initial, dot(message, self.transitions))
+
+    def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        joint = self.predict(message, starts) * likelihoods
+        scale = joint.sum(-1, keepdims=True)
+        return joint * (1 / scale), scale
+
+    def choose(self, message: Array, following: Array, noise: Array) -> Array:
+        return draw_index(message * self.columns[following], noise)
+
+    def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
+        product = dot(first * jnp.exp(log_scales)[..., None, :], second)
+        scale = product.sum(-1, keepdims=True)
+        return product / scale, jnp.log(scale[..., 0])
+
+    def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
+        """The backward message that leaves a block, the block's marginals, and its transition counts."""
+        ratios = block.filtered / self.predict(block.previous, block.starts)
+        transposed = self.transitions.T
+
+        def retreat(backward: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            ratio, starts, present = step
+            earlier = jnp.where(starts, 1, dot(backward * ratio, transposed))
+            return jnp.where(present, earlier, backward), backward
+
+        backward = backward / (block.filtered[-1] * backward).sum(-1, keepdims=True)
+        backward, messages = lax.scan(retreat, backward, (ratios, block.starts, block.present), reverse=True)
+        messages = messages * (block.weights / (block.filtered * messages).sum(-1, keepdims=True))
+        arrivals = jnp.where(block.starts, 0, ratios * messages)
+        if pooled:
+            pairs = dot(block.previous.reshape(-1, self.num_states).T, arrivals.reshape(-1, self.num_states))
+        else:
+            pairs = jnp.einsum("tli,tlj->lij", block.previous, arrivals, precision="highest")
+        return backward, block.filtered * messages, pairs * self.transitions
+
+
+class Logarithmic(Arithmetic):
+    """Log probabilities: exact for any potentials, at K^2 exponentials a step."""
+
+    def predict(self, message: Array, starts: Array) -> Array:
+        return jnp.where(starts, self.log_initial, logsumexp(message[:, :, None] + self.log_transitions, axis=1))
+
+    def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        joint = jax.checkpoint(self.predict)(message, starts) + likelihoods
+        scale = logsumexp(joint)[:, None]
+        return joint - _or_zero(scale), scale
+
+    def choose(self, message: Array, following: Array, noise: Array) -> Array:
+        logits = message + self.log_columns[following]
+        return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
+
+    def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
+        @jax.checkpoint
+        def retreat(carry: tuple[Array, Array], step: Block) -> tuple[tuple[Array, Array], Array]:
+            backward, counts = carry
+            backward = backward - _or_zero(logsumexp(step.filtered + backward))[:, None]
+            arrivals = step.filtered - _or_zero(self.predict(step.previous, step.starts)) + backward
+            paths = self.log_transitions + arrivals[:, None, :]
+            linked = (step.present & ~step.starts)[..., None]
+            pairs = jnp.exp(jnp.where(linked, step.previous[:, :, None] + paths, -jnp.inf)) * step.weights[..., None]
+            earlier = jnp.where(step.present, jnp.where(step.starts, 0, logsumexp(paths)), backward)
+            marginals = jnp.exp(step.filtered + backward) * step.weights
+            return (earlier, counts + (pairs.sum(0) if pooled else pairs)), marginals
+
+        counts = jnp.zeros((() if pooled else (len(backward),)) + self.log_transitions.shape, self.dtype)
+        (backward, counts), marginals = lax.scan(retreat, (backward, counts), block, reverse=True)
+        return backward, marginals, counts
+
+
+class MaxPlus(Arithmetic):
+    """Log probabilities with the maximum in place of the sum: Viterbi's algorithm."""
+
+    def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        best = (message[:, :, None] + self.log_transitions).max(1)
+        joint = jnp.where(starts, self.log_initial, best) + likelihoods
+        scale = joint.max(-1, keepdims=True)
+        return joint - _or_zero(scale), scale
+
+    def choose(self, message: Array, following: Array, noise: Array) -> Array:
+        return lax.argmax(message + self.log_columns[following], 1, jnp.int32)
+
+    def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
+        first = first + log_scales[..., None, :]
+
+        def through(state: Array, best: Array) -> Array:
+            return jnp.maximum(best, first[..., :, state, None] + second[..., None, state, :])
+
+        product = lax.fori_loop(0, self.num_states, through, jnp.full_like(first, -jnp.inf))
+        scale = product.max(-1, keepdims=True)
+        return product - _or_zero(scale), scale[..., 0]
+
+
+def draw_index(weights: Array, noise: Array) -> Array:
+    """Invert the cumulative sum of `weights` at `noise` in (0, 1), never landing on a weight of zero."""
+    size = weights.shape[-1]
+    cumulative = dot(weights, jnp.triu(jnp.ones((size, size), weights.dtype)))
+    reached = cumulative >= noise[..., None] * cumulative[..., -1:]
+    index = jnp.arange(size, dtype=jnp.int32)
+    rank = index + jnp.where(weights > 0, jnp.where(reached, 0, size), 2 * size).astype(jnp.int32)
+    return rank.min(-1) % size
+
+
+def _or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isneginf(x), 0, x)

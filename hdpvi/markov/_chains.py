@@ -1,0 +1,178 @@
+"""The public chain algorithms, on one (T, K) sequence or a padded (B, T, K) batch."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from hdpvi._checks import random_key
+from hdpvi.markov import _packed
+from hdpvi.markov._packed import Potentials
+from hdpvi.markov._sweeps import Lanes, Load
+
+
+class Smoothed(NamedTuple):
+    """What `forward_backward` returns. For a batch, each field has a leading axis of sequences."""
+
+    log_normalizer: Array  # () log of the sum over all paths; -inf for an impossible sequence
+    marginals: Array  # (T, K) p(z_t = k); zero at masked steps and for an impossible sequence
+    transition_counts: Array  # (K, K) expected number of moves from the row's state to the column's
+
+
+@partial(jax.jit, static_argnames="method")
+def forward_backward(
+    log_initial: ArrayLike,
+    log_transitions: ArrayLike,
+    log_likelihoods: ArrayLike,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Smoothed:
+    """Marginals of p(z) proportional to initial[z_1] prod_t transitions[z_t-1, z_t] prod_t likelihoods[t, z_t].
+
+    Args:
+        log_initial: (K,). No potential needs to be normalised, and any may be -inf.
+        log_transitions: (K, K), from row to column.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
+            For a step that exists but was not observed, give log-likelihoods of zero instead.
+        method: "sequential", "associative" (parallel in time), or "auto" to choose by back end and shape.
+
+    >>> out = forward_backward(jnp.log(jnp.array([0.5, 0.5])), jnp.log(jnp.eye(2)), jnp.zeros((3, 2)))
+    >>> out.transition_counts.round(3).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
+    arguments, single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    return _unbatch(_smooth(method, *arguments)[0], single)
+
+
+@partial(jax.jit, static_argnames="method")
+def log_normalizer(
+    log_initial: ArrayLike,
+    log_transitions: ArrayLike,
+    log_likelihoods: ArrayLike,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
+    """The log of the sum over all paths, per sequence. Its gradient is the marginals and the counts.
+
+    The arguments are those of `forward_backward`.
+    """
+    arguments, single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    return _unbatch(_log_normalizer(method, *arguments), single)
+
+
+@partial(jax.jit, static_argnames="method")
+def viterbi(
+    log_initial: ArrayLike,
+    log_transitions: ArrayLike,
+    log_likelihoods: ArrayLike,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
+    """The most probable path, (T,) or (B, T), with -1 at masked steps.
+
+    The arguments are those of `forward_backward`.
+    """
+    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    potentials, values = jax.lax.stop_gradient((potentials, values))
+    states = _packed.best_states(potentials, *_as_lanes(values, mask), method)
+    return _unbatch(jnp.where(mask, states.T, -1), single)
+
+
+@partial(jax.jit, static_argnames="method")
+def sample_path(
+    key: Array,
+    log_initial: ArrayLike,
+    log_transitions: ArrayLike,
+    log_likelihoods: ArrayLike,
+    mask: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
+    """A path drawn from the posterior, (T,) or (B, T), with -1 at masked steps.
+
+    The arguments after `key` are those of `forward_backward`.
+    """
+    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    potentials, values = jax.lax.stop_gradient((potentials, values))
+    states = _packed.sample_states(random_key(key), potentials, *_as_lanes(values, mask), method)
+    return _unbatch(jnp.where(mask, states.T, -1), single)
+
+
+def _batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Array], bool]:
+    """Check shapes, and give one sequence a batch axis."""
+    initial, transitions, values = map(jnp.asarray, (initial, transitions, values))
+    if values.ndim not in (2, 3) or not values.size:
+        raise ValueError(f"log_likelihoods must have shape (T, K) or (B, T, K) and not be empty, got {values.shape}")
+    size = values.shape[-1]
+    mask = jnp.ones(values.shape[:-1], bool) if mask is None else jnp.asarray(mask, bool)
+    for name, x, shape in (
+        ("log_initial", initial, (size,)),
+        ("log_transitions", transitions, (size, size)),
+        ("mask", mask, values.shape[:-1]),
+    ):
+        if x.shape != shape:
+            raise ValueError(f"{name} must have shape {shape} for log_likelihoods of {values.shape}, got {x.shape}")
+    dtype = jnp.promote_types(jnp.result_type(values, 0.0), jnp.float32)
+    potentials = Potentials(initial.astype(dtype), transitions.astype(dtype))
+    steps = mask.shape[-1]
+    return (potentials, values.astype(dtype).reshape(-1, steps, size), mask.reshape(-1, steps)), values.ndim == 2
+
+
+def _unbatch(result: Any, single: bool) -> Any:
+    return jax.tree.map(lambda x: x[0], result) if single else result
+
+
+def _as_lanes(values: Array, mask: Array) -> tuple[Lanes, Load]:
+    """One lane per sequence."""
+    rows = jnp.where(mask, jnp.arange(mask.size, dtype=jnp.int32).reshape(mask.shape), -1)
+    starts = mask & (rows == jnp.where(mask, rows, mask.size).min(1, keepdims=True))
+    flat = values.reshape(mask.size, -1)
+    return Lanes(rows.T, starts.T, mask.T), lambda rows: flat.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
+def _run(smooth: Any, potentials: Potentials, values: Array, mask: Array) -> tuple[Smoothed, Array]:
+    """`Smoothed` and the start counts, by either smoother of `_packed`."""
+    table = jnp.zeros((mask.size, values.shape[-1]), values.dtype)
+    out = smooth(potentials, *_as_lanes(values, mask), _packed.scatter_rows, table, pooled=False)
+    smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited.reshape(values.shape), out.transition_counts)
+    return jax.tree.map(lambda x: x.astype(values.dtype), (smoothed, out.start_counts))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _smooth(method: str, potentials: Potentials, values: Array, mask: Array) -> tuple[Smoothed, Array]:
+    return _run(partial(_packed.smooth, method=method), potentials, values, mask)
+
+
+@_smooth.defjvp
+def _smooth_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Derivatives of marginals and counts come from the log-space recursion, which has no floor to hide them."""
+    in_log_space = partial(_run, partial(_packed.smooth_once, log_space=True), mask=primals[2])
+    _, (smoothed, start_counts) = jax.jvp(in_log_space, primals[:2], tangents[:2])
+    result = _smooth(method, *primals)
+    return result, (smoothed._replace(log_normalizer=_slope(result, primals[2], tangents)), start_counts)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_normalizer(method: str, potentials: Potentials, values: Array, mask: Array) -> Array:
+    return _smooth(method, potentials, values, mask)[0].log_normalizer
+
+
+@_log_normalizer.defjvp
+def _log_normalizer_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = _smooth(method, *primals)
+    return result[0].log_normalizer, _slope(result, primals[2], tangents)
+
+
+def _slope(result: tuple[Smoothed, Array], mask: Array, tangents: Any) -> Array:
+    """The change in the log-normaliser: expected statistics times the change in their potentials."""
+    smoothed, start_counts = result
+    (initial, transitions), values, _ = tangents
+    pairs = (
+        (start_counts[:, None], initial),
+        (smoothed.transition_counts, transitions),
+        (smoothed.marginals, jnp.where(mask[..., None], values, 0)),
+    )
+    return sum(((expected * change).sum((1, 2)) for expected, change in pairs), jnp.zeros((), values.dtype))
