@@ -1,1 +1,31 @@
 """Bayesian nonparametric inference in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hdpvi._version import __version__
+
+if TYPE_CHECKING:
+    from hdpvi import datasets, emissions, hdp, hmm, markov, memoized, metrics, plot
+    from hdpvi.data import Sequences, as_sequences
+    from hdpvi.io import load, save
+
+__all__ = [
+    "Sequences", "__version__", "as_sequences", "datasets", "emissions", "hdp", "hmm", "load", "markov", "memoized",
+    "metrics", "plot", "save",
+]
+
+_HOMES = {"Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `import hdpvi` costs nothing."""
+    if name in _HOMES:
+        return getattr(import_module(f"hdpvi.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"hdpvi.{name}")
+    raise AttributeError(f"module 'hdpvi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -32,18 +32,6 @@ def pack(offsets: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(table.T)
 
 
-def pack_batches(lengths: np.ndarray, num_batches: int) -> list[np.ndarray]:
-    """One table per batch. Tables of similar shape are padded to the same one, to share compiled code."""
-    offsets, batch = np.cumsum(lengths) - lengths, balance(lengths, num_batches)
-    tables = [pack(offsets[batch == index], lengths[batch == index]) for index in range(num_batches)]
-    shapes = np.array([table.shape for table in tables])
-    for index, shape in enumerate(shapes):
-        similar = (shapes <= 1.3 * shape).all(1) & (shape <= 1.3 * shapes).all(1)
-        steps, lanes = shapes[similar].max(0) - shape
-        tables[index] = np.pad(tables[index], ((0, steps), (0, lanes)), constant_values=-1)
-    return tables
-
-
 def ranges(offsets: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The concatenation of arange(offset, offset + length)."""
     return np.arange(lengths.sum()) + np.repeat(offsets - (np.cumsum(lengths) - lengths), lengths)

@@ -91,13 +91,19 @@ def read_sequences(x: Any, lengths: Any = None) -> Sequences:
         raise ValueError(f"sequence {np.argmax(sizes < 1)} is empty")
     if not values.shape[1]:
         raise ValueError("the data have no columns")
-    sequence = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    step = ranges(np.zeros_like(sizes), sizes).astype(np.int32)
-    lanes = pack(np.cumsum(sizes) - sizes, sizes)
-    data = Sequences(values, sizes.astype(np.int32), sequence, step, lanes, int(sizes.max()))
+    data = end_to_end(values, sizes)
     if not is_traced(values):
         data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
     return data
+
+
+def end_to_end(values: Any, lengths: np.ndarray) -> Sequences:
+    """Sequences from (N, D) values that are already checked."""
+    lengths = lengths.astype(np.int64)
+    sequence = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    step = ranges(np.zeros_like(lengths), lengths).astype(np.int32)
+    lanes = pack(np.cumsum(lengths) - lengths, lengths)
+    return Sequences(values, lengths.astype(np.int32), sequence, step, lanes, int(lengths.max()))
 
 
 def _stack(x: Any) -> tuple[Any, np.ndarray]:

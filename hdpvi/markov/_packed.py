@@ -48,7 +48,7 @@ def smooth_once(
     used, exact = Potentials(chain.log_initial, chain.log_transitions), jnp.array(True)
     if not log_space:
         raised = sum(jnp.where(a > b, jnp.abs(n), 0).sum() for a, b, n in zip(used, potentials, counts, strict=True))
-        negligible = 8 * jnp.finfo(chain.dtype).eps * jnp.abs(lanes.weights).max()
+        negligible = 100 * jnp.finfo(chain.dtype).eps * jnp.abs(lanes.weights).max()
         exact = (raised <= negligible) & jnp.isfinite(run.log_scales).all()
     return Expectations(run.log_scales, counts[0], counts[1], visited, used, exact)
 

@@ -1,0 +1,14 @@
+"""The sticky HDP-HMM by variational inference: `fit`, and the pure steps that it is made of."""
+
+from hdpvi.hmm._decode import elbo, log_likelihood, marginals, viterbi
+from hdpvi.hmm._fit import fit
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._parameters import Parameters, parameters, simulate
+from hdpvi.hmm._result import Result
+from hdpvi.hmm._starts import init
+from hdpvi.hmm._steps import global_step, local_step
+
+__all__ = [
+    "HDPHMM", "Parameters", "Posterior", "Result", "Statistics", "elbo", "fit", "global_step", "init", "local_step",
+    "log_likelihood", "marginals", "parameters", "simulate", "viterbi",
+]
