@@ -11,8 +11,19 @@ if TYPE_CHECKING:
     from hdpvi.io import load, save
 
 __all__ = [
-    "Sequences", "__version__", "as_sequences", "datasets", "emissions", "hdp", "hmm", "load", "markov", "memoized",
-    "metrics", "plot", "save",
+    "Sequences",
+    "__version__",
+    "as_sequences",
+    "datasets",
+    "emissions",
+    "hdp",
+    "hmm",
+    "load",
+    "markov",
+    "memoized",
+    "metrics",
+    "plot",
+    "save",
 ]
 
 _HOMES = {"Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}

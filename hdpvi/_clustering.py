@@ -45,7 +45,13 @@ def agglomerate(
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < len(index)) | best_merge(carry[4], carry[2])[2]
 
-    start = (jnp.int32(0), statistics, sizes, jnp.zeros(len(index)), jnp.full((len(index),) * 2, -jnp.inf))
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        statistics,
+        sizes,
+        jnp.zeros(len(index)),
+        jnp.full((len(index),) * 2, -jnp.inf),
+    )
     _, statistics, sizes, _, _ = lax.while_loop(unfinished, step, start)
     order = jnp.argsort(-sizes)
     return statistics[order], sizes[order]

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -24,19 +23,6 @@ def logsumexp(x: Array, axis: int = -1) -> Array:
     top = finite_max(x, axis)
     total = jnp.exp(x - top).sum(axis)
     return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1, total)) + top.squeeze(axis))
-
-
-def log_rising(a: Any, n: Any) -> Array:
-    """log Gamma(a + n) - log Gamma(a), without the cancellation that the difference suffers at large `a`."""
-    large = a > 30
-    small, big = jnp.where(large, 1, a), jnp.where(large, a, 30)
-
-    def correction(x: Array) -> Array:
-        y = 1 / (x * x)
-        return (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y / 1680))) / x
-
-    stirling = (big - 0.5) * jnp.log1p(n / big) + n * (jnp.log(big + n) - 1) + correction(big + n) - correction(big)
-    return jnp.where(large, stirling, gammaln(small + n) - gammaln(small))
 
 
 def log_dirichlet(key: Array, concentration: Array) -> Array:

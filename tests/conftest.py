@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -9,6 +11,25 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+QUICK_COMPILE = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def pytest_configure(config):
+    """The default tests mostly wait for XLA, so they ask it to optimise less, if it still knows these flags.
+
+    The slow tests, and any run with XLA_FLAGS set, use the compiler as users do.
+    """
+    if config.getoption("markexpr") == "not slow" and "XLA_FLAGS" not in os.environ:
+        environment = os.environ | {"XLA_FLAGS": QUICK_COMPILE}
+        probe = subprocess.run(
+            [sys.executable, "-c", "import jax; jax.devices()"], env=environment, capture_output=True
+        )
+        if probe.returncode == 0:
+            os.environ["XLA_FLAGS"] = QUICK_COMPILE
 
 
 @pytest.fixture(scope="session")

@@ -22,16 +22,17 @@ def split(data: Sequences, num_batches: int) -> list[Sequences]:
     shapes = np.array([part._lanes.shape for part in parts])
     most = max(map(len, parts))
     similar = (shapes[:, None] <= 1.3 * shapes).all(2) & (shapes <= 1.3 * shapes[:, None]).all(2)
-    return [pad(part, *shapes[alike].max(0), most) for part, alike in zip(parts, similar, strict=True)]
+    return [pad(part, shapes[alike].max(0), most) for part, alike in zip(parts, similar, strict=True)]
 
 
-def pad(data: Sequences, steps: int, lanes: int, num_sequences: int) -> Sequences:
+def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
     """Add missing rows, which no lane holds, until every shape follows from the arguments."""
 
     def grow(x: np.ndarray, fill: float, *sizes: int) -> np.ndarray:
-        shape = (*sizes, *x.shape[len(sizes) :])
-        return np.pad(x, [(0, new - old) for new, old in zip(shape, x.shape, strict=True)], constant_values=fill)
+        target = (*sizes, *x.shape[len(sizes) :])
+        return np.pad(x, [(0, new - old) for new, old in zip(target, x.shape, strict=True)], constant_values=fill)
 
+    steps, lanes = shape
     rows = steps * lanes
     return Sequences(
         grow(data.values, np.nan, rows),

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import real
-from hdpvi._numerics import log_gamma_draw, log_rising
+from hdpvi._numerics import log_gamma_draw
+from hdpvi._special import log_rising
 from hdpvi.emissions._family import Family, shared_width, split_missing
 from hdpvi.emissions._spread import measure
 

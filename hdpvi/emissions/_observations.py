@@ -13,7 +13,7 @@ from hdpvi._checks import is_traced
 from hdpvi.data import Sequences
 from hdpvi.data._sequences import read_sequences
 from hdpvi.emissions._family import Family
-from hdpvi.markov._sweeps import BLOCK_ROWS, Lanes, Load
+from hdpvi.markov._sweeps import Lanes, Load, row_blocks
 
 MAX_ROUNDING = 5e-3  # nats per row
 
@@ -29,7 +29,7 @@ class Observations(NamedTuple):
     def lanes(self, rows: Array) -> Lanes:
         """The hidden chains of a (steps, lanes) table of rows."""
         position = jnp.where(rows >= 0, self.position[rows], -1)
-        return Lanes(jnp.where(position >= 0, rows, -1), position == 0, position >= 0)
+        return Lanes(jnp.where(position >= 0, rows, -1), position <= 0, position >= 0)
 
     def loader(self, family: Family, weights: Array, active: Array) -> Load:
         """Log-likelihoods under (K, F) `weights`, less `log_base`; -inf for states that are not `active`."""
@@ -51,14 +51,12 @@ class Observations(NamedTuple):
 
     def label_statistics(self, family: Family, labels: Array, num_states: int) -> Array:
         """(K, F) statistics of hard (N,) labels."""
-        blocks = -(-len(labels) // BLOCK_ROWS)
-        rows = jnp.arange(blocks * -(-len(labels) // blocks), dtype=jnp.int32).reshape(blocks, -1)
 
         def add(total: Array, rows: Array) -> tuple[Array, None]:
             return total + self.gather(family, rows, labels[rows, None] == jnp.arange(num_states)), None
 
         zeros = jnp.zeros((num_states, self.num_features(family)))
-        return lax.scan(add, zeros, jnp.where(rows < len(labels), rows, -1))[0]
+        return lax.scan(add, zeros, row_blocks(len(labels), num_states))[0]
 
     def label_counts(self, labels: Array, num_states: int) -> Array:
         """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state."""

@@ -15,7 +15,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from hdpvi._checks import matrix, real
-from hdpvi._numerics import dot, log_gamma_draw, log_rising
+from hdpvi._numerics import dot, log_gamma_draw
+from hdpvi._special import log_rising
 from hdpvi.emissions._family import Family
 
 

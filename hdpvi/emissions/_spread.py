@@ -53,3 +53,14 @@ def measure(x: Any) -> Spread:
     ratio = np.nansum(steps**2, axis=0) / (2 * np.maximum(seen, 1))
     ratio = np.where(constant | (ratio == 0), 1.0, np.clip(ratio, 1e-8, 1.0))
     return Spread(mean, variance, ratio * variance, constant, rows, steps)
+
+
+def is_smooth(x: Any) -> bool:
+    """Whether rows follow on from one another, rather than scatter around a level.
+
+    Consecutive steps of noise around a level have a correlation of -1/2, and those of a random walk have none.
+    Signs are compared, so that the jumps between levels carry no weight: they agree 1/3 and 1/2 of the time.
+    """
+    signs = np.sign(np.nan_to_num(measure(x).steps))
+    products = signs[1:] * signs[:-1]
+    return bool((products > 0).sum() > 0.42 * (products != 0).sum() + np.sqrt(len(products)))

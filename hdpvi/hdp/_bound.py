@@ -5,14 +5,15 @@ column for all others, and q(pi_j) is Dirichlet(theta_j). Arrays may have room f
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import digamma, gammaln
 
-from hdpvi._numerics import log_rising
+from hdpvi._numerics import dot
+from hdpvi._special import digamma, gammaln, log_rising
 from hdpvi._struct import Struct
 from hdpvi.hdp._lbfgs import minimize
 from hdpvi.hdp._sticks import Sticks
@@ -46,6 +47,36 @@ class Prior(Struct):
         return self.alpha[:, None] * sticks.expected_weights(self.num_states) + jnp.where(own, self.kappa, 0)
 
 
+class _Surrogate(NamedTuple):
+    """E[log p(u) / q(u)] plus the bound on the sum over rows of E[c_D], with its coefficients collected (Eq. 43)."""
+
+    active: Array
+    log_u: Array  # the coefficient of E[log u_k], plus one
+    log_rest: Array  # that of E[log (1 - u_k)], plus one
+    weights: Array  # that of E[beta_k]
+    constant: Array
+
+    @classmethod
+    def of(cls, prior: Prior, capacity: int) -> "_Surrogate":
+        rows, state = prior.alpha > 0, jnp.arange(capacity)
+        # Each row brings log beta_k for every k up to K + 1. A sticky row trades its own for Eq. 39.
+        own = prior._cells(capacity + 1)[1] & (prior.kappa > 0)
+        log_ratio = jnp.log1p(prior.alpha / jnp.where(prior.kappa > 0, prior.kappa, 1))
+        weights = jnp.where(own, log_ratio[:, None], 0).sum(0)
+        uses = jnp.where(state < prior.num_states, rows.sum() - own[:, :-1].sum(0), 0).astype(float)
+        log_alphas = jnp.log(jnp.where(rows, prior.alpha, 1)).sum() + jnp.log(prior.gamma)
+        constant = prior.num_states * log_alphas - weights.sum()
+        return cls(state < prior.num_states, uses + 1, _after(uses) + rows.sum() + prior.gamma, weights, constant)
+
+    def __call__(self, sticks: Sticks, weights: Array) -> Array:
+        """The value without `constant`, given E[beta]."""
+        rho, omega = jnp.where(self.active, sticks.rho, 0.5), jnp.where(self.active, sticks.omega, 2)
+        shapes = jnp.array([[0.0], [1.0], [1.0]]) * omega + jnp.array([[1.0], [-1.0], [0.0]]) * (rho * omega)
+        targets = jnp.stack([self.log_u, self.log_rest, self.log_u + self.log_rest])
+        signs = jnp.where(self.active, jnp.array([[1.0], [1.0], [-1.0]]), 0)
+        return (signs * (gammaln(shapes) + (targets - shapes) * digamma(shapes))).sum() + dot(self.weights, weights)
+
+
 def expected_log_rows(prior: Prior, theta: Array) -> Array:
     """E[log pi] under q(pi); zero in the entries that are not in use."""
     used = prior._cells(theta.shape[1])[0]
@@ -55,24 +86,24 @@ def expected_log_rows(prior: Prior, theta: Array) -> Array:
 
 def l_hdp(prior: Prior, sticks: Sticks, theta: Array) -> Array:
     """A lower bound on E[log p(u) / q(u) + log p(pi | u) / q(pi)]: Eq. 17, with Eq. 20 or, if sticky, Eq. 40."""
-    used = prior._cells(theta.shape[1])[0]
-    theta = jnp.where(used, theta, 0)
-    # log B(theta), with the largest entry kept apart so that a huge kappa cancels analytically.
-    others = used & (jnp.arange(theta.shape[1]) != theta.argmax(1)[:, None])
-    largest = jnp.where(prior.alpha > 0, theta.max(1), 1)
-    log_beta = gammaln(jnp.where(others, theta, 1)).sum(1) - log_rising(largest, jnp.where(others, theta, 0).sum(1))
-    slack = (prior._pseudocounts(sticks) - theta) * expected_log_rows(prior, theta)
-    return _stick_terms(prior, sticks) + jnp.where(prior.alpha > 0, log_beta + slack.sum(1), 0).sum()
+    used, own = prior._cells(theta.shape[1])
+    # log B(theta). The entry with kappa is kept apart, so that a huge kappa cancels analytically.
+    apart = own | (used & ~own.any(1, keepdims=True) & (jnp.arange(theta.shape[1]) == 0))
+    kept = jnp.where(prior.alpha > 0, jnp.where(apart, theta, 0).sum(1), 1)
+    others = jnp.where(used & ~apart, theta, 0)
+    entries = jnp.where(used & ~apart, gammaln(jnp.where(used, theta, 1)), 0)
+    entries += jnp.where(used, prior._pseudocounts(sticks) - theta, 0) * expected_log_rows(prior, theta)
+    surrogate = _Surrogate.of(prior, len(sticks.rho))
+    top = surrogate(sticks, sticks.expected_weights(prior.num_states)) + surrogate.constant
+    return top + entries.sum() - log_rising(kept, others.sum(1)).sum()
 
 
 def optimize_sticks(prior: Prior, sticks: Sticks, theta: Array) -> Sticks:
     """Maximise `l_hdp` over q(u) with q(pi) fixed, starting from `sticks` (Eq. 44 and 45)."""
     prior, sticks, theta = jax.lax.stop_gradient((prior, sticks, theta))
-    slopes = (prior.alpha[:, None] * expected_log_rows(prior, theta)).sum(0)
-    curvature = jnp.full(len(sticks.rho), (prior.alpha > 0).sum() + 1.0)
-    return _maximize(
-        lambda q: _stick_terms(prior, q) + (slopes * q.expected_weights(prior.num_states)).sum(), sticks, curvature
-    )
+    surrogate = _Surrogate.of(prior, len(sticks.rho))
+    surrogate = surrogate._replace(weights=surrogate.weights + dot(prior.alpha, expected_log_rows(prior, theta)))
+    return _maximize(lambda q: surrogate(q, q.expected_weights(prior.num_states)), sticks, surrogate.log_u)
 
 
 def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[Sticks, Array]:
@@ -85,43 +116,36 @@ def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[S
     """
     counts = jnp.pad(jnp.asarray(counts, float), ((0, 0), (0, 1)))
     fixed, fixed_counts = jax.lax.stop_gradient((prior, counts))
-    used, own = fixed._cells(counts.shape[1])
-    base = jnp.where(used, fixed_counts + jnp.where(own, fixed.kappa, 0), 0)
+    surrogate, (used, own) = _Surrogate.of(fixed, counts.shape[1] - 1), fixed._cells(counts.shape[1])
+    base = jnp.where(used, fixed_counts + jnp.where(own, fixed.kappa, 0), 1)
+    alpha = jnp.where(used, fixed.alpha[:, None], 0)
 
     def objective(q: Sticks) -> Array:
-        share = jnp.where(used, fixed.alpha[:, None] * q.expected_weights(fixed.num_states), 1)
-        return _stick_terms(fixed, q) + (log_rising(base + 1, share) - jnp.log(base + share)).sum()
+        weights = q.expected_weights(fixed.num_states)
+        # log Gamma(base + share), less a constant that would swamp it in float32.
+        return surrogate(q, weights) + (log_rising(base + 1, alpha * weights) - jnp.log(base + alpha * weights)).sum()
 
     # In the Chinese restaurant franchise, about one table serves each entry that has a customer.
-    tables = jnp.where(used & ~(own & (fixed.kappa > 0)), jnp.minimum(fixed_counts, 1), 0).sum(0)[:-1]
-    later = tables.sum() - jnp.where(jnp.tri(len(tables), dtype=bool), tables, 0).sum(1)
-    remaining = jnp.maximum(fixed.num_states - jnp.arange(len(tables)), 1)
-    start = Sticks((tables + 1) / (tables + 1 + later + fixed.gamma), used[:, -1].sum() * (remaining + 1) + fixed.gamma)
+    tables = jnp.where(own & (fixed.kappa > 0), 0, jnp.minimum(fixed_counts, 1)).sum(0)[:-1]
+    start = Sticks((tables + 1) / (tables + 1 + _after(tables) + fixed.gamma), surrogate.log_u + surrogate.log_rest)
     if sticks is not None:
         start = jax.tree.map(lambda warm, cold: jnp.where(sticks.omega > 0, warm, cold), sticks, start)
     best = _maximize(objective, jax.lax.stop_gradient(start), tables + 1)
     return best, jnp.where(used, prior._pseudocounts(best) + counts, 0)
 
 
-def _stick_terms(prior: Prior, sticks: Sticks) -> Array:
-    """-KL(q(u) || p(u)), plus the surrogate for the sum over rows of E[c_D]."""
-    log_weights, kl = sticks.expected_log_weights_and_kl(prior.num_states, prior.gamma)
-    rows = prior.alpha > 0
-    bound = prior.num_states * jnp.log(jnp.where(rows, prior.alpha, 1)).sum() + rows.sum() * log_weights.sum()
-    if prior.own_state is not None:
-        own = prior._cells(len(log_weights))[1] & (prior.kappa > 0)
-        log_ratio = jnp.log1p(prior.alpha / jnp.where(prior.kappa > 0, prior.kappa, 1))[:, None]
-        bound += jnp.where(own, (sticks.expected_weights(prior.num_states) - 1) * log_ratio - log_weights, 0).sum()
-    return bound - kl
+def _after(x: Array) -> Array:
+    """The sum of the entries after each."""
+    return dot(x, np.tri(len(x), k=-1, dtype=x.dtype))
 
 
 def _maximize(objective: Callable[[Sticks], Array], start: Sticks, curvature: Array) -> Sticks:
     """L-BFGS on logit(rho) and log(omega), scaled by a guess at their curvature."""
     rho, omega = jnp.asarray(start.rho, float), jnp.asarray(start.omega, float)
+    units = jnp.concatenate([1 / jnp.sqrt(curvature), jnp.full(len(rho), 1.4)])
 
     def move(offset: Array) -> Sticks:
-        logit_change, log_change = offset.reshape(2, -1)
-        odds = rho * jnp.exp(logit_change / jnp.sqrt(curvature))
-        return Sticks(odds / (odds + 1 - rho), omega * jnp.exp(1.4 * log_change))
+        odds, growth = jnp.split(jnp.exp(units * offset), 2)
+        return Sticks(rho * odds / (rho * odds + 1 - rho), omega * growth)
 
     return move(minimize(lambda offset: -objective(move(offset)), jnp.zeros(2 * len(rho))))

@@ -9,6 +9,19 @@ from hdpvi.hmm._starts import init
 from hdpvi.hmm._steps import global_step, local_step
 
 __all__ = [
-    "HDPHMM", "Parameters", "Posterior", "Result", "Statistics", "elbo", "fit", "global_step", "init", "local_step",
-    "log_likelihood", "marginals", "parameters", "simulate", "viterbi",
+    "HDPHMM",
+    "Parameters",
+    "Posterior",
+    "Result",
+    "Statistics",
+    "elbo",
+    "fit",
+    "global_step",
+    "init",
+    "local_step",
+    "log_likelihood",
+    "marginals",
+    "parameters",
+    "simulate",
+    "viterbi",
 ]

@@ -110,7 +110,7 @@ def log_normalizers(family: Family, chain: Chain, data: Sequences, dtype: Any, m
     """(B,) log-normalisers of `chain` on the sequences, differentiable in both."""
     observations = observe(family, data, dtype)
     potentials, load = chain.on(family, observations)
-    values = _packed.load_all(load, len(data.values))
+    values = _packed.load_all(load, len(data.values), len(chain.active))
     totals = _packed.log_normalizers(
         method, len(data), potentials, values, observations.lanes(data._lanes), data._sequence
     )

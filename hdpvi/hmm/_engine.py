@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi import hdp, memoized
+from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
@@ -53,14 +54,18 @@ class Engine:
             np.pad(guess.counts, (0, extra)), np.pad(guess.emissions, ((0, extra), (0, 0))), *np.zeros(2)
         )
         start = Globals(blank(size + extra, np.int32(size), np.zeros), None, None)  # type: ignore[arg-type]
-        return memoized.begin(self._global_step, *jax.device_put((start, padded)), len(self.batches))
+        return memoized.begin(self._global_step, jax.device_put(start), jax.device_put(padded), len(self.batches))
 
     def lap(self, state: memoized.State) -> memoized.State:
         after = memoized.lap(self._local_step, self._global_step, state, self.batches)
         if self.dtype == np.float32 and after.parameters.coarse:
             raise TooCoarse
         # Only the optimal q(z) is sure to raise the ELBO, and a floor on the transitions can make it another.
-        if state.details and float(after.objective) < float(state.objective) and not all(d.exact for d in after.details):
+        if (
+            state.details
+            and float(after.objective) < float(state.objective)
+            and not all(d.exact for d in after.details)
+        ):
             return memoized.lap(partial(self._local_step, log_space=True), self._global_step, state, self.batches)
         return after
 
@@ -82,13 +87,13 @@ class Engine:
         return _global_step(self.model, parameters.posterior.sticks, parameters.posterior.num_states, total)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@driver_jit("method", "log_space")
 def _local_step(family: Family, chain: Chain, batch: Batch, method: str, log_space: bool) -> tuple[Statistics, Details]:
     lanes = batch.observations.lanes(batch.rows)
     return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space)
 
 
-@jax.jit
+@driver_jit()
 def _global_step(model: HDPHMM, sticks: hdp.Sticks, num_states: Array, total: Statistics) -> tuple[Globals, Array]:
     posterior = global_step(model, Posterior(sticks, None, None, num_states), total)
     chain = expected_chain(model, posterior)

@@ -35,6 +35,8 @@ def fit(
     """Fit the model by variational inference."""
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init, local_step and global_step")
+    if not isinstance(model, HDPHMM):
+        raise TypeError(f"model must be an HDPHMM, got {type(model).__name__}")
     key, data = random_key(key), checked(model.family, as_sequences(data))
     check_sizes(max_states, init_states)
     choice("start", start, STARTS)
@@ -44,7 +46,9 @@ def fit(
     def run(dtype: Any) -> Result:
         engine = Engine(model, parts, dtype, method, max_states)
         room = init_states or min(max_states or 32, 32)
-        state = engine.begin(trim(*guess(key, model.family, data, observe(model.family, data, dtype), room, init_states, start)))
+        state = engine.begin(
+            trim(*guess(key, model.family, data, observe(model.family, data, dtype), room, init_states, start))
+        )
         trace: list[float] = []
         converged = False
         with progress_bar(progress) as bar:

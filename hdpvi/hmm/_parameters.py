@@ -15,7 +15,7 @@ from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._steps import Chain
 
 
-class Parameters(Struct):
+class Parameters(Struct, saved_as="hmm.Parameters"):
     """Posterior means, for the K fitted states.
 
     Attributes:

@@ -1,7 +1,7 @@
 """One step of a chain in three arithmetics: scaled probabilities, logarithms, and max-plus.
 
 Messages are (lanes, K). A block is a run of steps, (steps, lanes, ...). A step that `starts` a sequence takes
-the initial weights instead of a transition, and one that is not `present` passes its message on unchanged.
+the initial weights instead of a transition.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,6 @@ class Block(NamedTuple):
     previous: Array  # (steps, lanes, K) the message that enters each step
     filtered: Array  # (steps, lanes, K) the one that leaves it
     starts: Array  # (steps, lanes, 1)
-    present: Array  # (steps, lanes, 1)
     weights: Array  # (steps, lanes, 1) how much each step counts
 
 
@@ -42,6 +41,15 @@ class Arithmetic(ABC):
     @abstractmethod
     def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
         """The next message, normalised, and its (lanes, 1) scale."""
+
+    def filter(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        """`step` over a block."""
+
+        def advance(message: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            message, scale = self.step(message, *step)
+            return message, (message, scale)
+
+        return lax.scan(advance, message, (likelihoods, starts))[1]
 
     @abstractmethod
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
@@ -84,6 +92,18 @@ class Scaled(Arithmetic):
         scale = joint.sum(-1, keepdims=True)
         return joint * (1 / scale), scale
 
+    def filter(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
+        # Each operation in the loop costs a dispatch, so a column of ones has the product find the scale as well.
+        augmented = jnp.pad(self.transitions, ((0, 0), (0, 1)), constant_values=1)
+
+        def advance(product: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            joint = jnp.where(step[1], self.initial, product[:, :-1] / product[:, -1:]) * step[0]
+            return dot(joint, augmented), joint
+
+        joints = lax.scan(advance, dot(message, augmented), (likelihoods, starts))[1]
+        scales = joints.sum(-1, keepdims=True)
+        return joints * (1 / scales), scales
+
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         return draw_index(message * self.columns[following], noise)
 
@@ -94,23 +114,23 @@ class Scaled(Arithmetic):
 
     def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
         """The backward message that leaves a block, the block's marginals, and its transition counts."""
-        ratios = block.filtered / self.predict(block.previous, block.starts)
-        transposed = self.transitions.T
+        predicted = self.predict(block.previous, block.starts)
+        ends, transposed = jnp.pad(block.starts[1:], ((0, 1), (0, 0), (0, 0))), self.transitions.T
 
-        def retreat(backward: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            ratio, starts, present = step
-            earlier = jnp.where(starts, 1, dot(backward * ratio, transposed))
-            return jnp.where(present, earlier, backward), backward
+        def retreat(backward: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            filtered, predicted, ends = step
+            ratio = jnp.where(ends, 1, backward) * (filtered / predicted)  # smoothed over predicted
+            return dot(ratio, transposed), ratio
 
         backward = backward / (block.filtered[-1] * backward).sum(-1, keepdims=True)
-        backward, messages = lax.scan(retreat, backward, (ratios, block.starts, block.present), reverse=True)
-        messages = messages * (block.weights / (block.filtered * messages).sum(-1, keepdims=True))
-        arrivals = jnp.where(block.starts, 0, ratios * messages)
+        backward, ratios = lax.scan(retreat, backward, (block.filtered, predicted, ends), reverse=True)
+        ratios = ratios * (block.weights / (predicted * ratios).sum(-1, keepdims=True))
+        arrivals = jnp.where(block.starts, 0, ratios)
         if pooled:
             pairs = dot(block.previous.reshape(-1, self.num_states).T, arrivals.reshape(-1, self.num_states))
         else:
             pairs = jnp.einsum("tli,tlj->lij", block.previous, arrivals, precision="highest")
-        return backward, block.filtered * messages, pairs * self.transitions
+        return jnp.where(block.starts[0], 1, backward), predicted * ratios, pairs * self.transitions
 
 
 class Logarithmic(Arithmetic):
@@ -135,9 +155,9 @@ class Logarithmic(Arithmetic):
             backward = backward - _or_zero(logsumexp(step.filtered + backward))[:, None]
             arrivals = step.filtered - _or_zero(self.predict(step.previous, step.starts)) + backward
             paths = self.log_transitions + arrivals[:, None, :]
-            linked = (step.present & ~step.starts)[..., None]
+            linked = ~step.starts[..., None]
             pairs = jnp.exp(jnp.where(linked, step.previous[:, :, None] + paths, -jnp.inf)) * step.weights[..., None]
-            earlier = jnp.where(step.present, jnp.where(step.starts, 0, logsumexp(paths)), backward)
+            earlier = jnp.where(step.starts, 0, logsumexp(paths))
             marginals = jnp.exp(step.filtered + backward) * step.weights
             return (earlier, counts + (pairs.sum(0) if pooled else pairs)), marginals
 

@@ -78,8 +78,7 @@ def viterbi(
     """
     (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
     potentials, values = jax.lax.stop_gradient((potentials, values))
-    states = _packed.best_states(potentials, *_as_lanes(values, mask), method)
-    return _unbatch(jnp.where(mask, states.T, -1), single)
+    return _unbatch(_path(partial(_packed.best_states, potentials, method=method), values, mask), single)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -97,52 +96,60 @@ def sample_path(
     """
     (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
     potentials, values = jax.lax.stop_gradient((potentials, values))
-    states = _packed.sample_states(random_key(key), potentials, *_as_lanes(values, mask), method)
-    return _unbatch(jnp.where(mask, states.T, -1), single)
+    sample = partial(_packed.sample_states, random_key(key), potentials, method=method)
+    return _unbatch(_path(sample, values, mask), single)
 
 
-def _batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Array], bool]:
+def _batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Any], bool]:
     """Check shapes, and give one sequence a batch axis."""
     initial, transitions, values = map(jnp.asarray, (initial, transitions, values))
     if values.ndim not in (2, 3) or not values.size:
         raise ValueError(f"log_likelihoods must have shape (T, K) or (B, T, K) and not be empty, got {values.shape}")
     size = values.shape[-1]
-    mask = jnp.ones(values.shape[:-1], bool) if mask is None else jnp.asarray(mask, bool)
+    mask = None if mask is None else jnp.asarray(mask, bool)
     for name, x, shape in (
         ("log_initial", initial, (size,)),
         ("log_transitions", transitions, (size, size)),
         ("mask", mask, values.shape[:-1]),
     ):
-        if x.shape != shape:
+        if x is not None and x.shape != shape:
             raise ValueError(f"{name} must have shape {shape} for log_likelihoods of {values.shape}, got {x.shape}")
     dtype = jnp.promote_types(jnp.result_type(values, 0.0), jnp.float32)
     potentials = Potentials(initial.astype(dtype), transitions.astype(dtype))
-    steps = mask.shape[-1]
-    return (potentials, values.astype(dtype).reshape(-1, steps, size), mask.reshape(-1, steps)), values.ndim == 2
+    batch = values.astype(dtype).reshape(-1, *values.shape[-2:])
+    return (potentials, batch, None if mask is None else mask.reshape(batch.shape[:2])), values.ndim == 2
 
 
 def _unbatch(result: Any, single: bool) -> Any:
     return jax.tree.map(lambda x: x[0], result) if single else result
 
 
-def _as_lanes(values: Array, mask: Array) -> tuple[Lanes, Load]:
-    """One lane per sequence."""
-    rows = jnp.where(mask, jnp.arange(mask.size, dtype=jnp.int32).reshape(mask.shape), -1)
-    starts = mask & (rows == jnp.where(mask, rows, mask.size).min(1, keepdims=True))
-    flat = values.reshape(mask.size, -1)
-    return Lanes(rows.T, starts.T, mask.T), lambda rows: flat.at[rows].get(mode="clip", wrap_negative_indices=False)
+def _as_lanes(values: Array, mask: Array | None) -> tuple[Lanes, Load]:
+    """One lane per sequence, with its unmasked steps moved to the front."""
+    count, steps, size = values.shape
+    rows = jnp.arange(count * steps, dtype=jnp.int32).reshape(count, steps)
+    if mask is not None:
+        place = jnp.where(mask, jnp.cumsum(mask, axis=1) - 1, steps)
+        rows = jnp.full_like(rows, -1).at[jnp.arange(count)[:, None], place].set(rows, mode="drop")
+    lanes = Lanes(rows.T, (rows.T < 0).at[0].set(True), rows.T >= 0)
+    return lanes, lambda rows: values.reshape(-1, size).at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
-def _run(smooth: Any, potentials: Potentials, values: Array, mask: Array) -> tuple[Smoothed, Array]:
+def _path(decode: Any, values: Array, mask: Array | None) -> Array:
+    lanes, load = _as_lanes(values, mask)
+    return _packed.by_row(decode(lanes, load) + 1, lanes, lanes.rows.size).reshape(values.shape[:2]) - 1
+
+
+def _run(smooth: Any, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
     """`Smoothed` and the start counts, by either smoother of `_packed`."""
-    table = jnp.zeros((mask.size, values.shape[-1]), values.dtype)
+    table = jnp.zeros((values.size // values.shape[-1], values.shape[-1]), values.dtype)
     out = smooth(potentials, *_as_lanes(values, mask), _packed.scatter_rows, table, pooled=False)
     smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited.reshape(values.shape), out.transition_counts)
     return jax.tree.map(lambda x: x.astype(values.dtype), (smoothed, out.start_counts))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _smooth(method: str, potentials: Potentials, values: Array, mask: Array) -> tuple[Smoothed, Array]:
+def _smooth(method: str, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
     return _run(partial(_packed.smooth, method=method), potentials, values, mask)
 
 
@@ -156,7 +163,7 @@ def _smooth_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_normalizer(method: str, potentials: Potentials, values: Array, mask: Array) -> Array:
+def _log_normalizer(method: str, potentials: Potentials, values: Array, mask: Array | None) -> Array:
     return _smooth(method, potentials, values, mask)[0].log_normalizer
 
 
@@ -166,13 +173,13 @@ def _log_normalizer_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array
     return result[0].log_normalizer, _slope(result, primals[2], tangents)
 
 
-def _slope(result: tuple[Smoothed, Array], mask: Array, tangents: Any) -> Array:
+def _slope(result: tuple[Smoothed, Array], mask: Array | None, tangents: Any) -> Array:
     """The change in the log-normaliser: expected statistics times the change in their potentials."""
     smoothed, start_counts = result
     (initial, transitions), values, _ = tangents
     pairs = (
         (start_counts[:, None], initial),
         (smoothed.transition_counts, transitions),
-        (smoothed.marginals, jnp.where(mask[..., None], values, 0)),
+        (smoothed.marginals, values if mask is None else jnp.where(mask[..., None], values, 0)),
     )
     return sum(((expected * change).sum((1, 2)) for expected, change in pairs), jnp.zeros((), values.dtype))

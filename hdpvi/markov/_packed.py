@@ -11,7 +11,7 @@ from jax import Array, lax
 from hdpvi._numerics import uniform
 from hdpvi.markov._arithmetic import Logarithmic, MaxPlus, Scaled
 from hdpvi.markov._schedules import Pass
-from hdpvi.markov._sweeps import BLOCK_ROWS, Lanes, Load, Visit, join_blocks
+from hdpvi.markov._sweeps import Lanes, Load, Visit, join_blocks, row_blocks
 
 T = TypeVar("T")
 
@@ -91,7 +91,8 @@ def sample_states(key: Array, potentials: Potentials, lanes: Lanes, load: Load, 
     run = Pass(chain, lanes, load, method)
     states = run.trace_back(uniform(fast_key, lanes.rows.shape, chain.dtype))
     excess = jnp.concatenate([chain.log_initial[None], chain.log_transitions]) - jnp.vstack(potentials)
-    log_ratio = jnp.where(lanes.present, excess[previous_states(states, lanes) + 1, states], 0).sum()
+    source = jnp.where(lanes.starts, 0, jnp.roll(states, 1, axis=0) + 1)
+    log_ratio = jnp.where(lanes.present, excess[source, states], 0).sum()
     accepted = (jnp.log(uniform(accept_key, ())) < -log_ratio) & jnp.isfinite(run.log_scales).all()
 
     def redo(potentials: Potentials) -> Array:
@@ -127,26 +128,14 @@ def _log_normalizers_backward(method: str, count: int, arguments: Any, cotangent
 log_normalizers.defvjp(_log_normalizers_forward, _log_normalizers_backward)
 
 
-def load_all(load: Load, num_rows: int) -> Array:
+def load_all(load: Load, num_rows: int, num_states: int) -> Array:
     """(N, K) log-likelihoods, a block at a time; reverse mode recomputes each block's features."""
-    blocks = -(-num_rows // BLOCK_ROWS)
-    rows = jnp.minimum(jnp.arange(blocks * -(-num_rows // blocks), dtype=jnp.int32), num_rows - 1)
-    return join_blocks(lax.map(jax.checkpoint(load), rows.reshape(blocks, -1)))[:num_rows]
+    return join_blocks(lax.map(jax.checkpoint(load), row_blocks(num_rows, num_states)))[:num_rows]
 
 
 def by_row(per_step: Array, lanes: Lanes, num_rows: int) -> Array:
     """(steps, lanes) values as (N,), with zero for rows that no lane holds."""
     return scatter_rows(jnp.zeros(num_rows, per_step.dtype), lanes.rows, per_step)
-
-
-def previous_states(states: Array, lanes: Lanes) -> Array:
-    """The state at each lane's previous present step, or -1 at the start of a sequence."""
-
-    def carry_on(last: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(step[1], step[0], last), last
-
-    _, previous = lax.scan(carry_on, jnp.full_like(states[0], -1), (states, lanes.present))
-    return jnp.where(lanes.starts, -1, previous)
 
 
 def scatter_rows(table: Array, rows: Array, values: Array) -> Array:

@@ -42,9 +42,11 @@ class Pass:
     def __init__(self, chain: Arithmetic, lanes: Lanes, load: Load, method: str) -> None:
         self.chain, (self.steps, self.width) = chain, lanes.rows.shape
         method = choose_method(method, self.steps, self.width, chain.num_states)
-        self.chunks = -(-self.steps // max(chain.num_states, math.isqrt(self.steps))) if method == "associative" else 1
-        self.chunk_steps = -(-self.steps // self.chunks)
-        self.blocks = jax.tree.map(self._side_by_side, lanes.split(self.chunks)).blocks()
+        chunk = max(chain.num_states, math.isqrt(self.steps)) if method == "associative" else self.steps
+        self.chunks = -(-self.steps // chunk)
+        self.num_blocks = min(chunk, -(-chunk * self.chunks * self.width // _sweeps.block_rows(chain.num_states)))
+        self.padded_steps = self.chunks * self.num_blocks * -(-self.steps // (self.chunks * self.num_blocks))
+        self.blocks = jax.tree.map(self._side_by_side, lanes.padded(self.padded_steps))
         entering = chain.from_log(self._flat() - math.log(chain.num_states))
         if self.chunks > 1:
             self.transfers = jax.tree.map(self._by_chunk, self._transfer_matrices(load))
@@ -57,7 +59,7 @@ class Pass:
     @property
     def log_scales(self) -> Array:
         """(steps, lanes): each step's term of its sequence's log-normaliser."""
-        return self._end_to_end(_sweeps.join_blocks(self.filtered.log_scales))
+        return self._end_to_end(self.filtered.log_scales)
 
     def smooth(self, visit: Visit, visited: Any, pooled: bool) -> tuple[Array, Array, Any]:
         """Start counts and transition counts, per lane unless `pooled`, and what `visit` gathered."""
@@ -75,14 +77,10 @@ class Pass:
 
     def trace_back(self, noise: Array) -> Array:
         """(steps, lanes) states, chosen with one uniform number per step."""
-        noise = jnp.pad(noise, ((0, self.chunks * self.chunk_steps - self.steps), (0, 0)))
-        noise = self._side_by_side(noise.reshape(self.chunks, self.chunk_steps, self.width))
-        noise = jnp.pad(noise, ((0, math.prod(self.blocks.rows.shape[:2]) - self.chunk_steps), (0, 0)))
+        noise = self._side_by_side(jnp.pad(noise, ((0, self.padded_steps - self.steps), (0, 0))))
 
         def run(following: Array) -> tuple[Array, Array]:
-            return _sweeps.trace_back(
-                self.chain, self.blocks, self.filtered, noise.reshape(self.blocks.rows.shape), following
-            )
+            return _sweeps.trace_back(self.chain, self.blocks, self.filtered, noise, following)
 
         none = self.chain.num_states
         following = jnp.full(self.chunks * self.width, none, jnp.int32)
@@ -97,16 +95,13 @@ class Pass:
     def _transfer_matrices(self, load: Load) -> Transfer:
         chain = self.chain
 
-        def advance(transfer: Transfer, step: tuple[Array, Array, Array]) -> tuple[Transfer, None]:
-            likelihoods, starts, present = step
-            rows, scale = jax.vmap(chain.step, (1, None, None), 1)(transfer.rows, likelihoods, starts)
-            log_scales = transfer.log_scales + chain.log_scale(scale[..., 0], starts)
-            log_scales = jnp.where(present, log_scales - finite_max(log_scales, -1), transfer.log_scales)
-            return Transfer(jnp.where(present[..., None], rows, transfer.rows), log_scales), None
+        def advance(transfer: Transfer, step: tuple[Array, Array]) -> tuple[Transfer, None]:
+            rows, scale = jax.vmap(chain.step, (1, None, None), 1)(transfer.rows, *step)
+            log_scales = transfer.log_scales + chain.log_scale(scale[..., 0], step[1])
+            return Transfer(rows, log_scales - finite_max(log_scales, -1)), None
 
         def run_block(transfer: Transfer, block: Lanes) -> tuple[Transfer, None]:
-            likelihoods, _ = _sweeps.load_block(chain, load, block)
-            return lax.scan(advance, transfer, (likelihoods, block.starts[..., None], block.present[..., None]))
+            return lax.scan(advance, transfer, (_sweeps.load_block(chain, load, block)[0], block.starts[..., None]))
 
         identity = chain.from_log(jnp.log(jnp.eye(chain.num_states, dtype=chain.dtype))) + self._flat()[..., None]
         return lax.scan(run_block, Transfer(identity, self._flat()), self.blocks)[0]
@@ -123,13 +118,13 @@ class Pass:
         return x.reshape(self.chunks, self.width, *x.shape[1:])
 
     def _side_by_side(self, x: Array) -> Array:
-        """(chunks, steps, lanes) to (steps, chunks * lanes)."""
-        return x.swapaxes(0, 1).reshape(self.chunk_steps, -1)
+        """(padded steps, lanes) to (blocks, steps, chunks * lanes)."""
+        x = x.reshape(self.chunks, -1, self.width).swapaxes(0, 1)
+        return x.reshape(self.num_blocks, -1, self.chunks * self.width)
 
     def _end_to_end(self, x: Array) -> Array:
         """The inverse of `_side_by_side`, without the padding."""
-        x = x[: self.chunk_steps].reshape(self.chunk_steps, self.chunks, self.width)
-        return x.swapaxes(0, 1).reshape(-1, self.width)[: self.steps]
+        return x.reshape(-1, self.chunks, self.width).swapaxes(0, 1).reshape(-1, self.width)[: self.steps]
 
 
 def _cumulative(combine: Callable[[Any, Any], Any], items: Any, reverse: bool = False) -> Any:

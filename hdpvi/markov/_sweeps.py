@@ -14,8 +14,6 @@ from jax import Array, lax
 from hdpvi._numerics import finite_max
 from hdpvi.markov._arithmetic import Arithmetic, Block, Logarithmic, Scaled
 
-BLOCK_ROWS = 4096
-
 Load = Callable[[Array], Array]
 """Row numbers (n,) to log-likelihoods (n, K). What it gives for row -1 is never used."""
 
@@ -24,33 +22,41 @@ Visit = Callable[[Any, Array, Array], Any]
 
 
 class Lanes(NamedTuple):
-    """Which row each lane holds at each step. Every field is (steps, lanes), or (blocks, steps, lanes)."""
+    """Which row each lane holds at each step. Every field is (steps, lanes), or (blocks, steps, lanes).
 
-    rows: Array  # -1 for a step that is skipped
-    starts: Array  # true at the first step of a sequence
-    weights: Array  # how much the step counts in marginals and counts; zero if it is skipped
+    A sequence fills consecutive steps. Padding may lie between sequences: each step of it is a sequence of its
+    own that counts for nothing, so the recursions need no case for it.
+    """
+
+    rows: Array  # -1 in the padding
+    starts: Array  # true at the first step of a sequence, and in the padding
+    weights: Array  # how much the step counts in marginals and counts; zero in the padding
 
     @property
     def present(self) -> Array:
         return self.rows >= 0
 
-    def split(self, count: int) -> "Lanes":
-        """Cut time into `count` equal runs, along a new first axis."""
-        steps = -(-len(self.rows) // count)
-
-        def cut(x: Array, fill: Any) -> Array:
-            return jnp.pad(x, ((0, count * steps - len(x)), (0, 0)), constant_values=fill).reshape(count, steps, -1)
-
-        return Lanes(cut(self.rows, -1), cut(self.starts, False), cut(self.weights, 0))
-
-    def blocks(self) -> "Lanes":
-        return self.split(min(len(self.rows), -(-self.rows.size // BLOCK_ROWS)))
+    def padded(self, steps: int) -> "Lanes":
+        widths = ((0, steps - len(self.rows)), (0, 0))
+        return Lanes(*(jnp.pad(x, widths, constant_values=fill) for x, fill in zip(self, (-1, True, 0), strict=True)))
 
 
 class Filtered(NamedTuple):
     entering: Array  # (blocks, lanes, K) the message that enters each block
     messages: Array  # (blocks, steps, lanes, K)
     log_scales: Array  # (blocks, steps, lanes) each step's term of the log-normaliser
+
+
+def block_rows(num_states: int) -> int:
+    """The rows in a block: about a megabyte of messages."""
+    return min(2**18 // num_states + 1, 12_000)
+
+
+def row_blocks(num_rows: int, num_states: int) -> Array:
+    """The row numbers, cut into equal blocks and padded with -1."""
+    blocks = -(-num_rows // block_rows(num_states))
+    rows = jnp.arange(blocks * -(-num_rows // blocks), dtype=jnp.int32).reshape(blocks, -1)
+    return jnp.where(rows < num_rows, rows, -1)
 
 
 def load_block(chain: Arithmetic, load: Load, block: Lanes) -> tuple[Array, Array]:
@@ -64,19 +70,11 @@ def load_block(chain: Arithmetic, load: Load, block: Lanes) -> tuple[Array, Arra
 def forward(chain: Arithmetic, load: Load, blocks: Lanes, entering: Array) -> Filtered:
     """Filter, from the (lanes, K) message `entering`."""
 
-    def advance(message: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        likelihoods, starts, present = step
-        updated, scale = chain.step(message, likelihoods, starts)
-        message = jnp.where(present, updated, message)
-        return message, (message, scale)
-
     def run_block(entering: Array, block: Lanes) -> tuple[Array, Filtered]:
         likelihoods, shift = load_block(chain, load, block)
-        starts, present = block.starts[..., None], block.present[..., None]
-        leaving, (messages, scales) = lax.scan(advance, entering, (likelihoods, starts, present))
-        return leaving, Filtered(
-            entering, messages, jnp.where(present, chain.log_scale(scales, starts) + shift, 0)[..., 0]
-        )
+        messages, scales = chain.filter(entering, likelihoods, block.starts[..., None])
+        log_scales = (chain.log_scale(scales, block.starts[..., None]) + shift)[..., 0]
+        return messages[-1], Filtered(entering, messages, jnp.where(block.present, log_scales, 0))
 
     return lax.scan(run_block, entering, blocks)[1]
 
@@ -98,7 +96,7 @@ def backward(
     def run_block(carry: tuple[Array, Array, Array, Any], step: tuple[Lanes, Filtered]) -> tuple[Any, None]:
         message, start_counts, counts, visited = carry
         lanes, (entering, messages, _) = step
-        flags = (x[..., None] for x in (lanes.starts, lanes.present, lanes.weights.astype(chain.dtype)))
+        flags = (x[..., None] for x in (lanes.starts, lanes.weights.astype(chain.dtype)))
         block = Block(jnp.concatenate([entering[None], messages[:-1]]), messages, *flags)
         message, marginals, block_counts = chain.smooth(message, block, pooled)
         start_counts += jnp.where(block.starts, marginals, 0).sum(0)
@@ -117,16 +115,17 @@ def trace_back(
     """Choose states from the last step to the first.
 
     `following` is the state after each lane's last step, or K for none. Returns the same for the step before
-    each lane's first, and the (blocks * steps, lanes) states.
+    each lane's first, and the (blocks, steps, lanes) states.
     """
 
     def retreat(following: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        message, noise, starts, present = step
+        message, noise, starts = step
         state = chain.choose(message, following, noise)
-        return jnp.where(present, jnp.where(starts, chain.num_states, state), following), state
+        return jnp.where(starts, chain.num_states, state), state
 
-    steps = jax.tree.map(join_blocks, (filtered.messages, noise, blocks.starts, blocks.present))
-    return lax.scan(retreat, following, steps, reverse=True)
+    steps = jax.tree.map(join_blocks, (filtered.messages, noise, blocks.starts))
+    following, states = lax.scan(retreat, following, steps, reverse=True)
+    return following, states.reshape(blocks.rows.shape)
 
 
 def join_blocks(x: Array) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from hdpvi.datasets import mocap, mocap6
+from hdpvi.datasets import _mocap as mocap
+from hdpvi.datasets import mocap6
 
 FRAMES = np.arange(12.0).reshape(4, 3)
 

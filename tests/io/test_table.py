@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from hdpvi.io.table import format_labels, read_table
+from hdpvi.io import format_labels, read_table
 
 CLEAN = """\
 take,frame,x,é,action

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdpvi.datasets.labelled import LabelledSequences
+from hdpvi.datasets._labelled import LabelledSequences
 
 __all__ = ["toy", "wide"]
 

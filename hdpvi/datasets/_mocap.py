@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hdpvi.datasets.labelled import LabelledSequences
-from hdpvi.io.table import read_table
+from hdpvi.datasets._labelled import LabelledSequences
+from hdpvi.io import read_table
 
 __all__ = ["mocap6"]
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.io import roles
-from hdpvi.io.cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
-from hdpvi.io.grid import Grid, read_grid
-from hdpvi.io.text import open_text
+from hdpvi.io import _roles as roles
+from hdpvi.io._cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
+from hdpvi.io._grid import Grid, read_grid
+from hdpvi.io._text import open_text
 
 __all__ = ["Table", "format_labels", "read_table"]
 

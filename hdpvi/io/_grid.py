@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hdpvi.io.cells import is_number, is_numeric, is_word, to_numbers
+from hdpvi.io._cells import is_number, is_numeric, is_word, to_numbers
 
 __all__: list[str] = []
 

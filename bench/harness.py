@@ -1,0 +1,113 @@
+"""Timing, memory and tables, shared by the benchmarks."""
+
+import os
+import platform
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from hdpvi import datasets
+
+Row = dict[str, Any]
+
+WORKLOADS: dict[str, tuple[Callable[[], datasets.LabelledSequences], int]] = {
+    "toy": (datasets.toy, 20),
+    "wide": (datasets.wide, 50),
+    "long": (lambda: datasets.toy(num_sequences=1, length=200_000), 20),
+}
+"""Generated data, and the number of states fitted to them."""
+
+
+@dataclass
+class Entry:
+    """One contestant: a call to time, and what it took to prepare."""
+
+    call: Callable[[], Any]
+    compile_seconds: float | None = None
+    peak_bytes: int | None = None
+    seconds: list[float] = field(default_factory=list)
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Entry:
+    """A JAX contestant. Its memory is what XLA allocates for one call, beyond the arguments."""
+    arguments = jax.device_put(arguments)
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    seconds, memory = time.perf_counter() - start, program.memory_analysis()
+    peak = memory and memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return Entry(lambda: program(*arguments), seconds, peak)
+
+
+def on_host(call: Callable[[], Any]) -> Entry:
+    """A NumPy contestant. Its memory is the peak of the arrays that it allocates."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return Entry(call, None, peak)
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(call()), time.perf_counter() - start
+
+
+def race(entries: dict[str, Entry], baseline: str, rounds: int, **labels: Any) -> list[Row]:
+    """Warm medians. Contestants take turns, so that a machine whose speed drifts treats them alike."""
+    for _ in range(rounds):
+        for entry in entries.values():
+            timed(entry.call)
+            entry.seconds.append(timed(entry.call)[1])
+    return [
+        labels
+        | {
+            "work": name,
+            "ms": 1e3 * np.median(entry.seconds),
+            "speed-up": np.median(entries[baseline].seconds) / np.median(entry.seconds),
+            "compile s": entry.compile_seconds,
+            "peak MB": entry.peak_bytes and entry.peak_bytes / 1e6,
+        }
+        for name, entry in entries.items()
+    ]
+
+
+def data_file(name: str) -> Path | None:
+    """A public data file under $HDPVI_SHARED/data, or None to let its loader download it."""
+    path = Path(os.environ.get("HDPVI_SHARED", "")) / "data" / name
+    return path if path.is_file() else None
+
+
+def machine() -> Row:
+    versions = {dist.name: dist.version for dist in metadata.distributions()}
+    packages = ("hdpvi", "jax", "numpy", "numpyro", "dynamax", "hmmlearn")
+    return {"device": jax.devices()[0].device_kind, "cores": os.cpu_count(), "python": platform.python_version()} | {
+        name: versions[name] for name in packages if name in versions
+    }
+
+
+def show(rows: list[Row]) -> None:
+    """Print rows as a Markdown table."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float | np.floating):
+            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+        return "" if value is None else str(value)
+
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    for line in (columns, ["---"] * len(columns), *([cell(row.get(name)) for name in columns] for row in rows)):
+        print("|", " | ".join(line), "|")
+    print(flush=True)
+
+
+def main(*experiments: Callable[[], list[Row]]) -> None:
+    show([machine()])
+    for experiment in experiments:
+        print((experiment.__doc__ or "").strip(), end="\n\n")
+        show(experiment())

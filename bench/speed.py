@@ -1,0 +1,71 @@
+"""Forward-backward and a whole lap, side by side with dynamax and hmmlearn, in float32."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import hdpvi
+from bench import harness
+from hdpvi import emissions, hmm, markov
+
+
+def problem(name: str) -> tuple[hmm.HDPHMM, hmm.Posterior, hdpvi.Sequences, tuple[np.ndarray, ...]]:
+    """A workload after a few laps, and that posterior's start, transitions and (B, T, K) log-likelihoods."""
+    generate, num_states = harness.WORKLOADS[name]
+    x = np.stack(generate().sequences).astype(np.float32)
+    data = hdpvi.as_sequences(x)
+    model = hmm.HDPHMM(emissions.Gaussian.from_data(data))
+    posterior = hmm.init(jax.random.key(0), model, data, max_states=num_states, init_states=num_states)
+    for _ in range(3):
+        posterior = lap(model, posterior, data)
+    fitted = hmm.parameters(model, posterior)
+    states = zip(fitted.emissions["mean"], fitted.emissions["covariance"], strict=True)
+    values = np.stack([jax.scipy.stats.multivariate_normal.logpdf(x, *state) for state in states], axis=-1)
+    return model, posterior, data, tuple(a.astype(np.float32) for a in (fitted.initial, fitted.transitions, values))
+
+
+def lap(model: hmm.HDPHMM, posterior: hmm.Posterior, data: hdpvi.Sequences) -> hmm.Posterior:
+    return hmm.global_step(model, posterior, hmm.local_step(model, posterior, data))
+
+
+def dynamax_smoother(*chain: np.ndarray) -> harness.Entry:
+    from dynamax.hidden_markov_model import hmm_smoother
+
+    return harness.compiled(jax.vmap(hmm_smoother, (None, None, 0)), *chain)
+
+
+def hmmlearn_smoother(initial: np.ndarray, transitions: np.ndarray, values: np.ndarray) -> harness.Entry:
+    """Its C++ recursions with scaling, which are float64 only."""
+    from hmmlearn import _hmmc
+
+    initial, transitions = initial.astype(float), transitions.astype(float)
+
+    def smooth(values: np.ndarray) -> Any:
+        likelihoods = np.exp(values - values.max(1, keepdims=True), dtype=float)
+        _, forward, scales = _hmmc.forward_scaling(initial, transitions, likelihoods)
+        backward = _hmmc.backward_scaling(initial, transitions, likelihoods, scales)
+        return forward * backward, _hmmc.compute_scaling_xi_sum(forward, transitions, backward, likelihoods)
+
+    return harness.on_host(lambda: [smooth(sequence) for sequence in values])
+
+
+def against_peers() -> list[harness.Row]:
+    """Warm medians; the speed-up is over dynamax's vmapped smoother."""
+    rows = []
+    for name in harness.WORKLOADS:
+        model, posterior, data, chain = problem(name)
+        entries = {
+            "dynamax smoother": dynamax_smoother(*chain),
+            "hmmlearn smoother": hmmlearn_smoother(*chain),
+            "forward_backward": harness.compiled(markov.forward_backward, *map(np.log, chain[:2]), chain[2]),
+            "whole lap": harness.compiled(lap, model, posterior, data),
+        }
+        theirs, ours = entries["dynamax smoother"].call(), entries["forward_backward"].call()
+        np.testing.assert_allclose(ours.marginals, theirs.smoothed_probs, atol=0.02)
+        rows += harness.race(entries, "dynamax smoother", rounds=7, workload=name)
+    return rows
+
+
+if __name__ == "__main__":
+    harness.main(against_peers)

@@ -1,0 +1,69 @@
+"""What the commands share: options, notes, and outputs that are written together or not at all."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def add_run_options(parser: argparse.ArgumentParser, labels: str) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--labels", type=Path, metavar="CSV", help=f"write {labels}")
+    group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi.load")
+    group.add_argument("--plot", type=Path, metavar="PNG", help="write a picture (.png, .pdf or .svg)")
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+
+
+def add_text_options(group: Any) -> None:
+    group.add_argument("--encoding", help="the text encoding (default: detected)")
+    group.add_argument("--delimiter", help="the character between cells, or 'tab' or 'space' (default: detected)")
+
+
+def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options among `names` that the user set, so that the library's defaults hold for the rest."""
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+@contextmanager
+def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[str, BinaryIO]]:
+    """Open the requested outputs now, so that a bad path fails before the fit, and put them in place at the end."""
+    from hdpvi.io._atomic import atomic_writer
+
+    paths = given(options, "labels", "model", "plot")
+    taken = {path.expanduser().resolve(): "the input" for path in (options.file, *inputs) if path}
+    for name, path in paths.items():
+        if (other := taken.setdefault(path.expanduser().resolve(), f"--{name}")) != f"--{name}":
+            raise ValueError(f"--{name} would overwrite {other}: {path}")
+    if options.plot:
+        if _picture_format(options.plot) not in PICTURE_FORMATS:
+            raise ValueError(f"--plot must end in one of .{', .'.join(PICTURE_FORMATS)}, got {options.plot}")
+        figure(1, 1)
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(atomic_writer(path)) for name, path in paths.items()}
+    for name, path in paths.items():
+        note(f"Wrote the {name} to {path}")
+
+
+def figure(width: float, height: float) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("--plot needs matplotlib: install hdpvi with its plot extra, or matplotlib itself") from None
+    return Figure((width, height), layout="constrained")
+
+
+def write_figure(picture: Any, file: BinaryIO, path: Path) -> None:
+    picture.savefig(file, format=_picture_format(path), dpi=130)
+
+
+def _picture_format(path: Path) -> str:
+    return path.suffix[1:].lower() or "png"

@@ -1,0 +1,130 @@
+"""`hdpvi segment`: fit a sticky HDP-HMM to a table. JAX is imported only once the arguments have parsed."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hdpvi
+from hdpvi.cli import _common
+from hdpvi.cli._common import given, note
+
+if TYPE_CHECKING:
+    from hdpvi.io import Table
+
+FAMILIES = {
+    "gaussian": "Gaussian",
+    "diagonal": "DiagonalGaussian",
+    "autoregressive": "AutoRegressive",
+    "categorical": "Categorical",
+    "bernoulli": "Bernoulli",
+    "poisson": "Poisson",
+}
+
+
+def register(commands: Any) -> None:
+    summary = "split sequences into states with the sticky HDP-HMM"
+    parser = commands.add_parser("segment", help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+    parser.set_defaults(run=run)
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV table (default: generated data)")
+    names = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
+    table = parser.add_argument_group("table")
+    table.add_argument("--sequence", **names, help="the column(s) that name each row's sequence (default: detected)")
+    table.add_argument("--columns", **names, help="the columns to fit (default: numbers, except times and ids)")
+    table.add_argument("--ignore", **names, help="columns to leave out")
+    table.add_argument("--truth", metavar="COLUMN", help="true labels to score against")
+    _common.add_text_options(table)
+    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+    model = parser.add_argument_group("model")
+    model.add_argument(
+        "--family",
+        choices=("auto", *FAMILIES),
+        default="auto",
+        help="the emissions; 'auto' is autoregressive for smooth signals and gaussian otherwise",
+    )
+    model.add_argument("--order", type=int, help="the order of the autoregression (default: 1)")
+    model.add_argument("--alpha", type=float, help="the concentration of transitions (default: 0.5)")
+    model.add_argument("--gamma", type=float, help="the top-level concentration (default: 10)")
+    model.add_argument("--kappa", type=float, help="the stickiness (default: 100)")
+    model.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
+    model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
+    _common.add_run_options(parser, "each row's state")
+
+
+def run(options: argparse.Namespace) -> None:
+    import jax
+
+    from hdpvi.data._sequences import BadValue
+    from hdpvi.io import _archive, format_labels
+
+    with _common.outputs(options) as files:
+        table = _read(options)
+        try:
+            data = hdpvi.as_sequences(table.sequences)
+            model = hdpvi.hmm.HDPHMM(_family(options, data), **given(options, "alpha", "gamma", "kappa"))
+            settings = given(options, "max_states", "num_batches")
+            result = hdpvi.hmm.fit(
+                jax.random.key(options.seed), model, data, progress=False if options.quiet else None, **settings
+            )
+        except BadValue as error:
+            place = f"line {table.lines[error.sequence][error.row]}, column {table.columns[error.column]!r}"
+            raise ValueError(f"{options.file or 'generated data'}: {place}: {error.problem}") from None
+        labels = hdpvi.hmm.viterbi(model, result.posterior, data)
+        report = _report(options, table, result, labels)
+        if "labels" in files:
+            files["labels"].write(format_labels(table, labels).encode())
+        if "model" in files:
+            _archive.write(files["model"], result)
+        if "plot" in files:
+            height = min(1.5 + 0.5 * len(data), 9)
+            picture = _common.figure(10, height + 2.2)
+            above, below = picture.subplots(2, height_ratios=(height, 1.8))
+            hdpvi.plot.segments(labels, table.truth, names=table.sequence_ids, ax=above)
+            hdpvi.plot.elbo(result, ax=below)
+            _common.write_figure(picture, files["plot"], options.plot)
+    print(report)
+
+
+def _read(options: argparse.Namespace) -> "Table":
+    import numpy as np
+
+    from hdpvi.io import Table, read_table
+
+    layout = given(options, "sequence", "columns", "ignore", "truth", "encoding", "delimiter", "decimal")
+    if options.file:
+        table = read_table(options.file, symbols=options.family == "categorical", **layout)
+        for sentence in table.notes:
+            note(sentence)
+        return table
+    if layout:
+        raise ValueError(f"--{next(iter(layout))} describes a FILE, and none was given")
+    sequences, truth = hdpvi.datasets.toy(options.seed)
+    rows = np.split(np.arange(sum(map(len, truth))), len(truth))
+    ids = [str(index) for index in range(len(truth))]
+    return Table(sequences, ["x", "y"], "sequence", ids, rows, [part + 1 for part in rows], truth, None, {}, [])
+
+
+def _family(options: argparse.Namespace, data: Any) -> Any:
+    from hdpvi.emissions._spread import is_smooth
+
+    name = options.family
+    if name == "auto":
+        name = "autoregressive" if options.order is not None or is_smooth(data) else "gaussian"
+        note(f"Using {name} emissions; --family chooses another.")
+    if options.order is not None and name != "autoregressive":
+        raise ValueError(f"--order is for --family autoregressive, not {name}")
+    return getattr(hdpvi.emissions, FAMILIES[name]).from_data(data, **given(options, "order"))
+
+
+def _report(options: argparse.Namespace, table: "Table", result: Any, labels: Any) -> str:
+    steps = sum(map(len, table.sequences))
+    source = options.file or "Generated data with 8 true states"
+    lines = [
+        f"{source}: {len(table.sequences):,} sequences, {steps:,} steps, {len(table.columns)} columns",
+        str(result),
+    ]
+    if table.truth is not None:
+        one, many = (
+            score(table.truth, labels) for score in (hdpvi.metrics.hamming_distance, hdpvi.metrics.many_to_one_distance)
+        )
+        lines.append(f"Hamming distance to the true labels: {one:.3f} (many-to-one: {many:.3f})")
+    return "\n".join(lines)

@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdpvi
+from hdpvi import metrics
+from hdpvi.cli import main
+from hdpvi.emissions._spread import is_smooth
+from tests.support import levels
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, z = map(np.concatenate, levels())
+    frame = pd.DataFrame({"take": np.repeat(list("abcdef"), 200), "u": x[:, 0], "v": x[:, 1], "what": z})
+    frame.to_csv("in.csv", index=False)
+    return frame
+
+
+def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys):
+    command = "segment in.csv --sequence take --truth what --labels out.csv --model fit.hdpvi --plot fit.png"
+    assert main(command.split()) == 0
+    assert "Hamming distance to the true labels: 0.00" in capsys.readouterr().out
+    labels = pd.read_csv("out.csv")
+    assert (labels["take"] == table["take"]).all()
+    assert metrics.hamming_distance(table["what"].to_numpy(), labels["state"].to_numpy()) < 0.01
+    assert hdpvi.load("fit.hdpvi").num_states >= 3
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_with_no_file_it_runs_on_generated_data(capsys):
+    assert main(["segment"]) == 0
+    out = capsys.readouterr().out
+    assert "Generated data" in out
+    assert "Hamming distance to the true labels: 0.00" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "absent.csv"),
+        ("in.csv --columns u,w", "no column 'w'"),
+        ("in.csv --family poisson --columns u", "line 2, column 'u'"),
+        ("in.csv --alpha 0", "alpha"),
+        ("in.csv --family gaussian --order 2", "--order"),
+        ("in.csv --model in.csv", "overwrite the input"),
+        ("in.csv --model nowhere/fit", "no folder"),
+        ("in.csv --plot fit.txt", "--plot"),
+        ("--truth what", "none was given"),
+    ],
+)
+def test_a_failed_run_explains_and_writes_nothing(table, tmp_path, capsys, arguments, message):
+    assert main(["segment", *arguments.split(), "--labels", "out.csv"]) == 1
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
+
+
+def test_smooth_signals_are_told_from_noisy_levels():
+    assert is_smooth(np.random.default_rng(0).normal(size=(500, 3)).cumsum(0))
+    assert not is_smooth(levels()[0])
+    assert not is_smooth(hdpvi.datasets.wide(num_sequences=2).sequences)

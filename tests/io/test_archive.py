@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hdpvi
+from hdpvi import emissions, hmm, metrics
+from tests.support import levels
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "fit.hdpvi"
+    hdpvi.save(path, hdpvi.load(SAVED / "format-1.hdpvi")["hmm"])
+    return path
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(lambda x, y: assert_array_equal(x, y, strict=True), a, b)
+
+
+def test_format_1_still_opens_and_means_the_same():
+    content = hdpvi.load(SAVED / "format-1.hdpvi")
+    x, z = levels()
+    result = content["hmm"]
+    assert metrics.hamming_distance(z, hmm.viterbi(result.model, result.posterior, x)) < 0.01
+    assert_allclose(hmm.elbo(result.model, result.posterior, x), result.elbo, rtol=1e-6)
+    assert len(content["families"]) == 6
+    for family, statistics, expected in content["families"]:
+        with jax.enable_x64():
+            actual = jax.jit(lambda f, s: f.parameters(f.mean_weights(s)))(family, statistics)
+        jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), actual, expected)
+
+
+def test_round_trip_is_exact(tmp_path):
+    content = hdpvi.load(SAVED / "format-1.hdpvi") | {"plain": (1, 2.5, None, "é", np.asfortranarray(np.eye(3, 2)))}
+    hdpvi.save(tmp_path / "again", content)
+    assert_same(hdpvi.load(tmp_path / "again"), content)
+
+
+def test_a_new_process_gives_the_same_labels(saved, tmp_path):
+    x = np.array(levels()[0])
+    np.save(tmp_path / "x.npy", x)
+    script = "import hdpvi, numpy as n; r = hdpvi.load('fit.hdpvi'); n.save('z', hdpvi.hmm.viterbi(r.model, r.posterior, n.load('x.npy')))"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    result = hdpvi.load(saved)
+    assert_array_equal(np.load(tmp_path / "z.npy"), hmm.viterbi(result.model, result.posterior, x))
+
+
+def test_damage_is_refused_or_harmless(saved):
+    whole, result = saved.read_bytes(), hdpvi.load(saved)
+    for content in (b"", b"state,x\n", whole[: len(whole) // 2]):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            hdpvi.load(saved)
+    messages = []
+    for place in range(0, len(whole), 7):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x41]) + whole[place + 1 :])
+        try:
+            assert_same(hdpvi.load(saved), result)
+        except ValueError as error:
+            messages.append(str(error))
+    assert messages
+    assert all("damaged" in message for message in messages)
+
+
+@pytest.mark.parametrize(
+    ("manifest", "message"),
+    [
+        ({"format_version": 99, "written_by": "9.0"}, "newer hdpvi"),
+        ({"format_version": 1, "content": {"type": "mine.Family", "fields": {}}}, "import the module"),
+    ],
+)
+def test_files_from_elsewhere_say_what_to_do(saved, manifest, message):
+    with zipfile.ZipFile(saved, "w") as archive:
+        archive.writestr("hdpvi.json", json.dumps(manifest))
+    with pytest.raises(ValueError, match=message):
+        hdpvi.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved):
+    before = saved.read_bytes()
+    with pytest.raises(TypeError, match="cannot save"):
+        hdpvi.save(saved, [emissions.Poisson(), object()])
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]

@@ -1,0 +1,28 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from hdpvi import _numerics, _special
+
+POINTS = np.logspace(-12, 12, 97)
+
+
+def test_special_functions_equal_scipy(tolerance):
+    close = {"rtol": tolerance / 50, "atol": tolerance / 20}
+    assert_allclose(jax.jit(_special.gammaln)(POINTS), special.gammaln(POINTS), **close)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(_special.gammaln)))(POINTS), special.digamma(POINTS), **close)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(_special.digamma)))(POINTS), special.polygamma(1, POINTS), **close)
+
+
+@pytest.mark.parametrize("n", [0, 1, 7, 10_000])
+def test_log_rising_equals_the_sum_of_logs(tolerance, n):
+    expected = np.log(POINTS[:, None] + np.arange(n)).sum(1)
+    assert_allclose(jax.jit(_special.log_rising)(POINTS, float(n)), expected, rtol=tolerance / 50, atol=tolerance / 20)
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.3, 1.0, 12.0, 1e7])
+def test_log_gamma_draws_follow_the_distribution(shape):
+    draws = jax.jit(_numerics.log_gamma_draw)(jax.random.key(0), np.full(50_000, shape))
+    assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-3
