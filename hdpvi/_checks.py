@@ -2,10 +2,12 @@
 
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -76,3 +78,10 @@ def random_key(key: Any) -> jax.Array:
     if dtype == np.uint32 and key.ndim:
         return jax.random.wrap_key_data(key)
     raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {type(key).__name__}")
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    """An instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
+    return value

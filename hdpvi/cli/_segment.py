@@ -44,7 +44,11 @@ def register(commands: Any) -> None:
     model.add_argument("--order", type=int, help="the order of the autoregression (default: 1)")
     model.add_argument("--alpha", type=float, help="the concentration of transitions (default: 0.5)")
     model.add_argument("--gamma", type=float, help="the top-level concentration (default: 10)")
-    model.add_argument("--kappa", type=float, help="the stickiness (default: 100)")
+    sticky = model.add_mutually_exclusive_group()
+    sticky.add_argument("--kappa", type=float, help="the stickiness (default: 100)")
+    sticky.add_argument("--duration", type=float, metavar="STEPS", help="set kappa by how long a state lasts")
+    model.add_argument("--init-states", type=int, metavar="K", help="the number of states to start from")
+    model.add_argument("--num-restarts", type=int, metavar="R", help="fits to take the best of (default: 1)")
     model.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
     model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
     _common.add_run_options(parser, "each row's state")
@@ -61,7 +65,8 @@ def run(options: argparse.Namespace) -> None:
         try:
             data = hdpvi.as_sequences(table.sequences)
             model = hdpvi.hmm.HDPHMM(_family(options, data), **given(options, "alpha", "gamma", "kappa"))
-            settings = given(options, "max_states", "num_batches")
+            model = model if options.duration is None else model.with_duration(options.duration)
+            settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
             result = hdpvi.hmm.fit(
                 jax.random.key(options.seed), model, data, progress=False if options.quiet else None, **settings
             )

@@ -4,8 +4,6 @@ import numpy as np
 
 from hdpvi.datasets._labelled import LabelledSequences
 
-__all__ = ["toy", "wide"]
-
 _TOY_MEANS = np.array([(0, 20), (20, 0), (-30, -30), (30, -30), (-20, 0), (0, -20), (30, 30), (-30, 30)], float)
 
 
@@ -47,5 +45,43 @@ def _segments(rng: np.random.Generator, length: int, jump_probability: float) ->
     return np.concatenate([[0], np.cumsum(rng.random(length - 1) < jump_probability)])
 
 
-def _emit(rng: np.random.Generator, means: np.ndarray, labels: list[np.ndarray]) -> LabelledSequences:
-    return LabelledSequences([means[z] + rng.standard_normal((len(z), means.shape[1])) for z in labels], labels)
+def _emit(
+    rng: np.random.Generator, means: np.ndarray, labels: list[np.ndarray], spread: float = 1
+) -> LabelledSequences:
+    return LabelledSequences(
+        [means[z] + spread * rng.standard_normal((len(z), means.shape[1])) for z in labels], labels
+    )
+
+
+def reversed_cycles(seed: int = 0, *, num_sequences: int = 1, length: int = 10_000) -> LabelledSequences:
+    """Generate the problem of Foti, Xu, Laird and Fox (2014): 8 states that differ mainly by their dynamics.
+
+    Two cycles of three states visit nearly the same three places in opposite directions, and two more states
+    bridge them. Hardly any state lasts longer than a step.
+    """
+    rng = _generator(seed, num_sequences, length)
+    following = np.array([(1, 0), (2, 1), (0, 3), (4, 4), (5, 4), (6, 5), (4, 7), (0, 0)])  # usual, rare
+    rare = np.array([0.01, 0.01, 0.15, 0, 0.01, 0.01, 0.15, 0])
+    means = np.array([(-50, 0), (30, -30), (30, 30), (-100, -10), (40, -40), (-65, 0), (40, 40), (100, 10)])
+    labels = np.empty((length, num_sequences), int)
+    state = rng.integers(len(means), size=num_sequences)
+    for step, chance in enumerate(rng.random((length, num_sequences))):
+        labels[step] = state = following[state, (chance < rare[state]).astype(int)]
+    return _emit(rng, means, list(labels.T), np.sqrt(20))
+
+
+def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 4000) -> LabelledSequences:
+    """Generate one recording of a meeting, as 19 features a frame, labelled by speaker.
+
+    There are 3 to 8 speakers with unequal shares of the turns, which last 40 frames on average. A voice is a
+    mixture of three unit-covariance sounds, about 5 apart, and each frame draws its sound afresh.
+    """
+    rng = _generator(seed, 1, length)
+    size = rng.integers(3, 9) if num_speakers is None else num_speakers
+    if size < 1:
+        raise ValueError(f"num_speakers must be at least 1, not {size}")
+    sounds = rng.normal(0, 0.7, (size, 1, 19)) + rng.normal(0, 0.8, (size, 3, 19))
+    turns, shares = _segments(rng, length, 1 / 40), 1 / np.arange(2, size + 2)
+    speakers = rng.choice(size, turns[-1] + 1, p=shares / shares.sum())[turns]
+    frames, _ = _emit(rng, sounds.reshape(-1, 19), [3 * speakers + rng.integers(3, size=length)])
+    return LabelledSequences(frames, [speakers])

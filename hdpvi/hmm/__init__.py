@@ -7,6 +7,7 @@ from hdpvi.hmm._parameters import Parameters, parameters, simulate
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import init
 from hdpvi.hmm._steps import global_step, local_step
+from hdpvi.hmm._stochastic import Stochastic
 
 __all__ = [
     "HDPHMM",
@@ -14,6 +15,7 @@ __all__ = [
     "Posterior",
     "Result",
     "Statistics",
+    "Stochastic",
     "elbo",
     "fit",
     "global_step",

@@ -1,9 +1,12 @@
 """The compiled steps of one fit, bound to its model and batches. Everything here runs in 64-bit mode."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,7 +17,6 @@ from hdpvi.data import Sequences
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import Observations, observe, too_coarse
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
-from hdpvi.hmm._starts import blank
 from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, global_step, summarize
 
 
@@ -25,92 +27,157 @@ class TooCoarse(ArithmeticError):
 class Batch(NamedTuple):
     observations: Observations
     rows: Array  # (steps, lanes)
+    counted: Array | None = None  # (steps, lanes) false in the buffers of subchains
 
 
 class Globals(NamedTuple):
     posterior: Posterior
-    chain: Chain
-    coarse: Array
+    earlier: Statistics  # of data that an earlier fit saw and this one does not
+    chain: Any = None
+    coarse: Any = None
 
 
 class Engine:
     def __init__(self, model: HDPHMM, parts: list[Sequences], dtype: Any, method: str, max_states: int | None) -> None:
         self.model, self.dtype, self.method, self.max_states = jax.device_put(model), dtype, method, max_states
-        self.batches = [Batch(observe(self.model.family, part, dtype), jax.device_put(part._lanes)) for part in parts]
+        self.batches = [Batch(_observe(self.model.family, part, dtype), jax.device_put(part._lanes)) for part in parts]
         self.num_rows = sum(int(part.lengths.sum()) for part in parts)
 
     def capacity(self, num_states: int) -> int:
         """Room for `num_states`, in a few buckets. On small data, padding costs less than compiling."""
-        room = 32 if self.num_rows <= 100_000 else 16 if self.num_rows <= 500_000 else 8
+        room = 32 if self.num_rows <= 150_000 else 16 if self.num_rows <= 1_000_000 else 8
         while room < num_states:
-            room = 2 * room if room < 32 else room * 4 // 3 if room % 3 == 0 else room * 3 // 2
+            room *= 2
         return min(room, self.max_states or room)
 
-    def begin(self, guess: Statistics) -> memoized.State:
+    def begin(self, guess: Statistics, earlier: Statistics | None = None, room: int | None = None) -> memoized.State:
         """A state from guessed statistics, which have one row per active state."""
         size = len(guess.emissions)
-        extra = self.capacity(size) - size
-        padded = Statistics(
-            np.pad(guess.counts, (0, extra)), np.pad(guess.emissions, ((0, extra), (0, 0))), *np.zeros(2)
+        room = room or self.capacity(size)
+        earlier = earlier or jax.tree.map(np.zeros_like, guess)
+        start = Globals(Posterior(hdp.Sticks(*np.zeros((2, room))), None, None, np.int32(size)), resized(earlier, room))
+        return memoized.begin(
+            self.global_step, jax.device_put(start), jax.device_put(resized(guess, room)), len(self.batches)
         )
-        start = Globals(blank(size + extra, np.int32(size), np.zeros), None, None)  # type: ignore[arg-type]
-        return memoized.begin(self._global_step, jax.device_put(start), jax.device_put(padded), len(self.batches))
 
     def lap(self, state: memoized.State) -> memoized.State:
-        after = memoized.lap(self._local_step, self._global_step, state, self.batches)
-        if self.dtype == np.float32 and after.parameters.coarse:
-            raise TooCoarse
-        # Only the optimal q(z) is sure to raise the ELBO, and a floor on the transitions can make it another.
-        if (
-            state.details
-            and float(after.objective) < float(state.objective)
-            and not all(d.exact for d in after.details)
-        ):
-            return memoized.lap(partial(self._local_step, log_space=True), self._global_step, state, self.batches)
-        return after
+        return self._checked(state, memoized.lap(self.local_step, self.global_step, state, self.batches))
+
+    def laps(self, states: Sequence[memoized.State], width: int) -> list[memoized.State]:
+        """A lap for each state. Those of equal capacity run together under vmap, padded to `width` of them."""
+        groups, results = defaultdict(list), {}
+        for index, state in enumerate(states):
+            groups[len(state.total.emissions)].append(index)
+        for group in groups.values():
+            if 2 * len(group) <= width or width == 1:
+                results |= {index: self.lap(states[index]) for index in group}
+                continue
+            stacked = _stack([states[index]._replace(details=()) for index in np.resize(group, width)])
+            steps = partial(self.local_step, mapped=True), partial(self.global_step, mapped=True)
+            after = _unstack(memoized.lap(*steps, stacked, self.batches))
+            results |= {index: self._checked(states[index], state) for index, state in zip(group, after, strict=False)}
+        return [results[index] for index in range(len(states))]
+
+    def best_statistics(self, state: memoized.State) -> Statistics:
+        """Host statistics of the optimal q(z) for the state's posterior."""
+        parts = []
+        for batch in self.batches:
+            statistics, details = self.local_step(state.parameters, batch)
+            parts.append(statistics if details.exact else self.local_step(state.parameters, batch, log_space=True)[0])
+        return jax.tree.map(lambda *x: sum(x), *to_host(parts))
 
     def closing_elbo(self, state: memoized.State) -> float:
-        """The ELBO of the state's posterior with the best q(z), which is what `hmm.elbo` computes."""
-        chain, gain = to_host(state.parameters.chain), 0.0
-        for batch, remembered in zip(self.batches, state.memory, strict=True):
-            fresh, details = self._local_step(state.parameters, batch)
-            if not details.exact:
-                fresh, _ = self._local_step(state.parameters, batch, log_space=True)
-            change = jax.tree.map(np.subtract, to_host(fresh), to_host(remembered))
-            gain += (change.counts * chain.log_rows).sum() + (change.emissions * chain.weights).sum() + change.entropy
-        return float(state.objective) + max(float(gain), 0.0)
+        """The ELBO of the state's posterior with the optimal q(z), which is what `hmm.elbo` computes."""
+        chain, change = (
+            to_host(state.parameters.chain),
+            jax.tree.map(np.subtract, self.best_statistics(state), to_host(state.total)),
+        )
+        gain = (change.counts * chain.log_rows).sum() + (change.emissions * chain.weights).sum()
+        return float(state.objective) + float(gain + change.entropy + change.log_base)
 
-    def _local_step(self, parameters: Globals, batch: Batch, log_space: bool = False) -> tuple[Statistics, Details]:
-        return _local_step(self.model.family, parameters.chain, batch, self.method, log_space)
+    def log_evidence(self, statistics: np.ndarray) -> np.ndarray:
+        """The family's log evidence for each row, in tiles of one size."""
+        tile = 256 if statistics.shape[1] <= 4096 else 16
+        padded = np.pad(statistics, ((0, -len(statistics) % tile), (0, 0))).reshape(-1, tile, statistics.shape[1])
+        return np.concatenate([[], *(_log_evidence(self.model.family, part) for part in padded)])[: len(statistics)]
 
-    def _global_step(self, parameters: Globals, total: Statistics) -> tuple[Globals, Array]:
-        return _global_step(self.model, parameters.posterior.sticks, parameters.posterior.num_states, total)
+    def local_step(
+        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
+    ) -> tuple[Statistics, Details]:
+        return _local_step(self.model.family, parameters.chain, batch, self.method, log_space, mapped)
+
+    def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
+        start = parameters.posterior.replace(theta=None, emission_statistics=None)
+        return _global_step(self.model, start, parameters.earlier, total, mapped)
+
+    def check_precision(self, parameters: Globals) -> None:
+        if self.dtype == np.float32 and parameters.coarse:
+            raise TooCoarse
+
+    def _checked(self, before: memoized.State, after: memoized.State) -> memoized.State:
+        self.check_precision(after.parameters)
+        # Only the optimal q(z) is sure to raise the ELBO, and the floor on transitions can make it another.
+        fell = before.details and float(before.objective) - float(after.objective) > 1e-6 * self.num_rows
+        if fell and not all(details.exact for details in after.details):
+            return memoized.lap(partial(self.local_step, log_space=True), self.global_step, before, self.batches)
+        return after
 
 
-@driver_jit("method", "log_space")
-def _local_step(family: Family, chain: Chain, batch: Batch, method: str, log_space: bool) -> tuple[Statistics, Details]:
+_observe = driver_jit("dtype")(observe.__wrapped__)  # type: ignore[attr-defined]
+
+
+@driver_jit("method", "log_space", "mapped")
+def _local_step(
+    family: Family, chain: Chain, batch: Batch, method: str, log_space: bool, mapped: bool
+) -> tuple[Statistics, Details]:
     lanes = batch.observations.lanes(batch.rows)
-    return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space)
+    lanes = lanes if batch.counted is None else lanes._replace(weights=lanes.weights & batch.counted)
+    step = partial(summarize, family, observations=batch.observations, lanes=lanes, method=method, log_space=log_space)
+    return (jax.vmap(step) if mapped else step)(chain)
+
+
+@driver_jit("mapped")
+def _global_step(
+    model: HDPHMM, start: Posterior, earlier: Statistics, total: Statistics, mapped: bool
+) -> tuple[Globals, Array]:
+    def step(start: Posterior, earlier: Statistics, total: Statistics) -> tuple[Globals, Array]:
+        total = jax.tree.map(jnp.add, total, earlier)
+        posterior = global_step(model, start, total)
+        chain = expected_chain(model, posterior)
+        coarse = too_coarse(np.float32, chain.weights, total.emissions, total.counts.sum(0))
+        return Globals(posterior, earlier, chain, coarse), bound(model, posterior, chain, total)
+
+    return (jax.vmap(step) if mapped else step)(start, earlier, total)
 
 
 @driver_jit()
-def _global_step(model: HDPHMM, sticks: hdp.Sticks, num_states: Array, total: Statistics) -> tuple[Globals, Array]:
-    posterior = global_step(model, Posterior(sticks, None, None, num_states), total)
-    chain = expected_chain(model, posterior)
-    coarse = too_coarse(np.float32, chain.weights, total.emissions, total.counts.sum(0))
-    return Globals(posterior, chain, coarse), bound(model, posterior, chain, total)
+def _log_evidence(family: Family, statistics: Array) -> Array:
+    return jax.vmap(family.log_evidence)(statistics)
 
 
-def trim(statistics: Statistics, num_states: Any) -> Statistics:
-    """Host statistics of the active states alone."""
-    host, size = to_host(statistics), int(num_states)
-    return host.replace(counts=host.counts[: size + 1, :size], emissions=host.emissions[:size])
+@driver_jit()
+def _stack(states: list[memoized.State]) -> memoized.State:
+    return jax.tree.map(lambda *x: jnp.stack(x), *states)
 
 
-def trim_posterior(posterior: Posterior) -> Posterior:
+@driver_jit()
+def _unstack(state: memoized.State) -> list[memoized.State]:
+    return [jax.tree.map(lambda x, index=index: x[index], state) for index in range(len(state.objective))]
+
+
+def resized(statistics: Statistics, size: Any) -> Statistics:
+    """Host statistics cut or padded to `size` states."""
+    host, size = jax.tree.map(lambda x: np.asarray(x, np.float64), statistics), int(size)
+    extra = max(size - len(host.emissions), 0)
+    counts, emissions = np.pad(host.counts, (0, extra)), np.pad(host.emissions, ((0, extra), (0, 0)))
+    return host.replace(counts=counts[: size + 1, :size], emissions=emissions[:size])
+
+
+def trimmed(posterior: Posterior) -> Posterior:
     """A host posterior with no spare room."""
     host = to_host(posterior)
     size = int(host.num_states)
     theta = host.theta[: size + 1][:, [*range(size), -1]]
-    sticks = jax.tree.map(lambda x: x[:size], host.sticks)
-    return Posterior(sticks, theta, host.emission_statistics[:size], np.int32(size))
+    return Posterior(
+        jax.tree.map(lambda x: x[:size], host.sticks), theta, host.emission_statistics[:size], np.int32(size)
+    )

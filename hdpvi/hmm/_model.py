@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import real
+from hdpvi._checks import is_traced, real
 from hdpvi._struct import Struct
 from hdpvi.emissions import Family
 
@@ -38,6 +38,26 @@ class HDPHMM(Struct, saved_as="hmm.HDPHMM"):
         self._set(**{name: real(name, getattr(self, name), above=0) for name in ("alpha", "start_alpha", "gamma")})
         self._set(kappa=real("kappa", self.kappa, least=0))
 
+    @property
+    def duration(self) -> Any:
+        """How many steps a visit to a state lasts, at the prior mean probability of staying."""
+        return (self.alpha + self.kappa) * (1 + self.gamma) / (self.alpha * self.gamma)
+
+    def with_duration(self, duration: Any) -> "HDPHMM":
+        """This model with the kappa that makes visits last `duration` steps a priori.
+
+        A state drawn from beta has E[beta_k] = 1 / (1 + gamma), so it stays with probability
+        (kappa + alpha / (1 + gamma)) / (kappa + alpha). The prior is worth alpha visits to each state: raise
+        alpha to hold the fit closer to `duration`.
+
+        >>> from hdpvi.emissions import Poisson
+        >>> round(HDPHMM(Poisson(), alpha=2, gamma=9).with_duration(50).kappa, 6)
+        88.0
+        """
+        shortest = 1 + 1 / self.gamma
+        duration = real("duration", duration, least=None if is_traced(shortest) else shortest)
+        return self.replace(kappa=self.alpha * (duration / shortest - 1))
+
     def _rows(self, num_states: Any, capacity: int) -> hdp.Prior:
         """The prior on the start distribution (row 0) and the transitions."""
         state = jnp.arange(-1, capacity)
@@ -65,6 +85,11 @@ class Posterior(Struct, saved_as="hmm.Posterior"):
     @property
     def _active(self) -> Array:
         return jnp.arange(len(self.emission_statistics)) < self.num_states
+
+    def _counts(self, model: HDPHMM) -> Array:
+        """The (C + 1, C) expected counts that theta holds."""
+        rows = model._rows(self.num_states, len(self.emission_statistics))
+        return jnp.maximum(self.theta - rows._pseudocounts(self.sticks), 0)[:, :-1]
 
 
 class Statistics(Struct, saved_as="hmm.Statistics"):

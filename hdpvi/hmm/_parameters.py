@@ -68,12 +68,11 @@ def mean_chain(model: HDPHMM, posterior: Posterior) -> Chain:
 def _parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
     chain, size = mean_chain(model, posterior), len(posterior.emission_statistics)
     rows = jnp.exp(chain.log_rows)
-    counts = posterior.theta - model._rows(posterior.num_states, size)._pseudocounts(posterior.sticks)
     return Parameters(
         initial=rows[0],
         transitions=rows[1:],
         durations=1 / jnp.where(jnp.eye(size, dtype=bool), 0, rows[1:]).sum(1),
-        occupancy=jnp.maximum(counts[:, :-1].sum(0), 0),
+        occupancy=posterior._counts(model).sum(0),
         weights=posterior.sticks.expected_weights(posterior.num_states)[:-1],
         emissions=jax.vmap(model.family.parameters)(chain.weights),
     )

@@ -57,15 +57,9 @@ def _init(
     model, data = lax.stop_gradient((model, data))
     observations = observe(model.family, data, dtype)
     statistics, num_states = guess(key, model.family, data, observations, capacity, init_states, start)
-    return global_step(model, blank(capacity, num_states), statistics)
+    return global_step(model, Posterior(hdp.Sticks(*jnp.zeros((2, capacity))), None, None, num_states), statistics)
 
 
-def blank(capacity: int, num_states: Any, zeros: Any = jnp.zeros) -> Posterior:
-    """All that `global_step` needs of a posterior, when there is none to start from."""
-    return Posterior(hdp.Sticks(zeros(capacity), zeros(capacity)), None, None, num_states)
-
-
-@partial(jax.jit, static_argnums=(4, 5, 6))
 def guess(
     key: Array,
     family: Family,

@@ -34,7 +34,7 @@ class Chain(NamedTuple):
 class Details(NamedTuple):
     """What a local step learns beside its statistics."""
 
-    labels: Array  # (N,) the state that has most of a row's probability, or -1
+    labels: Array  # (N,) each row's most probable state, or -1 if no lane holds it
     log_scales: Array  # (steps, lanes) how well each row was predicted
     exact: Array  # false if q(z), though valid, is not the optimal one
 
@@ -84,19 +84,22 @@ def summarize(
     """
     potentials, load = chain.on(family, observations)
     smooth = _packed.smooth if log_space is None else partial(_packed.smooth_once, log_space=log_space)
-    numbers = jnp.arange(1, len(chain.active) + 1, dtype=observations.inputs.dtype)
+    size = len(chain.active)
 
     def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
-        labels = jnp.where(marginals > 0.501, numbers, 0).sum(1).astype(jnp.int32) - 1
+        # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
+        labels = ((marginals * 1000).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)).max(1) % size
         return visited[0] + observations.gather(family, rows, marginals), _packed.scatter_rows(visited[1], rows, labels)
 
     nothing = jnp.zeros(chain.weights.shape), jnp.full(len(observations.observed), -1, jnp.int32)
     out = smooth(potentials, lanes, load, visit, nothing, method=method)
     (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them.
-    expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, chain.weights.astype(numbers.dtype))
+    expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(
+        emissions, chain.weights.astype(observations.inputs.dtype)
+    )
     log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()
-    statistics = Statistics(counts, emissions, out.log_scales.sum(dtype=float) - expected, log_base)
+    statistics = Statistics(counts, emissions, (out.log_scales * lanes.weights).sum(dtype=float) - expected, log_base)
     return statistics, Details(labels, out.log_scales, out.exact)
 
 

@@ -1,0 +1,217 @@
+"""One restart's search for the best ELBO: laps, and moves that change the states.
+
+A move is a guess at new whole-data statistics. It is screened cheaply, then refined by ordinary laps, and kept
+only if the exact ELBO of those laps beats the current one. So a poor guess costs time and never correctness.
+
+The search is a generator: it yields each state that needs a lap and is sent the result, which lets the driver
+run the laps of several restarts together.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Generator, Hashable
+from itertools import count
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from hdpvi._precision import to_host
+from hdpvi.hmm._draft import STICK_COST, Draft, merge_gains
+from hdpvi.hmm._engine import Engine, resized
+from hdpvi.hmm._model import Statistics
+from hdpvi.hmm._splits import Split, best_splits
+from hdpvi.hmm._survey import Sample, deletion_losses, survey
+from hdpvi.memoized import State
+
+T = TypeVar("T")
+Laps = Generator[State, State, T]
+
+LAPS_PER_ROUND = 4
+LAPS_PER_TRIAL = 8
+FAILURES_PER_ROUND = 3
+QUIET_ROUNDS = 3
+OPENING = 0.3
+EMPTY = 0.01
+
+
+class Move(NamedTuple):
+    kind: str
+    names: tuple[int, ...]  # the states that it changes
+    apply: Callable[[Draft], Draft]
+    growth: int = 0
+
+
+class Search:
+    """Attributes: the best `state` so far, its ELBO after each lap in `trace`, and the moves `accepted`."""
+
+    def __init__(self, engine: Engine, rng: np.random.Generator, state: State, threshold: float) -> None:
+        self.engine, self.rng, self.state, self.threshold = engine, rng, state, threshold
+        self.model = to_host(engine.model)
+        self.trace: list[float] = []
+        self.accepted: Counter[str] = Counter()
+        self.converged = self.capped = self.settled = False
+        self.names = np.arange(int(state.parameters.posterior.num_states))
+        self.new_names = count(len(self.names))
+        self.rejected: Counter[Hashable] = Counter()
+
+    @property
+    def elbo(self) -> float:
+        return float(self.state.objective) if self.state.details else -np.inf
+
+    def run(self, moves: bool) -> Laps[None]:
+        quiet = 0
+        while not self.settled or (moves and quiet < QUIET_ROUNDS):
+            yield from self._settle()
+            if moves:
+                before = self.accepted.total()
+                yield from self._round(thorough=quiet > 0)
+                quiet = quiet + 1 if self.accepted.total() == before else 0
+        self.converged = True
+
+    def _settle(self) -> Laps[None]:
+        for _ in range(LAPS_PER_ROUND):
+            if not self.settled:
+                after = yield self.state
+                if not np.isfinite(float(after.objective)):
+                    raise FloatingPointError("the ELBO is not finite: check that the prior suits the data's scale")
+                gain = float(after.objective) - self.elbo
+                self.state, self.settled = after if gain > 0 else self.state, gain <= self.threshold
+                self.trace.append(self.elbo)
+
+    def _round(self, thorough: bool) -> Laps[None]:
+        while (yield from self._try(self._merges())):
+            pass
+        samples = survey(self.rng, self.engine, self.state)
+        if (yield from self._try(self._deletions(samples))):
+            samples = survey(self.rng, self.engine, self.state)
+        splits = best_splits(self.rng, self.engine, self.model, self._draft(), samples)
+        promising = [split for split in splits if split.gain > 0]
+        self.capped = bool(promising) and len(self.names) == self.engine.max_states
+        if not (yield from self._try([self._birth(split) for split in promising])):
+            yield from self._try(self._exchanges(splits))
+        if thorough:
+            yield from self._try([Move("reorder", tuple(self.names), lambda draft: draft)])
+
+    def _try(self, moves: list[Move]) -> Laps[bool]:
+        """Try as many moves together as touch separate states; if they fail, the better half, and so on."""
+        sizes = dict(zip(self.names, np.round(4 * np.log2(self._draft().sizes + 1)), strict=True))
+
+        def signature(move: Move) -> Hashable:  # A rejected move is worth another try once its states have changed.
+            return move.kind, *((name, sizes[name]) for name in move.names)
+
+        moves = [move for move in moves if self.rejected[signature(move)] < 1 + (move.kind in ("birth", "exchange"))]
+        most, failures = len(moves), 0
+        while failures < FAILURES_PER_ROUND and (group := self._compatible(moves)[:most]):
+            draft = self._draft()
+            for move in group:
+                draft = move.apply(draft)
+            if (yield from self._attempt(draft.by_size())):
+                self.accepted.update(move.kind for move in group)
+                return True
+            if len(group) == 1:
+                self.rejected[signature(group[0])] += 1
+                moves, failures = [move for move in moves if move is not group[0]], failures + 1
+            most = max(len(group) // 2, 1)
+        return False
+
+    def _compatible(self, moves: list[Move]) -> list[Move]:
+        group: list[Move] = []
+        size, touched = len(self.names), set[int]()
+        for move in moves:
+            if touched.isdisjoint(move.names) and 1 <= size + move.growth <= (self.engine.max_states or np.inf):
+                group.append(move)
+                touched.update(move.names)
+                size += move.growth
+        return group
+
+    def _attempt(self, draft: Draft) -> Laps[bool]:
+        """Refine a proposal until it wins, or gains too slowly ever to."""
+        guess, earlier = draft.statistics(OPENING)
+        constants = to_host(self.state.parameters.earlier)
+        state = self.engine.begin(guess, earlier.replace(entropy=constants.entropy, log_base=constants.log_base))
+        previous, target = -np.inf, self.elbo + self.threshold / 100 + 1e-6
+        for remaining in range(LAPS_PER_TRIAL, 0, -1):
+            state = yield state
+            elbo = float(state.objective)
+            if elbo > target:
+                self.state, self.names, self.settled = state, draft.names, False
+            self.trace.append(self.elbo)
+            if elbo > target or not elbo + remaining * (elbo - previous) / 2 > target:
+                break
+            previous = elbo
+        return self.state is state
+
+    def _draft(self) -> Draft:
+        size, rho = len(self.names), np.asarray(self.state.parameters.posterior.sticks.rho)
+        parts: list[Statistics] = [resized(part, size) for part in (self.state.total, self.state.parameters.earlier)]
+        weights = (rho * np.cumprod(np.r_[1, 1 - rho[:-1]]))[:size]
+        return Draft(np.stack([p.counts for p in parts]), np.stack([p.emissions for p in parts]), weights, self.names)
+
+    def _merges(self) -> list[Move]:
+        draft = self._draft()
+        empty = (draft.sizes < EMPTY) & ~draft.kept
+        pairs = np.argwhere(np.triu(~empty & ~empty[:, None], 1))
+        gains = merge_gains(self.model, draft, self.engine.log_evidence, pairs)
+        best = [pairs[index] for index in np.argsort(-gains) if gains[index] > 0]
+        return [*map(_deletion, draft.names[empty]), *(_merge(*draft.names[pair]) for pair in best)]
+
+    def _deletions(self, samples: dict[int, Sample]) -> list[Move]:
+        """States whose rows the others could take for less than the state's own parameters and transitions cost."""
+        draft, chain = self._draft(), self.state.parameters.chain
+        size, log_rows, statistics = len(draft.names), np.asarray(chain.log_rows), draft.emissions.sum(0)
+        kl = (statistics * np.asarray(chain.weights)[:size]).sum(1) - self.engine.log_evidence(statistics)
+        leaving = -(draft.counts[0, 1:] * log_rows[1 : size + 1, :size] * (1 - np.eye(size))).sum(1)
+        gains = (
+            kl
+            + leaving
+            + 3 * STICK_COST
+            - draft.sizes * deletion_losses(self.engine.model.family, chain.weights, size, samples)
+        )
+        return [_deletion(draft.names[k]) for k in np.argsort(draft.sizes) if gains[k] > 0 and not draft.kept[k]]
+
+    def _birth(self, split: Split) -> Move:
+        name = next(self.new_names)
+        return Move("birth", (split.name,), lambda draft: split.applied(draft, name), 1)
+
+    def _exchanges(self, splits: list[Split]) -> list[Move]:
+        """A split and a merge at once: half of a state joins another, or at the cap two others make room for it."""
+        draft, scored = self._draft(), []
+        size = len(draft.names)
+        others = np.argwhere(np.triu(np.ones((size, size)), 1)) if self.capped else np.zeros((0, 2), int)
+        gains = merge_gains(self.model, draft, self.engine.log_evidence, others)
+        for split in splits if size > 1 else []:
+            birth, state = self._birth(split), draft.index(split.name)
+            larger, rest = birth.apply(draft), np.delete(np.arange(size), state)
+            joins = np.c_[np.tile(rest, 2), np.repeat([state, size], size - 1)]
+            usable = (others != state).all(1)
+            options = np.r_[merge_gains(self.model, larger, self.engine.log_evidence, joins), gains[usable]]
+            pair = larger.names[np.vstack([joins, others[usable]])[options.argmax()]]
+            scored.append((split.gain + options.max(), _exchange(birth, _merge(*pair), draft.names)))
+        return [move for gain, move in sorted(scored, key=lambda item: -item[0]) if gain > 0]
+
+
+def _deletion(name: int) -> Move:
+    return Move("delete", (name,), lambda draft: draft.without(name), -1)
+
+
+def _merge(first: int, second: int) -> Move:
+    return Move("merge", (first, second), lambda draft: draft.merged(first, second), -1)
+
+
+def _exchange(birth: Move, merge: Move, existing: np.ndarray) -> Move:
+    names = tuple(name for name in dict.fromkeys(birth.names + merge.names) if name in existing)
+    return Move("exchange", names, lambda draft: merge.apply(birth.apply(draft)))
+
+
+def run_together(searches: list[Search], moves: bool, max_laps: int, after_lap: Callable[[], None]) -> None:
+    """Advance the searches in step, until each has converged or used `max_laps`."""
+    engine, running = searches[0].engine, [search.run(moves) for search in searches]
+    waiting = {generator: next(generator) for generator in running}
+    for _ in range(max_laps):
+        for generator, state in zip(list(waiting), engine.laps(list(waiting.values()), len(searches)), strict=True):
+            try:
+                waiting[generator] = generator.send(state)
+            except StopIteration:
+                del waiting[generator]
+        after_lap()
+        if not waiting:
+            break

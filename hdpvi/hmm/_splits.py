@@ -1,0 +1,211 @@
+"""Births: split a state in two by fitting a two-state chain to a sample of its rows, all other labels held fixed.
+
+The halves may differ in what they emit, in when they occur, or only in which states come before and after them.
+Several starts look for each of these, and a stretch that the state predicts badly seeds a wholly new state.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import gammaln
+
+from hdpvi._compile import driver_jit
+from hdpvi._numerics import finite_max
+from hdpvi.emissions import Family
+from hdpvi.hmm._draft import STICK_COST, Draft
+from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._model import HDPHMM
+from hdpvi.hmm._survey import Sample
+from hdpvi.markov._arithmetic import Block, Scaled
+
+TILE = 4  # states per call
+CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
+ITERATIONS = 10
+
+
+class Halves(NamedTuple):
+    """Expected statistics of a two-state chain on a sample."""
+
+    emissions: Any  # (2, F)
+    entries: Any  # (2, CONTEXTS) arrivals from each neighbour
+    moves: Any  # (2, 2 + CONTEXTS) transitions to either half, then departures to each neighbour
+    sizes: Any  # (2,)
+    entropy: Any
+
+
+class Split(NamedTuple):
+    name: int
+    gain: float  # estimated for the whole data
+    halves: Halves
+    sources: dict[int, int]  # the context of a neighbour's name, where -1 names the start of a sequence
+    targets: dict[int, int]
+
+    def applied(self, draft: Draft, name: int) -> Draft:
+        """The draft with the second half as a new last state. Earlier data stay with the first."""
+        state, size, halves = draft.index(self.name), len(draft.names), self.halves
+        counts, emissions, weights, names = draft.take(np.r_[:size, state])
+        total, shares = counts[0, :, state].sum(), (halves.sizes + 1e-9) / (halves.sizes.sum() + 2e-9)
+
+        def divide(sampled: np.ndarray, contexts: dict[int, int], neighbours: np.ndarray) -> np.ndarray:
+            seen = sampled[:, [contexts.get(neighbour, CONTEXTS - 1) for neighbour in neighbours]] + shares[:, None]
+            return seen / seen.sum(0)
+
+        pair, staying = np.array([state, size]), counts[0, state + 1, state]
+        counts[0][:, pair] *= divide(halves.entries, self.sources, np.r_[-1, names]).T
+        counts[0][pair + 1] *= divide(halves.moves[:, 2:], self.targets, names)
+        counts[0][np.ix_(pair + 1, pair)] = staying * halves.moves[:, :2] / max(halves.moves[:, :2].sum(), 1e-9)
+        emissions[0, pair] = halves.emissions * total / max(halves.sizes.sum(), 1e-9)
+        counts[1, size + 1] = counts[1, :, size] = emissions[1, size] = 0
+        weights[pair] /= 2
+        names[size] = name
+        return Draft(counts, emissions, weights, names)
+
+
+def best_splits(
+    rng: np.random.Generator, engine: Engine, model: HDPHMM, draft: Draft, samples: dict[int, Sample]
+) -> list[Split]:
+    """The most promising split of each sampled state, best first."""
+    states, splits = [state for state, sample in samples.items() if sample.observed.sum() > 1], []
+    for first in range(0, len(states), TILE):
+        tile = states[first : first + TILE]
+        problems, contexts = [], []
+        for state in tile:
+            sample = samples[state]
+            (entries, sources), (exits, targets) = _contexts(sample.before), _contexts(sample.after)
+            seeds = _seeds(rng, sample, entries, exits)
+            problems.append((*sample[:4], entries, exits, draft.emissions[1, state], seeds))
+            names = np.r_[-1, draft.names]
+            contexts.append(
+                ({names[row]: i for i, row in enumerate(sources)}, {names[k + 1]: i for i, k in enumerate(targets)})
+            )
+        stacked = [np.stack(part)[np.arange(TILE) % len(tile)] for part in zip(*problems, strict=True)]
+        fitted = jax.tree.map(np.asarray, _fit_halves(engine.model.family, *stacked))
+        for index, state in enumerate(tile):
+            halves = Halves(*(field[index] for field in fitted))
+            gains = _gains(engine, model, halves, draft.emissions[1, state], draft.weights[state])
+            best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
+            scale = max(draft.counts[0, :, state].sum() / samples[state].present.sum(), 1)
+            chosen = Halves(*(field[best] for field in halves))
+            splits.append(Split(int(draft.names[state]), float(gains[best] * scale), chosen, *contexts[index]))
+    return sorted(splits, key=lambda split: -split.gain)
+
+
+def _contexts(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One-hot contexts for each row, and the neighbours that have a context to themselves."""
+    values, counts = np.unique(neighbours[neighbours >= 0], return_counts=True)
+    common = values[np.argsort(-counts, kind="stable")[: CONTEXTS - 1]]
+    one_hot = np.pad(neighbours[:, None] == common, ((0, 0), (0, CONTEXTS - len(common))))
+    one_hot[:, -1] = (neighbours >= 0) & ~one_hot.any(1)
+    return one_hot.astype(float), common
+
+
+def _seeds(rng: np.random.Generator, sample: Sample, entries: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    """(starts, rows): which rows each start gives to the second half."""
+    x, size, step = sample.inputs, int(sample.present.sum()), np.arange(len(sample.present))
+    centred = np.where(sample.observed[:, None], x - x[sample.observed].mean(0), 0)
+    axis = centred[sample.observed][rng.integers(sample.observed.sum())]
+    for _ in range(5):
+        axis = centred.T @ (centred @ axis)
+        axis /= np.abs(axis).max() or 1
+    a, b = x[rng.choice(np.flatnonzero(sample.observed), 2, replace=False)]
+    width = min(20, size // 2)
+    worst = np.convolve(sample.surprise[:size], np.ones(width), "valid").argmax()
+    run = np.cumsum(sample.starts) - 1
+    stretch = np.sort(rng.choice(size, 2, replace=False))
+
+    def by_context(one_hot: np.ndarray) -> np.ndarray:
+        return np.bincount(run, one_hot @ rng.permutation(np.arange(CONTEXTS) % 2))[run] > 0
+
+    def by_time() -> np.ndarray:
+        return step >= rng.integers(size) if rng.random() < 0.5 else run == run[rng.integers(size)]
+
+    seeds = [
+        centred @ axis > 0,
+        ((x - a) ** 2).sum(1) > ((x - b) ** 2).sum(1),
+        (step >= worst) & (step < worst + width),
+        (step >= stretch[0]) & (step < stretch[1]),
+        by_time(),
+        by_context(entries),
+        by_context(exits),
+        sample.present if rng.random() < 0.5 else by_time(),
+    ]
+    return np.array(seeds, float)
+
+
+@driver_jit()
+def _fit_halves(family: Family, *problems: Array) -> Halves:
+    return jax.vmap(lambda *problem: _fit_state(family, *problem))(*problems)
+
+
+def _fit_state(
+    family: Family,
+    inputs: Array,
+    observed: Array,
+    present: Array,
+    starts: Array,
+    entries: Array,
+    exits: Array,
+    earlier: Array,
+    seeds: Array,
+) -> Halves:
+    """Variational EM from each seed. The result has a first axis of seeds."""
+    anchor = jnp.array([[1], [0]]) * earlier
+
+    def smooth(log_transitions: Array, values: Array) -> tuple[Array, Array, Array]:
+        chain, flags = Scaled(jnp.zeros(2), log_transitions), starts[:, None, None]
+        shift, flat = finite_max(values, -1), jnp.ones((1, 2))
+        filtered, scales = chain.filter(flat, jnp.exp(values - shift)[:, None], flags)
+        block = Block(jnp.roll(filtered, 1, axis=0), filtered, flags, present[:, None, None].astype(float))
+        _, marginals, pairs = chain.smooth(flat, block, pooled=True)
+        log_normalizer = jnp.where(present, chain.log_scale(scales, flags)[:, 0, 0] + shift[:, 0], 0).sum()
+        return (
+            marginals[:, 0],
+            pairs,
+            log_normalizer - (marginals[:, 0] * values).sum() - (pairs * log_transitions).sum(),
+        )
+
+    def summarize(marginals: Array, pairs: Array, entropy: Array) -> Halves:
+        shares = marginals.swapaxes(1, 2)
+        emissions = family.statistics(shares.reshape(-1, len(inputs)).T * observed[:, None], inputs)
+        moves = jnp.concatenate([pairs, shares @ exits], axis=2)
+        return Halves(emissions.reshape(len(seeds), 2, -1), shares @ entries, moves, shares.sum(2), entropy)
+
+    def iterate(_: Array, halves: Halves) -> Halves:
+        weights = jax.vmap(family.expected_weights)((halves.emissions + anchor).reshape(-1, len(earlier)))
+        values = (family.log_likelihoods(weights, inputs) * observed[:, None]).T.reshape(len(seeds), 2, -1)
+        log_entries = jnp.log((halves.entries + 0.5) / (halves.entries.sum(1, keepdims=True) + 1))
+        log_moves = jnp.log((halves.moves + 0.1) / (halves.moves + 0.1).sum(2, keepdims=True))
+        # A run that the sample cut begins in either half in proportion to its size.
+        log_shares = jnp.log((halves.sizes + 0.5) / (halves.sizes.sum(1, keepdims=True) + 1))[..., None]
+        values += log_entries @ entries.T + log_moves[..., 2:] @ exits.T + log_shares * (starts & ~entries.any(1))
+        return summarize(*jax.vmap(smooth)(log_moves[..., :2], values.swapaxes(1, 2)))
+
+    marginals = jnp.stack([1 - seeds, seeds], axis=2) * present[:, None]
+    pairs = jnp.einsum("sti,stj->sij", marginals[:, :-1], marginals[:, 1:] * ~starts[1:, None])
+    return lax.fori_loop(0, ITERATIONS, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds))))
+
+
+def _gains(engine: Engine, model: HDPHMM, halves: Halves, earlier: np.ndarray, weight: float) -> np.ndarray:
+    """For each seed, the bound on the sample with two states less that with one."""
+
+    def categorical(counts: np.ndarray, prior: Any) -> np.ndarray:
+        prior = prior + np.zeros(counts.shape[-1])
+        return (
+            (gammaln(counts + prior) - gammaln(prior)).sum(-1)
+            - gammaln((counts + prior).sum(-1))
+            + gammaln(prior.sum(-1))
+        )
+
+    first, second = halves.emissions[:, 0] + earlier, halves.emissions[:, 1]
+    emissions = np.array([1, 1, -1]) @ engine.log_evidence(np.vstack([first, second, first + second])).reshape(3, -1)
+    share, others = model.alpha * weight / 2, np.full(CONTEXTS, model.alpha * min(weight, 1 / CONTEXTS))
+    apart = categorical(halves.moves, np.c_[share + model.kappa * np.eye(2), [others] * 2]).sum(1)
+    whole = halves.moves.sum(1)
+    together = categorical(np.c_[whole[:, :2].sum(1), whole[:, 2:]], np.r_[2 * share + model.kappa, others])
+    entries = categorical(halves.entries.swapaxes(1, 2), share).sum(1)
+    cuts = np.maximum(halves.sizes - halves.entries.sum(2) - halves.moves[..., :2].sum(1), 0)
+    looseness = model.alpha * np.log1p(model.kappa / (1 + model.alpha))  # of the sticky bound, for each state
+    return emissions + apart - together + entries + categorical(cuts, 0.5) + halves.entropy - STICK_COST - looseness

@@ -1,0 +1,87 @@
+"""Stochastic inference on buffered subchains (Foti, Xu, Laird and Fox, 2014)."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from hdpvi._checks import count
+from hdpvi._struct import static
+from hdpvi.data import Sequences
+from hdpvi.data._packing import ranges
+from hdpvi.data._sequences import end_to_end
+from hdpvi.hmm._engine import Batch, Engine
+from hdpvi.memoized import State
+from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
+
+PILOT_ROWS = 50_000
+
+
+class Stochastic(StepSizes):
+    """The stochastic schedule of `hmm.fit`. Step t has size (t + delay) ** -forgetting_rate.
+
+    Attributes:
+        batch_size: subchains in each step.
+        subchain_length: sequences are cut into subchains of at most this many steps.
+        buffer: steps on either side of a subchain that inform its states but are not counted. Make it longer
+            than the chain's memory given the data: a few steps for distinct states, more where they overlap.
+    """
+
+    batch_size: int = static(32)
+    subchain_length: int = static(256)
+    buffer: int = static(32)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(batch_size=count("batch_size", self.batch_size), buffer=count("buffer", self.buffer, 0))
+        self._set(subchain_length=count("subchain_length", self.subchain_length))
+        if not self.buffer and self.subchain_length == 1:
+            raise ValueError("subchains of one step need a buffer, or they hold no transition")
+
+
+def subchains(data: Sequences, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row and the length of each subchain."""
+    first = np.flatnonzero(data._step % length == 0)
+    return first, np.diff(first, append=len(data.values))
+
+
+def pilot(rng: np.random.Generator, data: Sequences, schedule: Stochastic) -> Sequences:
+    """Random subchains as sequences of their own, on which the start and the moves find the states."""
+    first, lengths = subchains(data, max(schedule.subchain_length, 256))
+    order = rng.permutation(len(first))
+    chosen = np.sort(order[: np.searchsorted(np.cumsum(lengths[order]), PILOT_ROWS) + 1])
+    return end_to_end(data.values[ranges(first[chosen], lengths[chosen])], lengths[chosen])
+
+
+def stochastic_laps(
+    rng: np.random.Generator, engine: Engine, data: Sequences, schedule: Stochastic, state: State
+) -> Iterator[State]:
+    """After each lap, the state that the lap's summed statistics give. Its objective is an estimate."""
+    build, (first, lengths), step = minibatcher(engine, data, schedule), subchains(data, schedule.subchain_length), 0
+    while True:
+        groups = np.array_split(rng.permutation(len(first)), -(-len(first) // schedule.batch_size))
+        minibatches = (
+            (build(first[group], lengths[group]), len(group) / len(first), schedule.step_size(step + index))
+            for index, group in enumerate(groups)
+        )
+        state, step = stochastic_lap(engine.local_step, engine.global_step, state, minibatches), step + len(groups)
+        engine.check_precision(state.parameters)
+        parameters, objective = engine.global_step(state.parameters, state.memory[0])
+        yield State(parameters, objective, state.memory[0], state.memory, ())
+
+
+def minibatcher(engine: Engine, data: Sequences, schedule: Stochastic) -> Callable[[np.ndarray, np.ndarray], Batch]:
+    """A function from subchains to a batch of one fixed shape, with a subchain and its buffers in each lane."""
+    observations = jax.tree.map(np.asarray, engine.batches[0].observations)
+    buffer = schedule.buffer if data.max_length > schedule.subchain_length else 0
+    offsets = np.arange(-buffer, min(schedule.subchain_length, data.max_length) + buffer)[:, None]
+
+    def build(first: np.ndarray, lengths: np.ndarray) -> Batch:
+        first, lengths = (np.pad(x, (0, schedule.batch_size - len(x))) for x in (first, lengths))
+        step = data._step[first] + offsets
+        inside = (step >= 0) & (step < data.lengths[data._sequence[first]])
+        rows = np.where(inside, first + offsets, 0)
+        table = np.where(inside, np.arange(rows.size, dtype=np.int32).reshape(rows.shape), -1)
+        return Batch(jax.tree.map(lambda x: x[rows.ravel()], observations), table, (offsets >= 0) & (offsets < lengths))
+
+    return build

@@ -1,0 +1,80 @@
+"""A bounded sample of each state's rows, from which births and deletions are proposed."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi import memoized
+from hdpvi._compile import driver_jit
+from hdpvi.emissions import Family
+from hdpvi.hmm._engine import Engine
+
+MAX_SURVEYED_ROWS = 2_000_000
+WINDOW = 32
+
+
+class Sample(NamedTuple):
+    """Rows of one state in time order, as runs of consecutive steps. Each field is padded to the same length."""
+
+    inputs: np.ndarray
+    observed: np.ndarray
+    present: np.ndarray
+    starts: np.ndarray  # the first row of a run
+    before: np.ndarray  # at a run's first row: the row of the counts that it came from, or -1 if the run was cut
+    after: np.ndarray  # at a run's last row: the state that it leaves for, or -1
+    surprise: np.ndarray  # how badly each row was predicted
+
+
+def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> dict[int, Sample]:
+    """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch."""
+    parts, total = [], 0
+    for index in rng.permutation(len(engine.batches)):
+        (observations, rows, _), details = jax.tree.map(np.asarray, (engine.batches[index], state.details[index]))
+        surprise = np.zeros(len(details.labels), np.float32)
+        surprise[rows[rows >= 0]] = -details.log_scales[rows >= 0]
+        parts.append((observations.inputs, observations.observed, observations.position, details.labels, surprise))
+        if (total := total + len(surprise)) >= MAX_SURVEYED_ROWS:
+            break
+    inputs, observed, position, labels, surprise = (
+        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    )
+    source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
+    target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
+    length = 1024 if engine.num_rows > 4096 else 512
+
+    order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")
+    samples = {}
+    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if (label := int(labels[rows[0]])) < 0:
+            continue
+        if len(rows) > length:
+            windows = rows[len(rows) % WINDOW :].reshape(-1, WINDOW)
+            priority = rng.random(len(windows))
+            priority[surprise[windows].sum(1).argmax()] = -1
+            rows = windows[np.sort(np.argsort(priority)[: length // WINDOW])].ravel()
+        present, rows = np.arange(length) < len(rows), np.resize(rows, length)
+        starts = ~present | (rows != np.roll(rows, 1) + 1) | (position[rows] == 0)
+        before = np.where(present & (source[rows] != label + 1), source[rows], -1)
+        after = np.where(present & (target[rows] != label), target[rows], -1)
+        samples[label] = Sample(
+            inputs[rows].astype(float), observed[rows] & present, present, starts, before, after, surprise[rows]
+        )
+    return samples
+
+
+def deletion_losses(family: Family, weights: Array, num_states: int, samples: dict[int, Sample]) -> np.ndarray:
+    """For each state, the log-likelihood that one of its rows loses on average if the best other state takes it."""
+    losses = np.zeros(num_states)
+    for label, sample in samples.items():
+        values = np.array(_log_likelihoods(family, weights, sample.inputs))[sample.observed, :num_states]
+        own = values[:, label].copy()
+        values[:, label] = -np.inf
+        losses[label] = (own - values.max(1)).sum() / sample.present.sum()
+    return losses
+
+
+@driver_jit()
+def _log_likelihoods(family: Family, weights: Array, inputs: Array) -> Array:
+    return family.log_likelihoods(weights, inputs)
