@@ -1,5 +1,7 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import argparse
+import inspect
 import os
 import platform
 import time
@@ -13,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hdpvi import datasets
+from hdpvi import datasets, metrics
 
 Row = dict[str, Any]
 
@@ -84,6 +86,21 @@ def data_file(name: str) -> Path | None:
     return path if path.is_file() else None
 
 
+def score(data: datasets.LabelledSequences, paths: Any) -> Row:
+    return {
+        "Hamming": metrics.hamming_distance(data.labels, paths),
+        "many-to-one": metrics.many_to_one_distance(data.labels, paths),
+    }
+
+
+def summarize(rows: list[Row], spread: str | None = None, **labels: Any) -> Row:
+    """The medians of repeated runs, and the range of one figure."""
+    summary = labels | {name: float(np.median([row[name] for row in rows])) for name in rows[0]}
+    if spread:
+        summary[f"{spread} range"] = "{:.4g} to {:.4g}".format(*np.quantile([row[spread] for row in rows], [0, 1]))
+    return summary
+
+
 def machine() -> Row:
     versions = {dist.name: dist.version for dist in metadata.distributions()}
     packages = ("hdpvi", "jax", "numpy", "numpyro", "dynamax", "hmmlearn")
@@ -107,7 +124,14 @@ def show(rows: list[Row]) -> None:
 
 
 def main(*experiments: Callable[[], list[Row]]) -> None:
+    """Run the experiments named on the command line, or all of them."""
+    by_name = {experiment.__name__: experiment for experiment in experiments}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(by_name)}")
+    names = parser.parse_args().names or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no experiment {unknown.pop()!r}; there are {', '.join(by_name)}")
     show([machine()])
-    for experiment in experiments:
-        print((experiment.__doc__ or "").strip(), end="\n\n")
-        show(experiment())
+    for name in names:
+        print(f"{name}: {inspect.getdoc(by_name[name])}\n")
+        show(by_name[name]())

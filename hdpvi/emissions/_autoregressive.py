@@ -48,16 +48,16 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
 
     @classmethod
     def from_data(cls, data: Any, order: int = 1) -> Self:
-        """A weak prior, with an intercept, around each column's own first-order autocorrelation."""
+        """The scale and precision of Stephenson's D.3, around each column's autocorrelation, with an intercept."""
         order, spread = count("order", order), measure(data)
         size, correlation = len(spread.mean), 1 - spread.noise / spread.variance
         return cls(
             mean=correlation[:, None] * np.eye(size, order * size),
-            precision=np.tile(spread.variance, order),
+            precision=np.tile(spread.noise / 2, order),
             dof=size + 2,
             scale=spread.noise,
             center=spread.mean,
-            intercept_precision=1.0,
+            intercept_precision=spread.mean_precision,
             jitter=spread.jitter(spread.steps),
         )
 

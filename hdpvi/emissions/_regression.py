@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from hdpvi._checks import matrix, real
 from hdpvi._numerics import dot, log_gamma_draw
-from hdpvi._special import log_rising
+from hdpvi._special import digamma, log_rising
 from hdpvi.emissions._family import Family
 
 
@@ -74,6 +74,12 @@ class Regression(Family):
             - (prior.dof + count) * log_diagonal[-size:].sum()
             + log_rising((prior.dof - jnp.arange(size)) / 2, count / 2).sum()
         )
+
+    def expected_weights(self, statistics: Array) -> Array:
+        size, factor, dof = self.num_columns, self._factor(statistics), self._prior.dof + statistics[0]
+        root = jnp.diag(jnp.sqrt(jnp.where(jnp.arange(len(factor)) < len(factor) - size, size, dof)))
+        log_det_root = (digamma((dof - jnp.arange(size)) / 2) + np.log(2)).sum() / 2
+        return self._weights(factor, root, log_det_root, self._whitened_jitter())
 
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         size, factor = self.num_columns, self._factor(statistics)

@@ -97,7 +97,7 @@ class Engine:
 
     def log_evidence(self, statistics: np.ndarray) -> np.ndarray:
         """The family's log evidence for each row, in tiles of one size."""
-        tile = 256 if statistics.shape[1] <= 4096 else 16
+        tile = 64 if statistics.shape[1] <= 4096 else 16
         padded = np.pad(statistics, ((0, -len(statistics) % tile), (0, 0))).reshape(-1, tile, statistics.shape[1])
         return np.concatenate([[], *(_log_evidence(self.model.family, part) for part in padded)])[: len(statistics)]
 

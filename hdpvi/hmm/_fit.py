@@ -151,9 +151,11 @@ class _Job:
     def _starts(self, data: Sequences, dtype: Any) -> list[tuple[Statistics, Statistics | None]]:
         if isinstance(self.start, Result):
             return [resume(self.model, self.start, data, self.keep_earlier)] * self.num_restarts
-        room = self.init_states or min(self.max_states or np.inf, 32 if self.start == "blocks" else 20)
-        room = room if self.moves else self.init_states or self.max_states or 20
-        options = int(room), self.init_states, self.start, dtype
+        room = self.init_states or self.max_states or 20
+        if self.moves and self.init_states is None:
+            # Births place states better than either start does, so leave them a third of the room.
+            room = -(-2 * min(self.max_states or 24, 24) // 3)
+        options = room, self.init_states, self.start, dtype
         return [
             (resized(*_guess(self.key, index, self.model.family, data, *options)), None)
             for index in range(self.num_restarts)

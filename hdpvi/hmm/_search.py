@@ -186,7 +186,7 @@ class Search:
             options = np.r_[merge_gains(self.model, larger, self.engine.log_evidence, joins), gains[usable]]
             pair = larger.names[np.vstack([joins, others[usable]])[options.argmax()]]
             scored.append((split.gain + options.max(), _exchange(birth, _merge(*pair), draft.names)))
-        return [move for gain, move in sorted(scored, key=lambda item: -item[0]) if gain > 0]
+        return [move for gain, move in sorted(scored, key=lambda item: -item[0]) if gain > 2 * STICK_COST]
 
 
 def _deletion(name: int) -> Move:

@@ -105,7 +105,11 @@ def summarise(family, data):
 @cases
 def test_evidence_is_the_product_of_predictives(family, x, predictive, density):
     expected = sum(predictive(x, t) for t in range(family.num_lags, len(x)))
-    assert_allclose(summarise(family, hdpvi.as_sequences(x))[2], expected, rtol=1e-10)
+    _, statistics, evidence = summarise(family, hdpvi.as_sequences(x))
+    assert_allclose(evidence, expected, rtol=1e-10)
+    assert_allclose(
+        *jax.jit(lambda s: (family.expected_weights(s), jax.grad(family.log_evidence)(s)))(statistics), atol=1e-9
+    )
 
 
 @cases

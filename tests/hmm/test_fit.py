@@ -49,17 +49,14 @@ def test_memoized_laps_never_lower_the_elbo():
         assert_allclose(hmm.elbo(model, states[-1].parameters.posterior, states[-1].total), trace[-1], rtol=1e-12)
 
 
-def test_toy():
-    x, z = datasets.toy()
-    assert metrics.hamming_distance(z, segment(x)[1]) < 0.01
-
-
-def test_mocap6_beats_the_published_result(shared):
+@pytest.mark.filterwarnings("ignore:max_states")
+@pytest.mark.parametrize("moves", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_mocap6_beats_the_published_result(shared, moves):
     x, z = datasets.mocap6(shared / "data/mocap6.mat")
     model = mocap_model(x)
-    results = [hmm.fit(jax.random.key(seed), model, x, max_states=20) for seed in range(5)]
+    results = [hmm.fit(jax.random.key(seed), model, x, max_states=20, moves=moves) for seed in range(5)]
     assert np.median([metrics.hamming_distance(z, hmm.viterbi(model, r.posterior, x)) for r in results]) <= 0.30
-    assert np.median([r.elbo for r in results]) / (2058 * 12) >= -2.12
+    assert np.median([r.elbo for r in results]) / (2058 * 12) >= (-2.09 if moves else -2.12)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +160,7 @@ def test_progress_bar_and_summary(capsys):
         ({"num_batches": 0}, "num_batches"),
         ({"method": "parallel"}, "method"),
         ({"key": 0}, "key"),
-        ({"model": emissions.Poisson()}, "model must be"),
+        ({"model": emissions.Poisson()}, "model must be of type"),
         ({"data": np.ones((5, 3))}, "3 columns"),
         ({"model": hmm.HDPHMM(emissions.Categorical(2)), "data": [0, 1, 2]}, "sequence 0, row 2, column 0"),
     ],

@@ -50,7 +50,11 @@ def test_round_trip_is_exact(tmp_path):
 def test_a_new_process_gives_the_same_labels(saved, tmp_path):
     x = np.array(levels()[0])
     np.save(tmp_path / "x.npy", x)
-    script = "import hdpvi, numpy as n; r = hdpvi.load('fit.hdpvi'); n.save('z', hdpvi.hmm.viterbi(r.model, r.posterior, n.load('x.npy')))"
+    script = """
+import hdpvi, numpy
+result = hdpvi.load("fit.hdpvi")
+numpy.save("z", hdpvi.hmm.viterbi(result.model, result.posterior, numpy.load("x.npy")))
+"""
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     result = hdpvi.load(saved)
     assert_array_equal(np.load(tmp_path / "z.npy"), hmm.viterbi(result.model, result.posterior, x))

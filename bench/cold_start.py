@@ -1,0 +1,37 @@
+"""A default fit in a new process, imports and compilation included."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+from bench import harness
+
+DATA = "import jax, numpy as np, hdpvi; x = np.stack(hdpvi.datasets.toy().sequences); key = jax.random.key(0)\n"
+DYNAMAX = """
+from dynamax.hidden_markov_model import GaussianHMM
+model, x = GaussianHMM(8, 2), jax.numpy.asarray(x)
+jax.block_until_ready(model.fit_em(*model.initialize(key, {}), x, verbose=False))
+"""
+PROGRAMS = {
+    "hdpvi, finding K": "model = hdpvi.hmm.HDPHMM(hdpvi.emissions.Gaussian.from_data(x))\n"
+    "assert hdpvi.hmm.fit(key, model, x).num_states == 8",
+    "dynamax fit_em, K = 8, from k-means": DYNAMAX.format("method='kmeans', emissions=x"),
+    "dynamax fit_em, K = 8, from its prior": DYNAMAX.format("method='prior'"),
+}
+
+
+def against_dynamax() -> list[harness.Row]:
+    """Wall-clock seconds for the generated toy data; medians of 5 processes each, taking turns."""
+    seconds: dict[str, list[float]] = {name: [] for name in PROGRAMS}
+    for _ in range(5):
+        for name, program in PROGRAMS.items():
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", DATA + program], check=True, capture_output=True)
+            seconds[name].append(time.perf_counter() - start)
+    return [{"fit": name, "seconds": np.median(times)} for name, times in seconds.items()]
+
+
+if __name__ == "__main__":
+    harness.main(against_dynamax)
