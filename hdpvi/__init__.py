@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hdpvi._version import __version__
 
 if TYPE_CHECKING:
-    from hdpvi import datasets, emissions, hdp, hmm, markov, memoized, metrics, plot
+    from hdpvi import datasets, emissions, hdp, hmm, markov, mcmc, memoized, metrics, plot
     from hdpvi.data import Sequences, as_sequences
     from hdpvi.io import load, save
 
@@ -20,6 +20,7 @@ __all__ = [
     "hmm",
     "load",
     "markov",
+    "mcmc",
     "memoized",
     "metrics",
     "plot",

@@ -46,6 +46,11 @@ def log_rising(a: Any, n: Any) -> Array:
     return stirling - jnp.log1p(n / a) - jnp.log1p(n / (a + 1)) - sum(map(jnp.log, pairs))
 
 
+def log_beta(a: Any, b: Any) -> Array:
+    """log B(a, b), whose size follows the smaller argument."""
+    return gammaln(jnp.minimum(a, b)) - log_rising(jnp.maximum(a, b), jnp.minimum(a, b))
+
+
 gammaln.defjvps(lambda change, _, x: change * digamma(x))
 digamma.defjvps(lambda change, _, x: change * trigamma(x))
 

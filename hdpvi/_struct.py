@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a field that fixes shapes or code paths, and so is not a pytree leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 

@@ -39,6 +39,10 @@ class Sequences(Struct):
         padded = jnp.full((len(self), self.max_length, *per_row.shape[1:]), fill, per_row.dtype)
         return padded.at[self._sequence, self._step].set(per_row, unique_indices=True)
 
+    def _unpad(self, padded: Any) -> Array:
+        """The inverse of `_pad`."""
+        return jnp.asarray(padded)[self._sequence, self._step]
+
     def _refuse(self, bad: np.ndarray, problem: str) -> None:
         """Raise an error that locates the first true entry of the (N, D) array `bad`, if there is one."""
         if bad.any():

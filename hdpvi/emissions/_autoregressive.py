@@ -48,7 +48,7 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
 
     @classmethod
     def from_data(cls, data: Any, order: int = 1) -> Self:
-        """The scale and precision of Stephenson's D.3, around each column's autocorrelation, with an intercept."""
+        """A weak prior after Stephenson's D.3, around each column's autocorrelation, with an intercept."""
         order, spread = count("order", order), measure(data)
         size, correlation = len(spread.mean), 1 - spread.noise / spread.variance
         return cls(

@@ -55,6 +55,12 @@ class Bernoulli(Family, saved_as="emissions.Bernoulli"):
         terms = log_rising(self.ones, ones) + log_rising(self.zeros, zeros)
         return (terms - log_rising(self.ones + self.zeros, ones + zeros)).sum()
 
+    def predictor(self, statistics: Array) -> Array:
+        return self.mean_weights(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        return self.log_likelihoods(predictor[None], inputs)[:, 0]
+
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         return log_dirichlet(key, self._posterior(statistics)).T.ravel()
 

@@ -62,6 +62,12 @@ class Categorical(Family, saved_as="emissions.Categorical"):
         total = (self.concentration * jnp.ones(self.num_symbols)).sum()
         return log_rising(self.concentration, statistics).sum() - log_rising(total, statistics.sum())
 
+    def predictor(self, statistics: Array) -> Array:
+        return self.mean_weights(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        return self.log_likelihoods(predictor[None], inputs)[:, 0]
+
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         return log_dirichlet(key, self.concentration + statistics)
 

@@ -61,6 +61,15 @@ class DiagonalGaussian(Family, saved_as="emissions.DiagonalGaussian"):
         terms = jnp.log(self.mean_precision / precision) + count * np.log(2) - (self.dof + count) * jnp.log(scale)
         return (terms / 2 + log_rising(self.dof / 2, count / 2)).sum()
 
+    def predictor(self, statistics: Array) -> Any:
+        return self._posterior(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        (count, precision, mean, scale), (present, x) = predictor, jnp.split(inputs, 2, axis=1)
+        growth = (precision / (precision + 1) * (x - mean) ** 2 + self.jitter / self.scale) / scale
+        terms = jnp.log(2 * precision / (precision + 1) / scale) - (self.dof + count + 1) * jnp.log1p(growth)
+        return (present * (terms / 2 + log_rising((self.dof + count) / 2, 0.5))).sum(1)
+
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         count, precision, mean, scale = self._posterior(statistics)
         normal_key, gamma_key = jax.random.split(key)

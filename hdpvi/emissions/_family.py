@@ -83,6 +83,17 @@ class Family(Struct, ABC):
         """(F,) E[weights] under the posterior."""
         return jax.grad(self.log_evidence)(statistics)
 
+    def predictor(self, statistics: Array) -> Any:
+        """Whatever `log_predictive` needs of one state, computed once for many rows."""
+        return statistics, self.log_evidence(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        """(N,) log density of each row, less `log_base`, with the state's parameters integrated out.
+
+        This difference of evidences loses digits on large states in float32, so our families override it.
+        """
+        return jax.vmap(self.log_evidence)(predictor[0] + self.features(inputs)) - predictor[1]
+
     def log_likelihoods(self, weights: Array, inputs: Array) -> Array:
         """(N, K) weights . features for (K, F) weights. Override this and `statistics` if features are sparse."""
         return dot(self.features(inputs), weights.T)

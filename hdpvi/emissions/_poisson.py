@@ -57,6 +57,14 @@ class Poisson(Family, saved_as="emissions.Poisson"):
         terms = log_rising(self.shape, total) - self.shape * jnp.log1p(count / self.rate)
         return (terms - total * jnp.log(self.rate + count)).sum()
 
+    def predictor(self, statistics: Array) -> Any:
+        count, total = statistics.reshape(2, -1)
+        return self.shape + total, self.rate + count
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        (shape, rate), (present, x) = predictor, jnp.split(inputs, 2, axis=1)
+        return (log_rising(shape, x) - present * shape * jnp.log1p(1 / rate) - x * jnp.log1p(rate)).sum(1)
+
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         count, total = statistics.reshape(2, -1)
         return _weights(log_gamma_draw(key, self.shape + total) - jnp.log(self.rate + count))

@@ -81,6 +81,21 @@ class Regression(Family):
         log_det_root = (digamma((dof - jnp.arange(size)) / 2) + np.log(2)).sum() / 2
         return self._weights(factor, root, log_det_root, self._whitened_jitter())
 
+    def predictor(self, statistics: Array) -> tuple[Array, Array, Array]:
+        size, dof = self.num_columns, self._prior.dof + statistics[0]
+        before, after = self._factor(statistics), self._factor(statistics, extra_jitter=1)
+        log_before, log_after = (jnp.log(jnp.diag(factor)[-size:]).sum() for factor in (before, after))
+        constant = log_rising((dof - size + 1) / 2, size / 2) + size * np.log(2) / 2
+        constant -= log_after + dof * (log_after - log_before)
+        return solve_triangular(after, jnp.eye(len(after), dtype=after.dtype), lower=True), dof, constant
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        """Student's t."""
+        (whiten, dof, constant), size = predictor, self.num_columns
+        squares = dot(inputs[:, -len(whiten) :], whiten.T) ** 2
+        leverage, distance = squares[:, :-size].sum(1), squares[:, -size:].sum(1)
+        return constant - (size * jnp.log1p(leverage) + (dof + 1) * jnp.log1p(distance / (1 + leverage))) / 2
+
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         size, factor = self.num_columns, self._factor(statistics)
         normal_key, gamma_key = jax.random.split(key)
@@ -122,10 +137,10 @@ class Regression(Family):
         whitener = _whitener(self._prior.scale)
         return dot(whitener, dot(self._prior.jitter, whitener.T))
 
-    def _factor(self, statistics: Array) -> Array:
+    def _factor(self, statistics: Array, extra_jitter: int = 0) -> Array:
         """The Cholesky factor of the prior plus the second moments of v."""
         moments, size, precision = self._symmetric(statistics), self.num_columns, self._prior.intercept_precision
-        moments += statistics[0] * jnp.pad(self._whitened_jitter(), (len(moments) - size, 0))
+        moments += (statistics[0] + extra_jitter) * jnp.pad(self._whitened_jitter(), (len(moments) - size, 0))
         moments += jnp.diag(jnp.where(jnp.arange(len(moments)), 1.0, 1.0 if precision is None else precision))
         return jax.lax.linalg.cholesky(moments[1:, 1:] if precision is None else moments, symmetrize_input=False)
 

@@ -11,7 +11,7 @@ from hdpvi.data import Sequences, as_sequences
 class Spread(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray  # of each column; one for a constant column
-    noise: np.ndarray  # half the mean squared step: the variance within a state, if states last
+    noise: np.ndarray  # half the typical squared step: the variance within a state, if states last
     constant: np.ndarray
     rows: np.ndarray  # standardised, NaN where missing
     steps: np.ndarray  # their differences within sequences
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
             return np.zeros((len(self.mean),) * 2)
         rows = (rows - rows.mean(0)) * np.sqrt(self.variance / self.noise)
         eigenvalues, directions = np.linalg.eigh(rows.T @ rows / len(rows))
-        flat = directions[:, eigenvalues < 1e-7] * np.sqrt(self.noise)[:, None]
+        flat = directions[:, eigenvalues < max(1e-7, 1e-14 * eigenvalues[-1])] * np.sqrt(self.noise)[:, None]
         return flat @ flat.T
 
 
@@ -49,10 +49,15 @@ def measure(x: Any) -> Spread:
     variance = np.where(constant, np.where(mean == 0, 1.0, mean**2), variance)
     rows = (values - mean) / np.sqrt(variance)
     steps = np.diff(rows, axis=0)[np.asarray(data._step[1:]) > 0]
-    seen = (~np.isnan(steps)).sum(0)
-    ratio = np.nansum(steps**2, axis=0) / (2 * np.maximum(seen, 1))
-    ratio = np.where(constant | (ratio == 0), 1.0, np.clip(ratio, 1e-8, 1.0))
+    ratio = np.array([_typical_square(column[~np.isnan(column)]) / 2 for column in steps.T])
+    ratio = np.where(constant | (ratio == 0), 1.0, np.clip(ratio, 1e-12, 1.0))
     return Spread(mean, variance, ratio * variance, constant, rows, steps)
+
+
+def _typical_square(steps: np.ndarray) -> float:
+    """The mean square, with outliers and long jumps cut to 10 times the median step."""
+    moving = np.abs(steps[steps != 0])
+    return float((np.minimum(moving, 10 * np.median(moving)) ** 2).sum() / len(steps)) if len(moving) else 0.0
 
 
 def is_smooth(x: Any) -> bool:

@@ -17,7 +17,7 @@ from hdpvi._precision import is_eager, precisely
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import checked, observe, too_coarse, working_dtype
-from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms
 from hdpvi.markov import _packed
@@ -44,13 +44,13 @@ def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto"
     `data` is either sequences, for which the best q(z) is found, or the `Statistics` of a local step.
     """
     if isinstance(data, Statistics):
+        check_pair(model, posterior)
         return precisely(_bound, model, posterior, data)
     return _decode(_elbo, model, posterior, data, method)
 
 
 def _decode(function: Callable[..., Array], model: HDPHMM, posterior: Posterior, x: Any, method: str) -> Any:
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"posterior must be an hmm.Posterior such as result.posterior, got {type(posterior).__name__}")
+    check_pair(model, posterior)
     data = checked(model.family, x)
     dtype = working_dtype(data)
     if dtype == np.float32 and is_eager(model, posterior, data) and precisely(_needs_float64, model, posterior):

@@ -26,8 +26,8 @@ class TooCoarse(ArithmeticError):
 
 class Batch(NamedTuple):
     observations: Observations
-    rows: Array  # (steps, lanes)
-    counted: Array | None = None  # (steps, lanes) false in the buffers of subchains
+    rows: Any  # (steps, lanes)
+    counted: Any = None  # (steps, lanes) false in the buffers of subchains
 
 
 class Globals(NamedTuple):

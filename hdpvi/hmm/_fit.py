@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -23,7 +23,7 @@ from hdpvi.hmm._result import Result
 from hdpvi.hmm._resume import resume
 from hdpvi.hmm._search import Search, run_together
 from hdpvi.hmm._starts import STARTS, check_sizes, guess
-from hdpvi.hmm._stochastic import Stochastic, pilot, stochastic_laps
+from hdpvi.hmm._stochastic import Stochastic, pilot, stochastic_laps, surprises
 from hdpvi.memoized import State
 from hdpvi.memoized._progress import progress_bar
 
@@ -80,7 +80,7 @@ def fit(
     if schedule is not None and instance("schedule", schedule, Stochastic) and num_batches != 1:
         raise ValueError("num_batches is for memoized inference; a Stochastic schedule has its own batch_size")
 
-    dtype, caller_x64 = working_dtype(data), bool(jax.config.jax_enable_x64)
+    dtype, caller_x64 = working_dtype(data), jax.enable_x64.value
     with progress_bar(progress) as bar, jax.enable_x64():
 
         def report(state: State, trace: list[float]) -> None:
@@ -92,7 +92,8 @@ def fit(
 
         job = _Job(
             key, model, max_states, init_states, start, keep_earlier, moves, count("num_restarts", num_restarts),
-            count("num_batches", num_batches), count("max_laps", max_laps), real("tolerance", tolerance, least=0), method, report,
+            count("num_batches", num_batches), count("max_laps", max_laps), real("tolerance", tolerance, least=0),
+            method, report,
         )  # fmt: skip
         try:
             result, capped = job.run(data, dtype, schedule)
@@ -124,15 +125,15 @@ class _Job:
     def run(self, data: Sequences, dtype: Any, schedule: Stochastic | None) -> tuple[Result, bool]:
         """The result, and whether `max_states` bound it."""
         rng = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
-        if schedule is None:
-            best = self._search(rng, data, dtype, self.max_laps, self.report)
-            state, trace, converged = best.state, best.trace, best.converged
-            # The closing local step can only raise the ELBO; a fall is rounding.
-            trace[-1] = max(best.engine.closing_elbo(state), trace[-1])
-        else:
-            best = self._search(rng, pilot(rng, data, schedule), dtype, 2000 if self.moves else 1, lambda *_: None)
-            state, trace, converged = self._descend(rng, data, schedule, best)
-        return Result(self.model, trimmed(state.parameters.posterior), np.array(trace), converged), best.capped
+        if schedule is not None:
+            return self._descend(rng, data, dtype, schedule)
+        best = self._search(rng, data, dtype, self.max_laps, self.report)
+        # The closing local step can only raise the ELBO; a fall is rounding.
+        best.trace[-1] = max(best.engine.closing_elbo(best.state), best.trace[-1])
+        return self._result(best.state, best.trace, best.converged), best.capped
+
+    def _result(self, state: State, trace: list[float], converged: bool) -> Result:
+        return Result(self.model, trimmed(state.parameters.posterior), np.array(trace), converged)
 
     def _search(
         self, rng: np.random.Generator, data: Sequences, dtype: Any, max_laps: int, report: Callable[..., None]
@@ -162,13 +163,24 @@ class _Job:
         ]
 
     def _descend(
-        self, rng: np.random.Generator, data: Sequences, schedule: Stochastic, found: Search
-    ) -> tuple[State, list[float], bool]:
-        """Stochastic laps over all the data, from the states that a search of a part of them has `found`."""
-        engine = Engine(self.model, [data], found.engine.dtype, self.method, self.max_states)
-        size, scale = len(found.names), engine.num_rows / found.engine.num_rows
-        total, earlier = (resized(part, size) for part in (found.state.total, found.state.parameters.earlier))
-        state = engine.begin(Statistics(scale * total.counts + 1, scale * total.emissions), earlier)
+        self, rng: np.random.Generator, data: Sequences, dtype: Any, schedule: Stochastic
+    ) -> tuple[Result, bool]:
+        """Stochastic laps over all the data, from an earlier result or from a search of a part of them."""
+        engine = Engine(self.model, [data], dtype, self.method, self.max_states)
+
+        def search(job: _Job, part: Sequences) -> tuple[Search, State]:
+            found = job._search(rng, part, dtype, 2000 if self.moves else 1, lambda *_: None)
+            total, scale = resized(found.state.total, len(found.names)), engine.num_rows / found.engine.num_rows
+            return found, engine.begin(Statistics(scale * total.counts + 1, scale * total.emissions))
+
+        if isinstance(self.start, Result):
+            capped, state = False, engine.begin(*resume(self.model, self.start, data, self.keep_earlier))
+        else:
+            found, state = search(self, pilot(rng, data))
+            if self.moves and found.engine.num_rows < engine.num_rows:  # Look again, where rare states would be.
+                again = replace(self, start=self._result(found.state, found.trace, False), num_restarts=1)
+                found, state = search(again, pilot(rng, data, surprises(engine, data, schedule, state)))
+            capped = found.capped
         trace, converged = list[float](), False
         for state in islice(stochastic_laps(rng, engine, data, schedule, state), self.max_laps):  # noqa: B020
             converged = bool(trace) and float(state.objective) - trace[-1] <= self.tolerance * engine.num_rows
@@ -177,7 +189,7 @@ class _Job:
             if converged:
                 break
         trace[-1] = engine.closing_elbo(state)
-        return state, trace, converged
+        return self._result(state, trace, converged), capped
 
 
 @driver_jit("room", "init_states", "start", "dtype")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import is_traced, real
+from hdpvi._checks import instance, is_traced, real
 from hdpvi._struct import Struct
 from hdpvi.emissions import Family
 
@@ -47,8 +47,9 @@ class HDPHMM(Struct, saved_as="hmm.HDPHMM"):
         """This model with the kappa that makes visits last `duration` steps a priori.
 
         A state drawn from beta has E[beta_k] = 1 / (1 + gamma), so it stays with probability
-        (kappa + alpha / (1 + gamma)) / (kappa + alpha). The prior is worth alpha visits to each state: raise
-        alpha to hold the fit closer to `duration`.
+        (kappa + alpha / (1 + gamma)) / (kappa + alpha). The prior is worth alpha visits to each state, so the data
+        soon outweigh it. Keep alpha below about 10 with `hmm.fit`: the sticky bound charges each state about
+        alpha log(duration) nats, and a larger alpha makes the moves drop states.
 
         >>> from hdpvi.emissions import Poisson
         >>> round(HDPHMM(Poisson(), alpha=2, gamma=9).with_duration(50).kappa, 6)
@@ -90,6 +91,11 @@ class Posterior(Struct, saved_as="hmm.Posterior"):
         """The (C + 1, C) expected counts that theta holds."""
         rows = model._rows(self.num_states, len(self.emission_statistics))
         return jnp.maximum(self.theta - rows._pseudocounts(self.sticks), 0)[:, :-1]
+
+
+def check_pair(model: HDPHMM, posterior: Posterior) -> None:
+    instance("model", model, HDPHMM)
+    instance("posterior", posterior, Posterior)
 
 
 class Statistics(Struct, saved_as="hmm.Statistics"):

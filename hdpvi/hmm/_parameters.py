@@ -11,7 +11,7 @@ from jax import Array, lax
 from hdpvi._checks import count, random_key
 from hdpvi._precision import precisely
 from hdpvi._struct import Struct
-from hdpvi.hmm._model import HDPHMM, Posterior
+from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
 from hdpvi.hmm._steps import Chain
 
 
@@ -37,6 +37,7 @@ class Parameters(Struct, saved_as="hmm.Parameters"):
 
 def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
     """The fitted parameters in readable form."""
+    check_pair(model, posterior)
     return precisely(_parameters, model, posterior)
 
 
@@ -47,6 +48,7 @@ def simulate(
 
     An autoregression continues from `history`, its (order, D) last rows in time order; by default from its centre.
     """
+    check_pair(model, posterior)
     family = model.family
     shape = (family.num_lags, family.num_columns or 1)
     history = np.broadcast_to(getattr(family, "center", 0.0), shape) if history is None else history

@@ -28,7 +28,7 @@ def resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) -
 
 
 def _same(a: Family, b: Family) -> bool:
-    return jax.tree.structure(a) == jax.tree.structure(b) and jax.tree.all(jax.tree.map(np.array_equal, a, b))
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1 and jax.tree.all(jax.tree.map(np.array_equal, a, b))
 
 
 _counts = jax.jit(Posterior._counts)

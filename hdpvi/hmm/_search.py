@@ -63,7 +63,7 @@ class Search:
             yield from self._settle()
             if moves:
                 before = self.accepted.total()
-                yield from self._round(thorough=quiet > 0)
+                yield from self._round(last=quiet == QUIET_ROUNDS - 1)
                 quiet = quiet + 1 if self.accepted.total() == before else 0
         self.converged = True
 
@@ -77,18 +77,18 @@ class Search:
                 self.state, self.settled = after if gain > 0 else self.state, gain <= self.threshold
                 self.trace.append(self.elbo)
 
-    def _round(self, thorough: bool) -> Laps[None]:
+    def _round(self, last: bool) -> Laps[None]:
         while (yield from self._try(self._merges())):
             pass
         samples = survey(self.rng, self.engine, self.state)
         if (yield from self._try(self._deletions(samples))):
             samples = survey(self.rng, self.engine, self.state)
-        splits = best_splits(self.rng, self.engine, self.model, self._draft(), samples)
+        splits = best_splits(self.rng, self.engine, self.model, self._draft(), samples, hopeful=last)
         promising = [split for split in splits if split.gain > 0]
-        self.capped = bool(promising) and len(self.names) == self.engine.max_states
-        if not (yield from self._try([self._birth(split) for split in promising])):
+        self.capped = len(self.names) == self.engine.max_states and (self.capped if last else bool(promising))
+        if not (yield from self._try([self._birth(split) for split in promising])) and not last:
             yield from self._try(self._exchanges(splits))
-        if thorough:
+        if last:
             yield from self._try([Move("reorder", tuple(self.names), lambda draft: draft)])
 
     def _try(self, moves: list[Move]) -> Laps[bool]:

@@ -65,9 +65,13 @@ class Split(NamedTuple):
 
 
 def best_splits(
-    rng: np.random.Generator, engine: Engine, model: HDPHMM, draft: Draft, samples: dict[int, Sample]
+    rng: np.random.Generator, engine: Engine, model: HDPHMM, draft: Draft, samples: dict[int, Sample], hopeful: bool
 ) -> list[Split]:
-    """The most promising split of each sampled state, best first."""
+    """The most promising split of each sampled state, best first.
+
+    A gain is positive if the sample alone supports the split or, if `hopeful`, if the whole state would were it
+    like the sample. That finds faint differences in large states, and raises more false hopes.
+    """
     states, splits = [state for state, sample in samples.items() if sample.observed.sum() > 1], []
     for first in range(0, len(states), TILE):
         tile = states[first : first + TILE]
@@ -85,11 +89,14 @@ def best_splits(
         fitted = jax.tree.map(np.asarray, _fit_halves(engine.model.family, *stacked))
         for index, state in enumerate(tile):
             halves = Halves(*(field[index] for field in fitted))
-            gains = _gains(engine, model, halves, draft.emissions[1, state], draft.weights[state])
-            best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
             scale = max(draft.counts[0, :, state].sum() / samples[state].present.sum(), 1)
+            judged = Halves(*(field * scale for field in halves)) if hopeful else halves
+            gains = _gains(engine, model, judged, draft.emissions[1, state], draft.weights[state])
+            best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
             chosen = Halves(*(field[best] for field in halves))
-            splits.append(Split(int(draft.names[state]), float(gains[best] * scale), chosen, *contexts[index]))
+            splits.append(
+                Split(int(draft.names[state]), gains[best] * (1 if hopeful else scale), chosen, *contexts[index])
+            )
     return sorted(splits, key=lambda split: -split.gain)
 
 
@@ -136,7 +143,7 @@ def _seeds(rng: np.random.Generator, sample: Sample, entries: np.ndarray, exits:
 
 
 @driver_jit()
-def _fit_halves(family: Family, *problems: Array) -> Halves:
+def _fit_halves(family: Family, *problems: Any) -> Halves:
     return jax.vmap(lambda *problem: _fit_state(family, *problem))(*problems)
 
 

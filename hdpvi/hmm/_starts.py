@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi import hdp
-from hdpvi._checks import choice, count, random_key
+from hdpvi._checks import choice, count, instance, random_key
 from hdpvi._clustering import agglomerate, kmeans
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
@@ -37,7 +37,7 @@ def init(
             rises, and "kmeans" uses them all.
         start: "blocks" or "kmeans".
     """
-    data = checked(model.family, data)
+    data = checked(instance("model", model, HDPHMM).family, data)
     check_sizes(count("max_states", max_states), init_states)
     return _init(
         random_key(key), model, data, working_dtype(data), max_states, init_states, choice("start", start, STARTS)

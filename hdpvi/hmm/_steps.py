@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
+from hdpvi._checks import instance
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
-from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.markov import _packed
 from hdpvi.markov._packed import Potentials
 from hdpvi.markov._sweeps import Lanes, Load
@@ -41,6 +42,7 @@ class Details(NamedTuple):
 
 def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Statistics:
     """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
+    check_pair(model, posterior)
     data = checked(model.family, data)
     return _local_step(model, posterior, data, working_dtype(data), method)
 
@@ -56,7 +58,8 @@ def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: Any, meth
 @jax.jit
 def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
     """The best q(u), q(pi) and q(phi) for whole-data `statistics`; `posterior` is where L-BFGS starts."""
-    rows = model._rows(posterior.num_states, len(statistics.emissions))
+    check_pair(model, posterior)
+    rows = model._rows(posterior.num_states, len(instance("statistics", statistics, Statistics).emissions))
     sticks, theta = hdp.update(rows, statistics.counts, posterior.sticks)
     return Posterior(sticks, theta, statistics.emissions, posterior.num_states)
 

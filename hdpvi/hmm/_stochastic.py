@@ -8,13 +8,14 @@ import numpy as np
 from hdpvi._checks import count
 from hdpvi._struct import static
 from hdpvi.data import Sequences
+from hdpvi.data._batches import pad
 from hdpvi.data._packing import ranges
 from hdpvi.data._sequences import end_to_end
 from hdpvi.hmm._engine import Batch, Engine
 from hdpvi.memoized import State
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 
-PILOT_ROWS = 50_000
+PILOT_ROWS, PILOT_LENGTH, PILOT_SURPRISES = 50_000, 256, 32
 
 
 class Stochastic(StepSizes):
@@ -27,9 +28,9 @@ class Stochastic(StepSizes):
             than the chain's memory given the data: a few steps for distinct states, more where they overlap.
     """
 
-    batch_size: int = static(32)
-    subchain_length: int = static(256)
-    buffer: int = static(32)
+    batch_size: int = static(default=32)
+    subchain_length: int = static(default=256)
+    buffer: int = static(default=32)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,12 +46,30 @@ def subchains(data: Sequences, length: int) -> tuple[np.ndarray, np.ndarray]:
     return first, np.diff(first, append=len(data.values))
 
 
-def pilot(rng: np.random.Generator, data: Sequences, schedule: Stochastic) -> Sequences:
-    """Random subchains as sequences of their own, on which the start and the moves find the states."""
-    first, lengths = subchains(data, max(schedule.subchain_length, 256))
-    order = rng.permutation(len(first))
-    chosen = np.sort(order[: np.searchsorted(np.cumsum(lengths[order]), PILOT_ROWS) + 1])
-    return end_to_end(data.values[ranges(first[chosen], lengths[chosen])], lengths[chosen])
+def pilot(rng: np.random.Generator, data: Sequences, surprise: np.ndarray | None = None) -> Sequences:
+    """Subchains as sequences of their own, on which the start and the moves find the states.
+
+    They are drawn at random, but include those of the largest (N,) `surprise`. The shape does not depend on them.
+    """
+    first, lengths = subchains(data, PILOT_LENGTH)
+    priority = rng.random(len(first))
+    if surprise is not None:
+        priority[np.argsort(-np.add.reduceat(surprise, first) / lengths)[:PILOT_SURPRISES]] = -1
+    chosen = np.sort(np.argsort(priority)[: int(np.ceil(PILOT_ROWS / lengths.mean()))])
+    part = end_to_end(data.values[ranges(first[chosen], lengths[chosen])], lengths[chosen])
+    lanes = np.full((lengths.max(), len(chosen)), -1, np.int32)
+    lanes[part._step, part._sequence] = np.arange(len(part.values))
+    return pad(part.replace(_lanes=lanes), np.array(lanes.shape), len(chosen))
+
+
+def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: State) -> np.ndarray:
+    """(N,) how badly the state predicts each row."""
+    build, (first, lengths) = minibatcher(engine, data, schedule), subchains(data, schedule.subchain_length)
+    parts = []
+    for group in np.array_split(np.arange(len(first)), -(-len(first) // schedule.batch_size)):
+        batch = build(first[group], lengths[group])
+        parts.append(-np.asarray(engine.local_step(state.parameters, batch)[1].log_scales).T[batch.counted.T])
+    return np.concatenate(parts)
 
 
 def stochastic_laps(

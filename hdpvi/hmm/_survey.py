@@ -1,6 +1,6 @@
 """A bounded sample of each state's rows, from which births and deletions are proposed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -76,5 +76,5 @@ def deletion_losses(family: Family, weights: Array, num_states: int, samples: di
 
 
 @driver_jit()
-def _log_likelihoods(family: Family, weights: Array, inputs: Array) -> Array:
+def _log_likelihoods(family: Family, weights: Array, inputs: Any) -> Array:
     return family.log_likelihoods(weights, inputs)

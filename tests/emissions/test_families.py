@@ -105,8 +105,11 @@ def summarise(family, data):
 @cases
 def test_evidence_is_the_product_of_predictives(family, x, predictive, density):
     expected = sum(predictive(x, t) for t in range(family.num_lags, len(x)))
-    _, statistics, evidence = summarise(family, hdpvi.as_sequences(x))
+    rows, statistics, evidence = summarise(family, hdpvi.as_sequences(x))
     assert_allclose(evidence, expected, rtol=1e-10)
+    earlier = statistics - family.features(rows.inputs)[-1]
+    last = jax.jit(lambda s: family.log_predictive(family.predictor(s), rows.inputs) + rows.log_base)(earlier)[-1]
+    assert_allclose(last, predictive(x, len(x) - 1), rtol=1e-10)
     assert_allclose(
         *jax.jit(lambda s: (family.expected_weights(s), jax.grad(family.log_evidence)(s)))(statistics), atol=1e-9
     )

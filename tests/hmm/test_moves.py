@@ -62,6 +62,26 @@ def test_independent_draws_have_one_state(init_states):
     assert found(levels(gap=0), init_states=init_states)[0] == 1
 
 
+def test_a_faint_difference_is_found_in_enough_data():
+    z = np.tile(np.arange(1000) // 500, (32, 1))
+    x = np.random.default_rng(0).normal(size=(32, 1000, 2)) + np.array([0.4, 0]) * z[..., None]
+    assert found(datasets.LabelledSequences(list(x), list(z)), init_states=1) == (2, pytest.approx(0, abs=0.05))
+
+
+def test_an_outlier_does_not_blur_the_default_prior():
+    x, z = map(np.array, levels(gap=3))
+    x[2, 77], z[2, 77] = -9999, 3
+    assert found(datasets.LabelledSequences(list(x), list(z))) == (4, pytest.approx(0, abs=0.02))
+
+
+@pytest.mark.slow
+def test_stochastic_inference_finds_and_keeps_a_rare_state():
+    z = np.arange(400_000) // 1000 % 2
+    z[123_400:123_600] = 2
+    data = datasets.LabelledSequences([np.random.default_rng(0).normal(np.array([0, 5, 15])[z])], [z])
+    assert found(data, schedule=hmm.Stochastic()) == (3, pytest.approx(0, abs=1e-4))
+
+
 def tracked_and_recomputed(x, dtype, init_states, num_batches=1):
     """After each accepted move: its ELBO, and that of its q(z) and posterior as the public steps compute it."""
     from hdpvi.data._batches import split

@@ -125,6 +125,13 @@ def test_an_unvisited_state_keeps_the_prior(x64):
     assert_allclose(posterior.theta[4], 0.5 * posterior.sticks.expected_weights(4) + 100 * np.eye(5)[3])
 
 
+@pytest.mark.parametrize("call", [hmm.local_step, hmm.viterbi, lambda *pair: hmm.parameters(*pair[:2])])
+def test_a_result_in_place_of_a_posterior_is_named(call):
+    model = hmm.HDPHMM(emissions.Poisson())
+    with pytest.raises(TypeError, match="posterior must be of type Posterior, got Result"):
+        call(model, hmm.Result(model, None, np.zeros(1), True), [1, 2])
+
+
 def test_simulation_follows_the_parameters():
     model, posterior = started(sequences(5), kappa=3)
     fitted = hmm.parameters(model, posterior)

@@ -1,0 +1,49 @@
+"""The weak-limit blocked sampler of Fox, Sudderth, Jordan and Willsky (2011)."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from hdpvi._checks import instance
+from hdpvi.hmm import HDPHMM
+from hdpvi.markov import _packed
+from hdpvi.mcmc._emissions import Mixture
+from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
+from hdpvi.mcmc._transitions import Hyperpriors
+
+
+class BlockedGibbs(HMMKernel):
+    """Draws whole paths by forward filtering and backward sampling, with beta ~ Dirichlet(gamma / max_states).
+
+    The fastest kernel, and the one to try first. Its model approaches the HDP-HMM as `max_states` grows.
+
+    Args:
+        hyperpriors: None keeps the model's alpha, gamma and kappa fixed.
+        mixture: gives each state a mixture of the model's family.
+        start: "blocks", "kmeans", a result of `hmm.fit`, or (B, T) labels.
+
+    The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and
+    `kappa`. The extra fields are `paths` and `parameters`.
+    """
+
+    weak_limit: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: HDPHMM,
+        *,
+        max_states: int = 20,
+        hyperpriors: Hyperpriors | None = None,
+        mixture: Mixture | None = None,
+        start: Any = "blocks",
+    ) -> None:
+        super().__init__(model, max_states, hyperpriors, start)
+        self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
+
+    def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
+        load = step.parameters.emissions.loader(self._model.family, step.observations)
+        states = _packed.sample_states(
+            key, step.parameters.potentials(step.observations.inputs.dtype), step.lanes, load
+        )
+        return _packed.by_row(states, step.lanes, len(step.states)), step.log_weights, jnp.array(False)

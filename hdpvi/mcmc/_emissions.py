@@ -1,0 +1,112 @@
+"""Conditional updates of the emissions: one conjugate component per state, or a Dirichlet-process mixture."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi._checks import count, real
+from hdpvi._numerics import finite_max, logsumexp, uniform
+from hdpvi._special import gammaln, log_rising
+from hdpvi._struct import Struct, static
+from hdpvi.emissions import Family
+from hdpvi.emissions._observations import Observations
+from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._sweeps import Load, join_blocks, row_blocks
+from hdpvi.mcmc._transitions import sample_process_weights
+
+
+class Mixture(Struct):
+    """Each state emits from a Dirichlet-process mixture of the model's family, for states with several modes.
+
+    The sampler is exact while `max_components` per state suffice, and sets `capacity_exceeded` when they do not.
+    """
+
+    concentration: Any = 1.0
+    max_components: int = static(default=10)
+
+    def __post_init__(self) -> None:
+        self._set(concentration=real("concentration", self.concentration, above=0))
+        self._set(max_components=count("max_components", self.max_components, 2))
+
+
+class Emissions(NamedTuple):
+    """A draw of every state's emission parameters. Without a mixture there is one component, of weight one."""
+
+    weights: Array  # (C, components, F)
+    log_shares: Array  # (C, components + 1), the last for all further components
+
+    def loader(self, family: Family, observations: Observations) -> Load:
+        """Each state's log-likelihoods, with the components summed out."""
+        size, components, _ = self.weights.shape
+        load = observations.loader(family, self.weights.reshape(size * components, -1), jnp.array(True))
+        if components == 1:
+            return load
+
+        def mixed(rows: Array) -> Array:
+            values = load(rows).reshape(len(rows), size, components)
+            values = logsumexp(values + self.log_shares[:, :-1].astype(values.dtype))
+            return jnp.where(observations.observed[rows, None], values, 0)
+
+        return mixed
+
+
+def summarize(
+    family: Family,
+    mixture: Mixture | None,
+    observations: Observations,
+    states: Array,
+    components: Array | None,
+    size: int,
+) -> tuple[Array, Array]:
+    """The (C, components, F) statistics and (C, components) numbers of rows."""
+    width = mixture.max_components if mixture else 1
+    labels = states if components is None else states * width + components
+    sizes = jax.ops.segment_sum(observations.observed.astype(jnp.int32), labels, size * width).astype(float)
+    return observations.label_statistics(family, labels, size * width).reshape(size, width, -1), sizes.reshape(
+        size, width
+    )
+
+
+def sample_emissions(key: Array, family: Family, mixture: Mixture | None, statistics: Array, sizes: Array) -> Emissions:
+    """Parameters from their posteriors; those of empty states and components come from the prior."""
+    weights_key, shares_key = jax.random.split(key)
+    weights = jax.vmap(jax.vmap(family.sample_weights))(jax.random.split(weights_key, sizes.shape), statistics)
+    if mixture is None:
+        return Emissions(weights, jnp.log(jnp.tile(jnp.array([1.0, 0.0]), (len(sizes), 1))))
+    keys = jax.random.split(shares_key, len(sizes))
+    return Emissions(weights, jax.vmap(sample_process_weights, (0, 0, None))(keys, sizes, mixture.concentration))
+
+
+def sample_components(
+    key: Array, family: Family, emissions: Emissions, observations: Observations, states: Array
+) -> tuple[Array, Array]:
+    """Each row's component given its state, and whether some row wanted one beyond the capacity."""
+    size, width, _ = emissions.weights.shape
+    load = observations.loader(family, emissions.weights.reshape(size * width, -1), jnp.array(True))
+    own = join_blocks(
+        lax.map(
+            lambda rows: load(rows).reshape(len(rows), size, width)[jnp.arange(len(rows)), states[rows]],
+            row_blocks(len(states), size * width),
+        )
+    )[: len(states)]
+    logits = jnp.column_stack([own, log_prior_predictive(family, observations)]) + emissions.log_shares[states]
+    choice, beyond = uniform(key, (2, len(states)), logits.dtype)
+    exceeded = observations.observed & (jnp.log(beyond) < logits[:, -1] - logsumexp(logits))
+    return draw_index(jnp.exp(logits[:, :-1] - finite_max(logits[:, :-1], -1)), choice), exceeded.any()
+
+
+def log_prior_predictive(family: Family, observations: Observations) -> Array:
+    """(N,) each row's log-likelihood under a state that has seen nothing, less `log_base`."""
+    values = family.log_predictive(family.predictor(jnp.zeros(observations.num_features(family))), observations.inputs)
+    return jnp.where(observations.observed, values, 0).astype(observations.inputs.dtype)
+
+
+def log_marginal(family: Family, mixture: Mixture | None, statistics: Array, sizes: Array) -> Array:
+    """log p(x, components | z) with the parameters integrated out, less `log_base`."""
+    total = jnp.where(sizes > 0, jax.vmap(jax.vmap(family.log_evidence))(statistics), 0).sum()
+    if mixture is None:
+        return total
+    partition = jnp.where(sizes > 0, jnp.log(mixture.concentration) + gammaln(jnp.maximum(sizes, 1)), 0).sum()
+    return total + partition - log_rising(mixture.concentration, sizes.sum(1)).sum()

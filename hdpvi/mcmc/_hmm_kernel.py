@@ -1,0 +1,201 @@
+"""The sweep that the HDP-HMM's samplers share. They differ only in how they update the path."""
+
+import warnings
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hdpvi import hmm
+from hdpvi._checks import count, instance, is_traced
+from hdpvi.data import Sequences, as_sequences
+from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
+from hdpvi.markov import _packed
+from hdpvi.markov._packed import Potentials
+from hdpvi.markov._sweeps import Lanes
+from hdpvi.mcmc import _emissions, _transitions
+from hdpvi.mcmc._emissions import Emissions, Mixture
+from hdpvi.mcmc._kernel import Kernel
+from hdpvi.mcmc._start import check_paths, check_start, first_states
+from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
+
+
+class Parameters(NamedTuple):
+    """A draw of the HMM, for C slots. The last column of `log_rows` is the mass of the states beyond them."""
+
+    log_rows: Array  # (C + 1, C + 1) the start distribution, then the transitions
+    emissions: Any
+
+    def potentials(self, dtype: Any) -> Potentials:
+        return Potentials(self.log_rows[0, :-1].astype(dtype), self.log_rows[1:, :-1].astype(dtype))
+
+
+class State(NamedTuple):
+    samples: dict[str, Array]
+    paths: Array  # (B, T), -1 in the padding
+    log_weights: Array  # (C + 1,) log beta
+    parameters: Parameters
+    components: Array | None  # (N,) with mixture emissions
+    rng_key: Any = None
+
+
+class Step(NamedTuple):
+    """What an update of the path has to work with."""
+
+    observations: Observations
+    lanes: Lanes
+    states: Array  # (N,) the current path
+    values: Concentrations
+    log_weights: Array
+    parameters: Parameters
+
+
+class PathKernel(Kernel):
+    """The options of every sampler over paths, and the reading of its data and its start."""
+
+    def __init__(self, model: hmm.HDPHMM, max_states: int, hyperpriors: Hyperpriors | None, start: Any) -> None:
+        self._model = instance("model", model, hmm.HDPHMM)
+        self.max_states = count("max_states", max_states)
+        self.hyperpriors = Hyperpriors() if hyperpriors is None else instance("hyperpriors", hyperpriors, Hyperpriors)
+        self.start = check_start(start, self.max_states)
+        for name, prior in vars(self.hyperpriors).items():
+            value = getattr(model, name)
+            if prior is not None and not is_traced(value, prior) and not (value > 0 and prior.support.check(value)):
+                raise ValueError(
+                    f"{name} starts at the model's value, {value:g}, which must be positive and allowed by its prior"
+                )
+
+    def _prepare(self, data: Any) -> Sequences:
+        return checked(self._model.family, as_sequences(data))
+
+    def _start(self, data: Sequences, init_params: Any) -> Any:
+        paths = self.start if init_params is None else init_params
+        if isinstance(paths, str):
+            return None
+        if isinstance(paths, hmm.Result):
+            paths = hmm.viterbi(paths.model, paths.posterior, data)
+        check_paths(paths, data, self.max_states)
+        return paths
+
+    def _observe(self, data: Sequences) -> Observations:
+        return observe(self._model.family, data, working_dtype(data))
+
+    def _first_states(self, key: Array, data: Sequences, observations: Observations, paths: Array | None) -> Array:
+        if paths is None:
+            return first_states(key, self._model.family, data, observations, self.max_states, self.start)
+        return data._unpad(paths).astype(jnp.int32)
+
+    def _values(self, samples: dict[str, Array]) -> Concentrations:
+        """The current hyperparameters: sampled ones from the state, fixed ones from the model."""
+        return Concentrations.of(
+            self._model, {name: samples[name] for name, prior in vars(self.hyperpriors).items() if prior is not None}
+        )
+
+    def _samples(self, values: Concentrations, counts: Array, log_joint: Array) -> dict[str, Array]:
+        sizes = {"log_joint": log_joint, "num_states": (counts.sum(0) > 0).sum(dtype=jnp.int32)}
+        return sizes | {name: getattr(values, name) for name in ("alpha", "gamma", "kappa")}
+
+    def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
+        """(B,) log p(sequence | parameters)."""
+        observations = self._observe(data)
+        values = _packed.load_all(
+            parameters.emissions.loader(self._model.family, observations), len(data.values), self.max_states
+        )
+        lanes = observations.lanes(data._lanes)
+        totals = _packed.log_normalizers(
+            "auto", len(data), parameters.potentials(values.dtype), values, lanes, data._sequence
+        )
+        return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))
+
+
+class HMMKernel(PathKernel):
+    weak_limit: ClassVar[bool] = False
+    mixture: Mixture | None = None
+
+    @abstractmethod
+    def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
+        """The new (N,) states, log beta, and whether the update wanted a state beyond the capacity."""
+
+    def _sample_transitions(
+        self, key: Array, values: Concentrations, log_weights: Array, counts: Array
+    ) -> tuple[Concentrations, Array, Array]:
+        return _transitions.sample_transitions(key, values, self.hyperpriors, log_weights, counts, self.weak_limit)
+
+    def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
+        path_key, component_key = jax.random.split(key)
+        observations, size, width = (
+            self._observe(data),
+            self.max_states,
+            self.mixture.max_components if self.mixture else 1,
+        )
+        states = self._first_states(path_key, data, observations, start)
+        components = self.mixture and jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
+        log_weights = jnp.log(jnp.append(jnp.ones(size), not self.weak_limit) / (size + (not self.weak_limit)))
+        emissions = Emissions(
+            jnp.zeros((size, width, observations.num_features(self._model.family))), jnp.zeros((size, width + 1))
+        )
+        blank = Parameters(jnp.zeros((size + 1, size + 1)), emissions)
+        return self._state(
+            data, observations, Concentrations.of(self._model), states, log_weights, blank, components, jnp.array(False)
+        )
+
+    def _sweep(self, key: Array, state: State, data: Sequences) -> State:
+        transitions_key, emissions_key, path_key, component_key = jax.random.split(key, 4)
+        family, observations, states = self._model.family, self._observe(data), data._unpad(state.paths)
+        counts = observations.label_counts(states, self.max_states)
+        values, log_weights, log_rows = self._sample_transitions(
+            transitions_key, self._values(state.samples), state.log_weights, counts
+        )
+        summary = _emissions.summarize(family, self.mixture, observations, states, state.components, self.max_states)
+        parameters = Parameters(log_rows, _emissions.sample_emissions(emissions_key, family, self.mixture, *summary))
+        step = Step(observations, observations.lanes(data._lanes), states, values, log_weights, parameters)
+        states, log_weights, exceeded = self._sample_path(path_key, step)
+        components = None
+        if self.mixture:
+            components, crowded = _emissions.sample_components(
+                component_key, family, parameters.emissions, observations, states
+            )
+            exceeded |= crowded
+        return self._state(data, observations, values, states, log_weights, parameters, components, exceeded)
+
+    def _state(
+        self,
+        data: Sequences,
+        observations: Observations,
+        values: Concentrations,
+        states: Array,
+        log_weights: Array,
+        parameters: Parameters,
+        components: Any,
+        exceeded: Array,
+    ) -> State:
+        family, counts = self._model.family, observations.label_counts(states, self.max_states)
+        summary = _emissions.summarize(family, self.mixture, observations, states, components, self.max_states)
+        log_joint = _emissions.log_marginal(family, self.mixture, *summary) + observations.log_base.sum()
+        samples = self._samples(
+            values, counts, log_joint + _transitions.log_path_probability(values, log_weights, counts)
+        )
+        if self.mixture or not self.weak_limit:
+            samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
+        return State(samples, data._pad(observations.fill_conditioned(states), -1), log_weights, parameters, components)
+
+    def _checked_start(self, state: State, data: Sequences) -> State:
+        paths = state.paths.reshape(-1, *state.paths.shape[-2:])[0] if state.paths.ndim > 2 else state.paths
+        if working_dtype(data) == jnp.float32 and not is_traced(coarse := _too_coarse(self, data, paths)) and coarse:
+            warnings.warn(
+                "some state lies too many of its own standard deviations from the prior mean for float32: "
+                "turn on jax_enable_x64 and pass float64 data, or centre the prior with from_data",
+                stacklevel=2,
+            )
+        return state
+
+
+@jax.jit
+def _too_coarse(kernel: HMMKernel, data: Sequences, paths: Array) -> Array:
+    family = kernel._model.family
+    statistics, sizes = _emissions.summarize(
+        family, None, kernel._observe(data), data._unpad(paths), None, kernel.max_states
+    )
+    return too_coarse(jnp.float32, jax.vmap(family.mean_weights)(statistics[:, 0]), statistics[:, 0], sizes[:, 0])

@@ -1,0 +1,84 @@
+"""Summaries of a run that do not depend on how each draw numbers its states.
+
+Each takes the finished `numpyro.infer.MCMC`, pools its chains, and warns if draws exceeded the kernel's capacity.
+"""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+
+from hdpvi._checks import count, instance
+from hdpvi.emissions._observations import checked
+
+MAX_COMPARED_STEPS = 20_000
+
+
+def change_probabilities(run: MCMC) -> np.ndarray:
+    """(B, T) the probability that a step's state differs from the one before; zero at starts and in the padding."""
+    paths = _field(run, "paths")
+    changes = sum((draw[:, 1:] != draw[:, :-1]) & (draw[:, 1:] >= 0) for draw in paths)
+    return np.pad(changes / len(paths), ((0, 0), (1, 0)))
+
+
+def representative_path(run: MCMC, max_draws: int = 50) -> np.ndarray:
+    """(B, T) the draw with the least mean Hamming distance to the others, among `max_draws` evenly spaced ones."""
+    paths = _thinned(_field(run, "paths"), max_draws)
+    steps = paths[:, paths[0] >= 0].astype(np.int64)
+    steps, size = steps[:, :: steps.shape[1] // MAX_COMPARED_STEPS + 1], int(steps.max()) + 1
+    agreement = np.zeros(len(paths))
+    for a, b in itertools.combinations(range(len(paths)), 2):
+        overlap = np.bincount(steps[a] * size + steps[b], minlength=size * size).reshape(size, size)
+        agreement[[a, b]] += overlap[linear_sum_assignment(overlap, maximize=True)].sum()
+    return paths[agreement.argmax()]
+
+
+def num_states_posterior(run: MCMC, min_share: float = 0.0) -> dict[int, float]:
+    """The posterior over the number of states in use; with `min_share`, of those that hold that share of the steps."""
+    if not 0 <= min_share < 1:
+        raise ValueError(f"min_share must be at least 0 and below 1, got {min_share}")
+    if min_share:
+        sizes = (np.bincount(draw[draw >= 0]) for draw in _field(run, "paths"))
+        numbers = np.array([(size >= min_share * size.sum()).sum() for size in sizes])
+    else:
+        numbers = np.asarray(_samples(run)["num_states"])
+    return {int(number): float((numbers == number).mean()) for number in np.unique(numbers)}
+
+
+def log_predictive(run: MCMC, data: Any, max_draws: int = 200) -> np.ndarray:
+    """(B,) log p(sequence | training data) for held-out sequences, averaged over `max_draws` evenly spaced draws."""
+    parameters = jax.tree.map(lambda x: _thinned(x, max_draws), _field(run, "parameters"))
+    values = np.asarray(_log_likelihoods(run.sampler, parameters, checked(run.sampler._model.family, data)), float)
+    return logsumexp(values, axis=0) - np.log(len(values))
+
+
+@jax.jit
+def _log_likelihoods(kernel: Any, parameters: Any, data: Any) -> jax.Array:
+    return jax.lax.map(lambda draw: kernel._log_likelihoods(draw, data), parameters)
+
+
+def _samples(run: MCMC) -> dict[str, Any]:
+    if instance("run", run, MCMC).last_state is None:
+        raise ValueError("this MCMC has no draws yet: call its run method first")
+    samples = run.get_samples()
+    if share := np.mean(np.asarray(samples.get("capacity_exceeded", 0))):
+        warnings.warn(
+            f"{share:.1%} of the draws exceeded the kernel's capacity and are not exact: raise it", stacklevel=3
+        )
+    return samples
+
+
+def _field(run: MCMC, name: str) -> Any:
+    _samples(run)
+    if name not in run.get_extra_fields():
+        raise ValueError(f"this summary needs run(..., extra_fields=({name!r},))")
+    return jax.tree.map(np.asarray, run.get_extra_fields()[name])
+
+
+def _thinned(draws: np.ndarray, most: int) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, min(count("max_draws", most), len(draws))).round().astype(int)]

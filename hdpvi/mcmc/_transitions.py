@@ -1,0 +1,147 @@
+"""Conditional updates of the sticky HDP prior, given the counts of a path (Fox et al., 2011).
+
+Counts are (C + 1, C): starts in row 0, then transitions. Weights have one more entry than there are slots for
+states: the mass of all the states beyond them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions
+
+from hdpvi._numerics import log_dirichlet, uniform
+from hdpvi._slice import slice_sample_positive
+from hdpvi._special import log_beta, log_rising
+from hdpvi._struct import Struct
+from hdpvi.hdp import sample_tables
+from hdpvi.hmm import HDPHMM
+
+
+class Hyperpriors(Struct):
+    """Priors on the hyperparameters, each a numpyro distribution over positive numbers, or None to keep it fixed.
+
+    The model's values are where the chain starts. Gamma priors of equal rate on alpha and kappa are the same as
+    Fox et al.'s Gamma prior on alpha + kappa with a Beta prior on kappa / (alpha + kappa).
+
+    >>> priors = Hyperpriors(alpha=distributions.Gamma(1, 1), kappa=distributions.LogNormal(4, 2))
+    """
+
+    alpha: Any = None
+    gamma: Any = None
+    kappa: Any = None
+
+    def __post_init__(self) -> None:
+        for name, prior in vars(self).items():
+            if prior is not None:
+                positive_prior(name, prior)
+
+    @classmethod
+    def vague(cls, model: HDPHMM) -> "Hyperpriors":
+        """Exponential priors whose means are the model's values. A kappa of zero stays zero."""
+        return cls(
+            *(distributions.Exponential(1 / mean) if mean else None for mean in (model.alpha, model.gamma, model.kappa))
+        )
+
+
+def positive_prior(name: str, prior: Any) -> Any:
+    if not isinstance(prior, distributions.Distribution) or prior.shape():
+        raise TypeError(f"the prior on {name} must be a numpyro distribution over one number, such as Gamma(1, 1)")
+    if prior.support.is_discrete or prior.support.check(-1e-9):
+        raise ValueError(f"the prior on {name} must be continuous and over positive numbers only")
+    return prior
+
+
+def log_prior(prior: Any, x: Array) -> Array:
+    return jnp.where(prior.support.check(x), prior.log_prob(x), -jnp.inf)
+
+
+class Concentrations(NamedTuple):
+    alpha: Array
+    gamma: Array
+    kappa: Array
+    start_alpha: Array
+
+    @classmethod
+    def of(cls, model: HDPHMM, samples: dict[str, Array] | None = None) -> "Concentrations":
+        return cls(*(jnp.asarray((samples or {}).get(name, getattr(model, name)), float) for name in cls._fields))
+
+    def pseudocounts(self, log_weights: Array) -> tuple[Array, Array]:
+        """The two parts of each row's Dirichlet prior, both (C + 1, C + 1): alpha beta, and kappa."""
+        size = len(log_weights)
+        alphas = jnp.where(jnp.arange(size) == 0, self.start_alpha, self.alpha)
+        return alphas[:, None] * jnp.exp(log_weights), self.kappa * jnp.eye(size, k=-1)
+
+
+def log_path_probability(values: Concentrations, log_weights: Array, counts: Array, constants: bool = True) -> Array:
+    """log p(z | beta, alpha, kappa), with pi integrated out.
+
+    Without `constants`, terms in the counts alone are left out, which keeps float32 accurate on large counts.
+    """
+
+    def rising(a: Array, n: Array) -> Array:
+        a, n, used = jnp.where(n > 0, jnp.maximum(a, 1e-30), 1), jnp.where(n > 0, n, 1), n > 0
+        return jnp.where(used, log_rising(a, n) if constants else -log_beta(a, n), 0).sum()
+
+    prior = jnp.add(*values.pseudocounts(log_weights))
+    return rising(prior[:, :-1], counts) - rising(prior.sum(1), counts.sum(1))
+
+
+def sample_named(key: Array, values: Concentrations, priors: dict[str, Any], log_likelihood: Any) -> Concentrations:
+    """Slice-sample, jointly, those of the named values that have a prior."""
+    priors = {name: prior for name, prior in priors.items() if prior is not None}
+
+    def replaced(x: Array) -> Concentrations:
+        return values._replace(**dict(zip(priors, x, strict=True)))
+
+    def log_density(x: Array) -> Array:
+        return log_likelihood(replaced(x)) + sum(map(log_prior, priors.values(), x))
+
+    if not priors:
+        return values
+    return replaced(slice_sample_positive(key, log_density, jnp.stack([getattr(values, name) for name in priors])))
+
+
+def sample_top_level(
+    key: Array, values: Concentrations, priors: Hyperpriors, log_weights: Array, counts: Array, weak_limit: bool
+) -> tuple[Concentrations, Array]:
+    """Table counts, then gamma given them with beta integrated out, then log beta."""
+    tables_key, gamma_key, beta_key = jax.random.split(key, 3)
+    shared, sticky = values.pseudocounts(log_weights)
+    tables = sample_tables(tables_key, counts, shared[:, :-1], sticky[:, :-1]).sum(0)
+
+    def log_likelihood(values: Concentrations) -> Array:
+        shares = -log_beta(values.gamma / len(tables), jnp.maximum(tables, 1)) if weak_limit else jnp.log(values.gamma)
+        return jnp.where(tables > 0, shares, 0).sum() + log_beta(values.gamma, tables.sum())
+
+    values = sample_named(gamma_key, values, {"gamma": priors.gamma}, log_likelihood)
+    if weak_limit:
+        return values, log_dirichlet(beta_key, jnp.append(tables + values.gamma / len(tables), 0))
+    return values, sample_process_weights(beta_key, tables, values.gamma)
+
+
+def sample_transitions(
+    key: Array, values: Concentrations, priors: Hyperpriors, log_weights: Array, counts: Array, weak_limit: bool
+) -> tuple[Concentrations, Array, Array]:
+    """The hyperparameters and log beta with pi integrated out, then the (C + 1, C + 1) log pi."""
+    alpha_key, top_key, rows_key = jax.random.split(key, 3)
+    values = sample_named(
+        alpha_key,
+        values,
+        {"alpha": priors.alpha, "kappa": priors.kappa},
+        lambda values: log_path_probability(values, log_weights, counts, constants=False),
+    )
+    values, log_weights = sample_top_level(top_key, values, priors, log_weights, counts, weak_limit)
+    posterior = jnp.add(*values.pseudocounts(log_weights)) + jnp.pad(counts, ((0, 0), (0, 1)))
+    return values, log_weights, log_dirichlet(rows_key, posterior)
+
+
+def sample_process_weights(key: Array, counts: Array, concentration: Any) -> Array:
+    """Log weights of a Dirichlet process given `counts`. Empty slots take the next sticks, in order."""
+    occupied_key, sticks_key = jax.random.split(key)
+    log_weights = log_dirichlet(occupied_key, jnp.append(counts, concentration))
+    log_kept = jnp.where(counts > 0, 0, jnp.log(uniform(sticks_key, counts.shape)) / concentration)
+    log_left = log_weights[-1] + jnp.cumsum(jnp.append(0, log_kept))
+    fresh = log_left[:-1] + jnp.log(-jnp.expm1(log_kept))
+    return jnp.append(jnp.where(counts > 0, log_weights[:-1], fresh), log_left[-1])
