@@ -21,7 +21,16 @@ def precisely(function: Callable[..., T], *arguments: Any) -> T:
     if not is_eager(*arguments):
         return function(*arguments)
     with jax.enable_x64():
-        return to_host(function(*arguments))
+        return to_host(function(*fresh(arguments)))
+
+
+def fresh(tree: T) -> T:
+    """New views of the NumPy leaves, for use in another 64-bit mode than the caller's.
+
+    JAX 0.10 remembers by identity how it converted an array that a jitted function closed over, and reuses that
+    dtype in the other mode.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
 
 
 def to_host(tree: T) -> T:

@@ -28,7 +28,7 @@ class Draft(NamedTuple):
         """The states that earlier data use. They must survive, since those data cannot be reassigned."""
         return self.counts[1].sum(0) > 0
 
-    def index(self, name: int) -> int:
+    def place(self, name: int) -> int:
         return int(np.flatnonzero(self.names == name)[0])
 
     def take(self, states: np.ndarray) -> "Draft":
@@ -44,7 +44,7 @@ class Draft(NamedTuple):
 
     def merged(self, first: int, second: int) -> "Draft":
         """The state named `first` absorbs the one named `second`."""
-        a, b = self.index(first), self.index(second)
+        a, b = self.place(first), self.place(second)
         counts, emissions, weights = self.counts.copy(), self.emissions.copy(), self.weights.copy()
         counts[:, a + 1] += counts[:, b + 1]
         counts[:, :, a] += counts[:, :, b]

@@ -65,7 +65,7 @@ class Engine:
 
     def laps(self, states: Sequence[memoized.State], width: int) -> list[memoized.State]:
         """A lap for each state. Those of equal capacity run together under vmap, padded to `width` of them."""
-        groups, results = defaultdict(list), {}
+        groups, results = defaultdict(list), dict[int, memoized.State]()
         for index, state in enumerate(states):
             groups[len(state.total.emissions)].append(index)
         for group in groups.values():

@@ -12,7 +12,7 @@ from jax import Array
 
 from hdpvi._checks import choice, count, instance, random_key, real
 from hdpvi._compile import driver_jit
-from hdpvi._precision import is_eager
+from hdpvi._precision import fresh, is_eager
 from hdpvi.data import Sequences, as_sequences
 from hdpvi.data._batches import split
 from hdpvi.emissions import Family
@@ -91,17 +91,17 @@ def fit(
                     callback(Result(model, trimmed(state.parameters.posterior), np.array(trace), False))
 
         job = _Job(
-            key, model, max_states, init_states, start, keep_earlier, moves, count("num_restarts", num_restarts),
-            count("num_batches", num_batches), count("max_laps", max_laps), real("tolerance", tolerance, least=0),
-            method, report,
+            key, fresh(model), max_states, init_states, fresh(start), keep_earlier, moves,
+            count("num_restarts", num_restarts), count("num_batches", num_batches), count("max_laps", max_laps),
+            real("tolerance", tolerance, least=0), method, report,
         )  # fmt: skip
         try:
-            result, capped = job.run(data, dtype, schedule)
+            result, capped = job.run(fresh(data), dtype, schedule)
         except TooCoarse:
-            result, capped = job.run(data, np.dtype(np.float64), schedule)
+            result, capped = job.run(fresh(data), np.dtype(np.float64), schedule)
     if capped:
         warnings.warn(f"max_states={max_states} binds: the ELBO promises to rise with more states", stacklevel=2)
-    return result
+    return result.replace(model=model)
 
 
 @dataclass(frozen=True)

@@ -179,7 +179,7 @@ class Search:
         others = np.argwhere(np.triu(np.ones((size, size)), 1)) if self.capped else np.zeros((0, 2), int)
         gains = merge_gains(self.model, draft, self.engine.log_evidence, others)
         for split in splits if size > 1 else []:
-            birth, state = self._birth(split), draft.index(split.name)
+            birth, state = self._birth(split), draft.place(split.name)
             larger, rest = birth.apply(draft), np.delete(np.arange(size), state)
             joins = np.c_[np.tile(rest, 2), np.repeat([state, size], size - 1)]
             usable = (others != state).all(1)

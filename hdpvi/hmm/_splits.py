@@ -45,7 +45,7 @@ class Split(NamedTuple):
 
     def applied(self, draft: Draft, name: int) -> Draft:
         """The draft with the second half as a new last state. Earlier data stay with the first."""
-        state, size, halves = draft.index(self.name), len(draft.names), self.halves
+        state, size, halves = draft.place(self.name), len(draft.names), self.halves
         counts, emissions, weights, names = draft.take(np.r_[:size, state])
         total, shares = counts[0, :, state].sum(), (halves.sizes + 1e-9) / (halves.sizes.sum() + 2e-9)
 

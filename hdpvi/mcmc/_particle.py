@@ -56,7 +56,7 @@ class ParticleGibbs(HMMKernel):
         def choose(logits: Array, noise: Array) -> Array:
             return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
 
-        def advance(particles: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def advance(particles: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
             # The filter is fully adapted: ancestors are drawn by how well they predict this row.
             rows, starts, (ancestor_noise, state_noise) = inputs
             reference, source = step.states[rows], jnp.where(starts[:, None], 0, particles + 1)
@@ -77,7 +77,7 @@ class ParticleGibbs(HMMKernel):
             advance, jnp.zeros(noise.shape[2:], jnp.int32), (lanes.rows, lanes.starts, noise)
         )
 
-        def retreat(chosen: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def retreat(chosen: Array, inputs: Any) -> tuple[Array, Array]:
             particles, ancestors, starts, noise = inputs
             chosen = jnp.where(chosen < 0, draw_index((particles < size).astype(noise.dtype), noise), chosen)
             return jnp.where(starts, -1, ancestors[lane, chosen]), particles[lane, chosen]

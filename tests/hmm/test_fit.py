@@ -142,6 +142,15 @@ def test_a_second_fit_repeats_itself_and_compiles_nothing():
     assert not jax.config.jax_enable_x64
 
 
+def test_a_model_that_a_jitted_function_closed_over_still_fits():
+    x = levels()[0]
+    result, path = segment(x)
+    decode = jax.jit(lambda x: hmm.viterbi(result.model, result.posterior, x))
+    assert_array_equal(decode(x), path)
+    assert hmm.fit(KEY, result.model, x).elbo == result.elbo
+    assert_array_equal(hmm.viterbi(result.model, result.posterior, x), path)
+
+
 def test_progress_bar_and_summary(capsys):
     result, _ = segment(levels()[0], progress=True, max_laps=1)
     assert "laps" in capsys.readouterr().err

@@ -13,7 +13,7 @@ from tests.mcmc import geweke
 
 KERNELS = {
     "blocked": lambda model, **options: mcmc.BlockedGibbs(model, max_states=4, **options),
-    "beam": lambda model, **options: mcmc.Beam(model, max_states=12, **options),
+    "beam": lambda model, **options: mcmc.Beam(model, max_states=16, **options),
     "direct": lambda model, **options: mcmc.DirectAssignment(model, max_states=10, **options),
     "particle": lambda model, **options: mcmc.ParticleGibbs(model, max_states=12, num_particles=3, **options),
 }

@@ -190,7 +190,7 @@ def test_mixtures_find_the_speakers_that_single_gaussians_split(kernel):
         (lambda: mcmc.Beam(MODEL.replace(kappa=0), hyperpriors=mcmc.Hyperpriors.vague(MODEL)), "kappa starts at"),
         (lambda: run(mcmc.BlockedGibbs(MODEL, max_states=2, start=Z)), "max_states - 1"),
         (lambda: run(mcmc.BlockedGibbs(MODEL, start=Z[:2])), "must have shape"),
-        (lambda: run(mcmc.BlockedGibbs(MODEL), np.where(X > 8, np.inf, X)), "sequence 0, row"),
+        (lambda: run(mcmc.BlockedGibbs(MODEL), np.where(X > 8, np.inf, X)), "sequence 1, row 89"),
         (lambda: mcmc.change_probabilities(MCMC(mcmc.Beam(MODEL), num_warmup=1, num_samples=1)), "no draws"),
     ],
 )
