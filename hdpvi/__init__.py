@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 from hdpvi._version import __version__
 
 if TYPE_CHECKING:
-    from hdpvi import datasets, emissions, hdp, hmm, markov, mcmc, memoized, metrics, plot
-    from hdpvi.data import Sequences, as_sequences
+    from hdpvi import datasets, emissions, hdp, hmm, markov, mcmc, memoized, metrics, mmsb, plot
+    from hdpvi.data import Graph, Sequences, as_sequences
     from hdpvi.io import load, save
 
 __all__ = [
+    "Graph",
     "Sequences",
     "__version__",
     "as_sequences",
@@ -23,11 +24,12 @@ __all__ = [
     "mcmc",
     "memoized",
     "metrics",
+    "mmsb",
     "plot",
     "save",
 ]
 
-_HOMES = {"Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
+_HOMES = {"Graph": "data", "Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
 
 
 def __getattr__(name: str) -> Any:

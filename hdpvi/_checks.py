@@ -85,3 +85,10 @@ def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
     return value
+
+
+def check_sizes(things: str, most: int | None, first: int | None) -> None:
+    """The options max_<things> and init_<things>."""
+    cap = None if most is None else count(f"max_{things}", most)
+    if first is not None and count(f"init_{things}", first) > (cap or first):
+        raise ValueError(f"init_{things} ({first}) must not exceed max_{things} ({most})")

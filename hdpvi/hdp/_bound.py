@@ -114,7 +114,7 @@ def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[S
     from a guess where their omega is zero. q(u) is a constant under differentiation: at the optimum the bound's
     gradient does not depend on it.
     """
-    counts = jnp.pad(jnp.asarray(counts, float), ((0, 0), (0, 1)))
+    counts = jnp.pad(jnp.maximum(jnp.asarray(counts, float), 0), ((0, 0), (0, 1)))
     fixed, fixed_counts = jax.lax.stop_gradient((prior, counts))
     surrogate, (used, own) = _Surrogate.of(fixed, counts.shape[1] - 1), fixed._cells(counts.shape[1])
     base = jnp.where(used, fixed_counts + jnp.where(own, fixed.kappa, 0), 1)
@@ -132,6 +132,26 @@ def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[S
         start = jax.tree.map(lambda warm, cold: jnp.where(sticks.omega > 0, warm, cold), sticks, start)
     best = _maximize(objective, jax.lax.stop_gradient(start), tables + 1)
     return best, jnp.where(used, prior._pseudocounts(best) + counts, 0)
+
+
+def improve_sticks(prior: Prior, counts: Array, sticks: Sticks) -> Sticks:
+    """Most of what `update` gains, for very many rows of one alpha and no kappa: the rows are summed once.
+
+    Gamma(n + a) / Gamma(a) is bounded below by a constant times a^m, tightly at the present a = alpha E[beta_k],
+    where m is the expected number of tables (Minka, 2000). So the step never lowers the bound.
+    """
+    prior, counts, sticks = jax.lax.stop_gradient((prior, counts, sticks))
+    surrogate, alpha = _Surrogate.of(prior, counts.shape[1]), prior.alpha[0]
+    used = jnp.append(surrogate.active, True)
+    share = jnp.where(used, alpha * sticks.expected_weights(prior.num_states), 1)[:-1]
+    tables = share * (digamma(counts + share) - digamma(share)).sum(0)
+
+    def objective(q: Sticks) -> Array:
+        weights = q.expected_weights(prior.num_states)
+        share = jnp.where(used, alpha * weights, 1)
+        return surrogate(q, weights) + (len(counts) * gammaln(share) + jnp.append(tables, 0) * jnp.log(share)).sum()
+
+    return _maximize(objective, sticks, tables + 1)
 
 
 def _after(x: Array) -> Array:

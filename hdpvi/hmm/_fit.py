@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import choice, count, instance, random_key, real
+from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._compile import driver_jit
 from hdpvi._precision import fresh, is_eager
 from hdpvi.data import Sequences, as_sequences
@@ -21,10 +22,11 @@ from hdpvi.hmm._engine import Engine, TooCoarse, resized, trimmed
 from hdpvi.hmm._model import HDPHMM, Statistics
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._resume import resume
-from hdpvi.hmm._search import Search, run_together
-from hdpvi.hmm._starts import STARTS, check_sizes, guess
+from hdpvi.hmm._search import Search
+from hdpvi.hmm._starts import STARTS, guess
 from hdpvi.hmm._stochastic import Stochastic, pilot, stochastic_laps, surprises
 from hdpvi.memoized import State
+from hdpvi.memoized._moves import run_together
 from hdpvi.memoized._progress import progress_bar
 
 
@@ -69,7 +71,7 @@ def fit(
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init, local_step and global_step")
     key, data = random_key(key), checked(instance("model", model, HDPHMM).family, as_sequences(data))
-    check_sizes(max_states, init_states)
+    check_sizes("states", max_states, init_states)
     if isinstance(start, Result):
         if init_states is not None or start.num_states > (max_states or np.inf):
             raise ValueError(
@@ -146,7 +148,8 @@ class _Job:
         def best() -> Search:
             return max(searches, key=lambda search: search.elbo)
 
-        run_together(searches, self.moves, max_laps, lambda: report(best().state, best().trace))
+        laps = partial(engine.laps, width=len(searches))
+        run_together(searches, laps, self.moves, max_laps, lambda: report(best().state, best().trace))
         return best()
 
     def _starts(self, data: Sequences, dtype: Any) -> list[tuple[Statistics, Statistics | None]]:

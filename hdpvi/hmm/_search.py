@@ -1,16 +1,6 @@
-"""One restart's search for the best ELBO: laps, and moves that change the states.
+"""One restart's search for the best ELBO: which moves to try on an HDP-HMM, and in what order."""
 
-A move is a guess at new whole-data statistics. It is screened cheaply, then refined by ordinary laps, and kept
-only if the exact ELBO of those laps beats the current one. So a poor guess costs time and never correctness.
-
-The search is a generator: it yields each state that needs a lap and is sent the result, which lets the driver
-run the laps of several restarts together.
-"""
-
-from collections import Counter
-from collections.abc import Callable, Generator, Hashable
 from itertools import count
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,62 +10,33 @@ from hdpvi.hmm._engine import Engine, resized
 from hdpvi.hmm._model import Statistics
 from hdpvi.hmm._splits import Split, best_splits
 from hdpvi.hmm._survey import Sample, deletion_losses, survey
-from hdpvi.memoized import State
-
-T = TypeVar("T")
-Laps = Generator[State, State, T]
+from hdpvi.memoized import State, _moves
+from hdpvi.memoized._moves import Laps, Move, deletion, merge
 
 LAPS_PER_ROUND = 4
 LAPS_PER_TRIAL = 8
-FAILURES_PER_ROUND = 3
 QUIET_ROUNDS = 3
 OPENING = 0.3
 EMPTY = 0.01
 
 
-class Move(NamedTuple):
-    kind: str
-    names: tuple[int, ...]  # the states that it changes
-    apply: Callable[[Draft], Draft]
-    growth: int = 0
-
-
-class Search:
-    """Attributes: the best `state` so far, its ELBO after each lap in `trace`, and the moves `accepted`."""
-
+class Search(_moves.Search):
     def __init__(self, engine: Engine, rng: np.random.Generator, state: State, threshold: float) -> None:
-        self.engine, self.rng, self.state, self.threshold = engine, rng, state, threshold
-        self.model = to_host(engine.model)
-        self.trace: list[float] = []
-        self.accepted: Counter[str] = Counter()
-        self.converged = self.capped = self.settled = False
-        self.names = np.arange(int(state.parameters.posterior.num_states))
-        self.new_names = count(len(self.names))
-        self.rejected: Counter[Hashable] = Counter()
-
-    @property
-    def elbo(self) -> float:
-        return float(self.state.objective) if self.state.details else -np.inf
+        super().__init__(state, int(state.parameters.posterior.num_states), engine.max_states, threshold)
+        self.engine, self.rng, self.model = engine, rng, to_host(engine.model)
+        self.new_names, self.capped = count(len(self.names)), False
 
     def run(self, moves: bool) -> Laps[None]:
         quiet = 0
         while not self.settled or (moves and quiet < QUIET_ROUNDS):
-            yield from self._settle()
+            for _ in range(LAPS_PER_ROUND):
+                if not self.settled:
+                    yield from self._advance()
             if moves:
                 before = self.accepted.total()
                 yield from self._round(last=quiet == QUIET_ROUNDS - 1)
                 quiet = quiet + 1 if self.accepted.total() == before else 0
         self.converged = True
-
-    def _settle(self) -> Laps[None]:
-        for _ in range(LAPS_PER_ROUND):
-            if not self.settled:
-                after = yield self.state
-                if not np.isfinite(float(after.objective)):
-                    raise FloatingPointError("the ELBO is not finite: check that the prior suits the data's scale")
-                gain = float(after.objective) - self.elbo
-                self.state, self.settled = after if gain > 0 else self.state, gain <= self.threshold
-                self.trace.append(self.elbo)
 
     def _round(self, last: bool) -> Laps[None]:
         while (yield from self._try(self._merges())):
@@ -90,38 +51,6 @@ class Search:
             yield from self._try(self._exchanges(splits))
         if last:
             yield from self._try([Move("reorder", tuple(self.names), lambda draft: draft)])
-
-    def _try(self, moves: list[Move]) -> Laps[bool]:
-        """Try as many moves together as touch separate states; if they fail, the better half, and so on."""
-        sizes = dict(zip(self.names, np.round(4 * np.log2(self._draft().sizes + 1)), strict=True))
-
-        def signature(move: Move) -> Hashable:  # A rejected move is worth another try once its states have changed.
-            return move.kind, *((name, sizes[name]) for name in move.names)
-
-        moves = [move for move in moves if self.rejected[signature(move)] < 1 + (move.kind in ("birth", "exchange"))]
-        most, failures = len(moves), 0
-        while failures < FAILURES_PER_ROUND and (group := self._compatible(moves)[:most]):
-            draft = self._draft()
-            for move in group:
-                draft = move.apply(draft)
-            if (yield from self._attempt(draft.by_size())):
-                self.accepted.update(move.kind for move in group)
-                return True
-            if len(group) == 1:
-                self.rejected[signature(group[0])] += 1
-                moves, failures = [move for move in moves if move is not group[0]], failures + 1
-            most = max(len(group) // 2, 1)
-        return False
-
-    def _compatible(self, moves: list[Move]) -> list[Move]:
-        group: list[Move] = []
-        size, touched = len(self.names), set[int]()
-        for move in moves:
-            if touched.isdisjoint(move.names) and 1 <= size + move.growth <= (self.engine.max_states or np.inf):
-                group.append(move)
-                touched.update(move.names)
-                size += move.growth
-        return group
 
     def _attempt(self, draft: Draft) -> Laps[bool]:
         """Refine a proposal until it wins, or gains too slowly ever to."""
@@ -152,7 +81,7 @@ class Search:
         pairs = np.argwhere(np.triu(~empty & ~empty[:, None], 1))
         gains = merge_gains(self.model, draft, self.engine.log_evidence, pairs)
         best = [pairs[index] for index in np.argsort(-gains) if gains[index] > 0]
-        return [*map(_deletion, draft.names[empty]), *(_merge(*draft.names[pair]) for pair in best)]
+        return [*map(deletion, draft.names[empty]), *(merge(*draft.names[pair]) for pair in best)]
 
     def _deletions(self, samples: dict[int, Sample]) -> list[Move]:
         """States whose rows the others could take for less than the state's own parameters and transitions cost."""
@@ -166,11 +95,11 @@ class Search:
             + 3 * STICK_COST
             - draft.sizes * deletion_losses(self.engine.model.family, chain.weights, size, samples)
         )
-        return [_deletion(draft.names[k]) for k in np.argsort(draft.sizes) if gains[k] > 0 and not draft.kept[k]]
+        return [deletion(draft.names[k]) for k in np.argsort(draft.sizes) if gains[k] > 0 and not draft.kept[k]]
 
     def _birth(self, split: Split) -> Move:
         name = next(self.new_names)
-        return Move("birth", (split.name,), lambda draft: split.applied(draft, name), 1)
+        return Move("birth", (split.name,), lambda draft: split.applied(draft, name), 1, attempts=2)
 
     def _exchanges(self, splits: list[Split]) -> list[Move]:
         """A split and a merge at once: half of a state joins another, or at the cap two others make room for it."""
@@ -185,33 +114,10 @@ class Search:
             usable = (others != state).all(1)
             options = np.r_[merge_gains(self.model, larger, self.engine.log_evidence, joins), gains[usable]]
             pair = larger.names[np.vstack([joins, others[usable]])[options.argmax()]]
-            scored.append((split.gain + options.max(), _exchange(birth, _merge(*pair), draft.names)))
+            scored.append((split.gain + options.max(), _exchange(birth, merge(*pair), draft.names)))
         return [move for gain, move in sorted(scored, key=lambda item: -item[0]) if gain > 2 * STICK_COST]
 
 
-def _deletion(name: int) -> Move:
-    return Move("delete", (name,), lambda draft: draft.without(name), -1)
-
-
-def _merge(first: int, second: int) -> Move:
-    return Move("merge", (first, second), lambda draft: draft.merged(first, second), -1)
-
-
-def _exchange(birth: Move, merge: Move, existing: np.ndarray) -> Move:
-    names = tuple(name for name in dict.fromkeys(birth.names + merge.names) if name in existing)
-    return Move("exchange", names, lambda draft: merge.apply(birth.apply(draft)))
-
-
-def run_together(searches: list[Search], moves: bool, max_laps: int, after_lap: Callable[[], None]) -> None:
-    """Advance the searches in step, until each has converged or used `max_laps`."""
-    engine, running = searches[0].engine, [search.run(moves) for search in searches]
-    waiting = {generator: next(generator) for generator in running}
-    for _ in range(max_laps):
-        for generator, state in zip(list(waiting), engine.laps(list(waiting.values()), len(searches)), strict=True):
-            try:
-                waiting[generator] = generator.send(state)
-            except StopIteration:
-                del waiting[generator]
-        after_lap()
-        if not waiting:
-            break
+def _exchange(birth: Move, join: Move, existing: np.ndarray) -> Move:
+    names = tuple(name for name in dict.fromkeys(birth.names + join.names) if name in existing)
+    return Move("exchange", names, lambda draft: join.apply(birth.apply(draft)), attempts=2)

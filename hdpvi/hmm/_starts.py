@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi import hdp
-from hdpvi._checks import choice, count, instance, random_key
+from hdpvi._checks import check_sizes, choice, count, instance, random_key
 from hdpvi._clustering import agglomerate, kmeans
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
@@ -38,16 +38,10 @@ def init(
         start: "blocks" or "kmeans".
     """
     data = checked(instance("model", model, HDPHMM).family, data)
-    check_sizes(count("max_states", max_states), init_states)
+    check_sizes("states", count("max_states", max_states), init_states)
     return _init(
         random_key(key), model, data, working_dtype(data), max_states, init_states, choice("start", start, STARTS)
     )
-
-
-def check_sizes(max_states: int | None, init_states: int | None) -> None:
-    cap = None if max_states is None else count("max_states", max_states)
-    if init_states is not None and count("init_states", init_states) > (cap or init_states):
-        raise ValueError(f"init_states ({init_states}) must not exceed max_states ({max_states})")
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))

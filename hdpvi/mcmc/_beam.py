@@ -36,7 +36,7 @@ class Beam(HMMKernel):
         slices = jnp.where(lanes.present, log_rows[source, current] + jnp.log(slice_noise), -jnp.inf)
         start = jnp.log(jnp.arange(size + 1) == 0).astype(dtype)
 
-        def advance(message: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        def advance(message: Array, inputs: Any) -> tuple[Array, Any]:
             rows, starts, slices = inputs
             sources = jnp.where(starts[:, None], start, jnp.pad(message, ((0, 0), (1, 0)), constant_values=-jnp.inf))
             reached = logsumexp(jnp.where(log_rows >= slices[:, None, None], sources[:, :, None], -jnp.inf), axis=1)

@@ -55,7 +55,7 @@ class DirectAssignment(HMMKernel):
             )
             return carry._replace(statistics=carry.statistics.at[state].set(statistics), predictors=predictors)
 
-        def visit(carry: _Carry, row: Any) -> tuple[_Carry, tuple[Array, Array]]:
+        def visit(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
             inputs, observed, position, old, following, log_unseen, noise = row
             source, modelled = jnp.where(position > 0, carry.previous + 1, 0), (position >= 0).astype(jnp.int32)
             features, whole = family.features(inputs[None])[0] * observed, carry.statistics[old]

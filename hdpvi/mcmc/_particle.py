@@ -56,7 +56,7 @@ class ParticleGibbs(HMMKernel):
         def choose(logits: Array, noise: Array) -> Array:
             return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
 
-        def advance(particles: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        def advance(particles: Array, inputs: Any) -> tuple[Array, Any]:
             # The filter is fully adapted: ancestors are drawn by how well they predict this row.
             rows, starts, (ancestor_noise, state_noise) = inputs
             reference, source = step.states[rows], jnp.where(starts[:, None], 0, particles + 1)

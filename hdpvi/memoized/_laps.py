@@ -1,7 +1,6 @@
 """Laps over batches whose statistics are remembered, so that the objective is that of the whole data."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -28,26 +27,38 @@ def begin(global_step: GlobalStep, parameters: Any, guess: Any, num_batches: int
     return State(*global_step(parameters, guess), guess, (share,) * num_batches, ())
 
 
-def lap(local_step: LocalStep, global_step: GlobalStep, state: State, batches: Sequence[Any]) -> State:
-    """Visit each batch once, with a global step after each.
+def lap(
+    local_step: LocalStep,
+    global_step: GlobalStep,
+    state: State,
+    batches: Sequence[Any],
+    interim_step: GlobalStep | None = None,
+) -> State:
+    """Visit each batch once, with a global step after each; before the last, a cheaper `interim_step` if given.
 
-    Totals are this lap's statistics plus the last lap's for the batches still to come. Nothing is ever
-    subtracted, so they cannot drift or go negative.
+    Within the lap each batch's new statistics replace its old ones in the total. The lap ends on a plain sum of
+    the new ones, so that rounding cannot pile up. Sums are in the widest float that is enabled.
     """
-    to_come = list(accumulate(state.memory[:0:-1], _add))
-    parameters, fresh, memory, details = state.parameters, None, [], []
-    for batch in batches:
+    parameters, total, fresh, memory, details = state.parameters, state.total, None, [], []
+    for batch, old in zip(batches, state.memory, strict=True):
         statistics, detail = local_step(parameters, batch)
         memory.append(statistics)
         details.append(detail)
         fresh = statistics if fresh is None else _add(fresh, statistics)
-        parameters, objective = global_step(parameters, _add(fresh, to_come.pop()) if to_come else fresh)
-    return State(parameters, objective, fresh, tuple(memory), tuple(details))
+        if len(memory) < len(batches):
+            total = _exchange(total, old, statistics)
+            parameters, _ = (interim_step or global_step)(parameters, total)
+    return State(*global_step(parameters, fresh), fresh, tuple(memory), tuple(details))
 
 
 @jax.jit
 def _add(a: Any, b: Any) -> Any:
-    return jax.tree.map(jnp.add, a, b)
+    return jax.tree.map(lambda a, b: jnp.asarray(a, float) + b, a, b)
+
+
+@jax.jit
+def _exchange(total: Any, old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda total, old, new: jnp.asarray(total, float) - old + new, total, old, new)
 
 
 @jax.jit

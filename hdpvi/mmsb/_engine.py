@@ -1,0 +1,126 @@
+"""The compiled steps of one fit, bound to its model and graph. Everything here runs in 64-bit mode."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi import memoized
+from hdpvi._checks import count
+from hdpvi._compile import driver_jit
+from hdpvi._precision import to_host
+from hdpvi._struct import static
+from hdpvi.data import Graph
+from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
+from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
+from hdpvi.mmsb._starts import blank
+from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
+
+
+class Stochastic(StepSizes):
+    """The stochastic schedule of `mmsb.fit` (after Kim, Gopalan, Blei and Sudderth, 2013).
+
+    A lap uses every link, and about `non_links` of each node's non-links, weighted to stand for them all. It ends
+    in a step of size (lap + delay) ** -forgetting_rate. The ELBO is then an estimate.
+    """
+
+    delay: float = 1.0
+    non_links: int = static(default=256)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(non_links=count("non_links", self.non_links, 3))
+
+
+class Globals(NamedTuple):
+    posterior: Posterior
+    potentials: Potentials
+
+
+class Engine:
+    def __init__(
+        self, key: Array, model: HDPMMSB, graph: Graph, dtype: Any, capacity: int, schedule: Stochastic | None
+    ) -> None:
+        self.model, self.graph = jax.device_put((model, graph.replace(_ids=None)))
+        self.key, self.dtype, self.most, self.schedule = key, dtype, capacity, schedule
+
+    def begin(self, usage: Any, blocks: Any, num_batches: int = 1) -> memoized.State:
+        """A state from guessed statistics, which have one column per active community."""
+        size, room = usage.shape[1], self.most
+        while self.graph.num_nodes > 2000 and size <= room // 2:  # Smaller graphs cost less to pad than to recompile.
+            room //= 2
+        extra = (0, room - size)
+        guess = jax.device_put(
+            Statistics(np.pad(usage, ((0, 0), extra)), np.pad(blocks, ((0, 0), extra, extra)), np.zeros(()))
+        )
+        start = _blank(self.model, guess, np.int32(size), self.graph.directed)
+        return memoized.begin(self._global_step, Globals(start, None), guess, num_batches)  # type: ignore[arg-type]
+
+    def rebatched(self, state: memoized.State, num_batches: int) -> memoized.State:
+        """The same state, with its statistics shared out evenly among another number of batches."""
+        return memoized.begin(lambda *_: state[:2], None, state.total, num_batches)._replace(details=state.details[:1])
+
+    def lap(self, state: memoized.State, clock: int = 0) -> memoized.State:
+        """Stochastic laps at the same `clock` see the same non-links, so their ELBOs can be compared."""
+        if self.schedule is not None:
+            after = stochastic_lap(
+                self._local_step, self._global_step, state, [(clock, 1.0, self.schedule.step_size(clock))]
+            )
+            return after._replace(objective=self.elbo(state.parameters, after.memory[0]), details=(None,))
+        edges = np.linspace(0, self.graph.num_nodes, len(state.memory) + 1).round().astype(np.int32)
+        batches = [None] if len(edges) == 2 else list(pairwise(edges))
+        local_step = partial(self._local_step, num_rows=int(np.diff(edges).max()))
+        return memoized.lap(local_step, self._global_step, state, batches, partial(self._global_step, whole=False))
+
+    def elbo(self, parameters: Globals, statistics: Statistics | None = None) -> Array:
+        """With the optimal q(s, r), unless `statistics` are given."""
+        return _bound(
+            self.model, *parameters, statistics or self._local_step(parameters, 2**30 if self.schedule else None)[0]
+        )
+
+    def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
+        group_size = self.schedule.non_links + 1 if self.schedule else 0
+        return _local_step(
+            self.key, parameters.potentials, self.graph, batch, self.dtype, 0 if batch is None else num_rows, group_size
+        ), None
+
+    def _global_step(self, parameters: Globals, total: Statistics, whole: bool = True) -> tuple[Globals, Any]:
+        total = total.replace(usage=_widen(total.usage))
+        parameters = _global_step(self.model, parameters.posterior.replace(theta=None, blocks=None), total, whole)
+        return parameters, _bound(self.model, *parameters, total) if whole and not self.schedule else None
+
+
+_blank = driver_jit("directed")(blank)
+_widen = jax.jit(lambda x: jnp.asarray(x, float))
+
+
+@driver_jit()
+def _bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statistics: Statistics) -> Array:
+    return bound(model, posterior, potentials, statistics)
+
+
+@partial(jax.jit, static_argnames=("dtype", "num_rows", "group_size"))
+def _local_step(
+    key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: Any, num_rows: int, group_size: int
+) -> Statistics:
+    if group_size:
+        return summarize(potentials, graph, dtype, sample=(jax.random.fold_in(key, batch), group_size))
+    return summarize(potentials, graph, dtype, batch and (batch[0], batch[1], num_rows))
+
+
+@driver_jit("whole")
+def _global_step(model: HDPMMSB, start: Posterior, total: Statistics, whole: bool) -> Globals:
+    posterior = update(model, start, total, move_sticks=whole)
+    return Globals(posterior, expected_potentials(model, posterior))
+
+
+def trimmed(posterior: Posterior, graph: Graph) -> Posterior:
+    """A host posterior with no spare room, and the graph's ids."""
+    host = to_host(posterior)
+    size = int(host.num_communities)
+    sticks, theta = jax.tree.map(lambda x: x[:size], host.sticks), host.theta[:, [*range(size), -1]]
+    return host.replace(sticks=sticks, theta=theta, blocks=host.blocks[:, :size, :size], ids=graph._ids)

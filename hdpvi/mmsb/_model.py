@@ -1,0 +1,99 @@
+"""The HDP mixed-membership blockmodel, its variational posterior, and the statistics that connect them to a graph."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi import hdp
+from hdpvi._checks import instance, is_traced, real
+from hdpvi._struct import Struct, static
+from hdpvi.data._node_ids import NodeIds, names
+
+
+class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):
+    """Overlapping communities, unboundedly many.
+
+        beta ~ GEM(gamma),  pi_i ~ DP(alpha, beta)
+        for each pair:  s ~ pi_i,  r ~ pi_j,  link ~ Bernoulli(w[s, r])
+
+    An undirected graph has one draw for each unordered pair, and a symmetric w.
+
+    Attributes:
+        alpha: how evenly a node spreads over communities.
+        gamma: how many communities the prior expects.
+        epsilon: if `assortative`, w[s, r] for s != r. Otherwise every entry of w is learned.
+        ones, zeros: the Beta prior on learned entries of w. None gives (10, 0.1) if assortative, after the paper,
+            and (1, 1) if not.
+    """
+
+    alpha: Any = 1.0
+    gamma: Any = 10.0
+    epsilon: Any = 1e-5
+    assortative: bool = static(default=True)
+    ones: Any = None
+    zeros: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "gamma", "epsilon", "ones", "zeros"):
+            if getattr(self, name) is not None or name not in ("ones", "zeros"):
+                self._set(**{name: real(name, getattr(self, name), above=0)})
+        if not is_traced(self.epsilon) and self.epsilon >= 1:
+            raise ValueError(f"epsilon must be less than 1, got {self.epsilon}")
+        self._set(assortative=bool(self.assortative))
+
+    def _rows(self, num_communities: Any, num_nodes: int) -> hdp.Prior:
+        return hdp.Prior(num_communities, self.gamma, jnp.full(num_nodes, self.alpha, float))
+
+    @property
+    def _pseudocounts(self) -> Array:
+        """(2, 1, 1): non-links, then links."""
+        pairs = zip((self.zeros, self.ones), (0.1, 10.0) if self.assortative else (1.0, 1.0), strict=True)
+        return jnp.array([default if given is None else given for given, default in pairs], float)[:, None, None]
+
+
+class Posterior(Struct, saved_as="mmsb.Posterior"):
+    """The global factors of q, with room for C communities of which the first `num_communities` are active.
+
+    Attributes:
+        sticks: q(u).
+        theta: (N, C + 1) Dirichlet parameters of q(pi); the last column is the mass of all unused communities.
+        blocks: (2, C, C) the non-links and links that each entry of w adds to its prior.
+    """
+
+    sticks: hdp.Sticks
+    theta: Any
+    blocks: Any
+    num_communities: Any
+    directed: bool = static()
+    ids: NodeIds | None = static(default=None)
+
+    @property
+    def node_ids(self) -> np.ndarray:
+        """The id of each row, as the graph gave it."""
+        return names(self.ids, len(self.theta))
+
+    @property
+    def _active(self) -> Array:
+        return jnp.arange(len(self.sticks.rho)) < self.num_communities
+
+
+class Statistics(Struct, saved_as="mmsb.Statistics"):
+    """All that the ELBO needs to know of q(s, r). Statistics of separate pairs add.
+
+    Attributes:
+        usage: (N, C) the expected number of pairs in which a node acts in a community (Eq. 28).
+        blocks: (2, C, C) the expected non-links and links by the communities of sender and receiver. An
+            undirected pair counts half in each direction.
+        entropy: of q(s, r).
+    """
+
+    usage: Any
+    blocks: Any
+    entropy: Any = 0.0
+
+
+def check_pair(model: HDPMMSB, posterior: Posterior) -> None:
+    instance("model", model, HDPMMSB)
+    instance("posterior", posterior, Posterior)

@@ -1,0 +1,130 @@
+"""Sums over the pairs of a graph, without an N x N array.
+
+With memberships p and block potentials F, q(s_ij = k, r_ij = l) = p_ik F_kl p_jl / Z_ij. Every statistic follows
+from the sums over j of p_j / Z_ij, and the same over i. For non-links these are matrix products, a tile of rows
+at a time. Links, and the pairs to leave out of a tile, are read from the graph's sorted lists in chunks.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi._numerics import dot
+from hdpvi.data import Graph
+
+CHUNK = 2048
+TILE_ENTRIES, TILE_ROWS = 2**20, 128  # A tile has about this many entries, and at least this many rows.
+
+
+class Sums(NamedTuple):
+    sending: Array  # (N, C) sum over j of p_j / Z_ij
+    receiving: Array | None  # (N, C) sum over i of p_i / Z_ij; None where symmetry makes it `sending`
+    log_normalizer: Array  # sum of log Z_ij
+
+
+def over_pairs(
+    pairs: Array, first: Any, stop: Any, visit: Callable[[Any, Array, Array, Array], Any], carry: Any
+) -> Any:
+    """Call visit(carry, senders, receivers, valid) on chunks of the sorted pairs whose sender is in [first, stop)."""
+    if not len(pairs):
+        return carry
+    low, high = jnp.searchsorted(pairs[:, 0], jnp.array([first, stop], jnp.int32))
+    size = min(CHUNK, len(pairs))
+
+    def step(chunk: Array, carry: Any) -> Any:
+        index = low + chunk * size + jnp.arange(size, dtype=jnp.int32)
+        return visit(carry, pairs[index, 0], pairs[index, 1], index < high)
+
+    return lax.fori_loop(0, (high - low + size - 1) // size, step, carry)
+
+
+def neighbour_sums(graph: Graph, x: Array, reverse: bool = False) -> Array:
+    """The adjacency matrix, or its transpose, times the (N, C) array `x`."""
+
+    def add(total: Array, senders: Array, receivers: Array, valid: Array) -> Array:
+        target, source = (receivers, senders) if reverse else (senders, receivers)
+        return total.at[target].add(jnp.where(valid[:, None], x[source], 0))
+
+    return over_pairs(graph.links, 0, graph.num_nodes, add, jnp.zeros_like(x))
+
+
+def link_sums(graph: Graph, p: Array, log_blocks: Array, first: Any, stop: Any, symmetric: bool) -> Sums:
+    left = dot(p, jnp.exp(log_blocks).astype(p.dtype))
+
+    def add(sums: Sums, senders: Array, receivers: Array, valid: Array) -> Sums:
+        normalizers = jnp.maximum((left[senders] * p[receivers]).sum(1), 1e-30)
+        weights = jnp.where(valid, 1 / normalizers, 0)[:, None]
+        return Sums(
+            sums.sending.at[senders].add(weights * p[receivers]),
+            None if sums.receiving is None else sums.receiving.at[receivers].add(weights * p[senders]),
+            sums.log_normalizer + jnp.where(valid, jnp.log(normalizers), 0).sum(dtype=float),
+        )
+
+    return over_pairs(graph.links, first, stop, add, _nothing(p, symmetric))
+
+
+def non_link_sums(
+    graph: Graph, p: Array, log_blocks: Array, first: Any, stop: Any, num_rows: int, symmetric: bool
+) -> Sums:
+    """Over all observed non-links from the senders in [first, stop), of which there are at most `num_rows`."""
+    size, left = graph.num_nodes, dot(p, jnp.expm1(log_blocks).astype(p.dtype))
+    tiles = -(-num_rows // max(TILE_ENTRIES // size, TILE_ROWS))
+    height = -(-num_rows // tiles)
+
+    def add(tile: Array, sums: Sums) -> Sums:
+        top = (first + tile * height).astype(jnp.int32)
+        rows = top + jnp.arange(height, dtype=jnp.int32)
+
+        def leave_out(excess: Array, senders: Array, receivers: Array, valid: Array) -> Array:
+            return excess.at[jnp.where(valid, senders - top, height), receivers].set(jnp.inf, mode="drop")
+
+        excess = dot(left[rows], p.T).at[jnp.arange(height), rows].set(jnp.inf, mode="drop")
+        for pairs in (graph.links, graph.missing):
+            excess = over_pairs(pairs, top, top + height, leave_out, excess)
+        weights, logs = _weights_and_logs(excess)
+        inside = (rows < stop)[:, None]
+        return Sums(
+            sums.sending.at[rows].add(jnp.where(inside, dot(weights, p), 0), mode="drop"),
+            None if sums.receiving is None else sums.receiving + dot(weights.T, jnp.where(inside, p[rows], 0)),
+            sums.log_normalizer + jnp.where(inside[:, 0], logs, 0).sum(dtype=float),
+        )
+
+    return lax.fori_loop(0, tiles, add, _nothing(p, symmetric))
+
+
+def sampled_non_link_sums(
+    key: Array, graph: Graph, p: Array, log_blocks: Array, group_size: int, symmetric: bool
+) -> Sums:
+    """An unbiased estimate of `non_link_sums`, from the pairs within random groups of nodes."""
+    size = graph.num_nodes
+    groups = -(-size // group_size)
+    height = -(-size // groups)
+    place = jax.random.permutation(key, size).astype(jnp.int32)
+    group, slot = place % groups, place // groups
+    larger = size - groups * (height - 1)
+    sampled = larger * height * (height - 1) + (groups - larger) * (height - 1) * (height - 2)
+
+    grouped = jnp.zeros((groups, height, p.shape[1]), p.dtype).at[group, slot].set(p)
+    left = dot(grouped, jnp.expm1(log_blocks).astype(p.dtype))
+    # An empty slot has no membership, so it adds nothing to any sum.
+    excess = jnp.where(jnp.eye(height, dtype=bool), jnp.inf, dot(left, grouped.swapaxes(1, 2)))
+    for senders, receivers in (graph.links.T, graph.missing.T):
+        together = jnp.where(group[senders] == group[receivers], group[senders], groups)
+        excess = excess.at[together, slot[senders], slot[receivers]].set(jnp.inf, mode="drop")
+    weights, logs = _weights_and_logs(excess)
+    receiving = None if symmetric else dot(weights.swapaxes(1, 2), grouped)[group, slot]
+    sums = Sums(dot(weights, grouped)[group, slot], receiving, logs.sum(dtype=float))
+    return jax.tree.map(lambda x: x * (size * (size - 1) / max(sampled, 1)), sums)
+
+
+def _weights_and_logs(excess: Array) -> tuple[Array, Array]:
+    """1 / Z and the row sums of log Z, from Z - 1, which keeps its digits where Z is near one. inf marks no pair."""
+    excess = jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1)
+    return 1 / (1 + excess), jnp.log1p(jnp.where(excess == jnp.inf, 0, excess)).sum(-1)
+
+
+def _nothing(p: Array, symmetric: bool) -> Sums:
+    return Sums(jnp.zeros_like(p), None if symmetric else jnp.zeros_like(p), jnp.zeros(()))

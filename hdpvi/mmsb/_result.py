@@ -1,0 +1,38 @@
+"""What `mmsb.fit` returns."""
+
+import numpy as np
+
+from hdpvi._summary import table
+from hdpvi.memoized._result import Fit
+from hdpvi.mmsb._model import HDPMMSB, Posterior
+from hdpvi.mmsb._predict import block_probabilities, memberships
+
+
+class Result(Fit, saved_as="mmsb.Result"):
+    """A fitted blockmodel, with the attributes of `hmm.Result`. Print it for a summary."""
+
+    model: HDPMMSB
+    posterior: Posterior
+
+    @property
+    def num_communities(self) -> int:
+        return int(self.posterior.num_communities)
+
+    def __repr__(self) -> str:
+        kind, plural = (
+            "HDP-aMMSB" if self.model.assortative else "HDP-MMSB",
+            "ies" if self.num_communities != 1 else "y",
+        )
+        return (
+            f"{kind} of {len(self.posterior.theta):,} nodes: {self.num_communities} communit{plural}, {self._outcome}"
+        )
+
+    def __str__(self) -> str:
+        shares, within = memberships(self.posterior), np.diag(block_probabilities(self.model, self.posterior))
+        mainly = np.bincount(shares.argmax(1), minlength=self.num_communities)
+        columns = {
+            "size": (shares.sum(0), ",.1f"),
+            "nodes mainly in it": (mainly, ","),
+            "p(link within)": (within, ".3g"),
+        }
+        return f"{self!r}\n{table('community', columns)}"

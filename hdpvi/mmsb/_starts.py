@@ -1,0 +1,133 @@
+"""Where a fit starts: a spectral clustering spread along the links, or the paper's random memberships."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi import hdp
+from hdpvi._checks import check_sizes, choice, count, instance, random_key
+from hdpvi._clustering import kmeans
+from hdpvi._numerics import dot, log_gamma_draw
+from hdpvi.data._graph import Graph, as_graph
+from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
+from hdpvi.mmsb._pairs import neighbour_sums
+from hdpvi.mmsb._steps import update
+
+STARTS = ("spectral", "random")
+POWER_STEPS = 10, 4  # rounds of orthogonalisation, and products in each
+SPREAD, SPREAD_STEPS = 0.5, 6
+
+
+def init(
+    key: Array,
+    model: HDPMMSB,
+    graph: Any,
+    *,
+    max_communities: int = 20,
+    init_communities: int | None = None,
+    start: str = "spectral",
+) -> Posterior:
+    """A first posterior with room for `max_communities`, of which `init_communities` (by default all) are active.
+
+    `start` is "spectral" or "random".
+    """
+    graph = as_graph(graph)
+    check_sizes("communities", count("max_communities", max_communities), init_communities)
+    options = max_communities, init_communities or max_communities, choice("start", start, STARTS)
+    return _init(random_key(key), instance("model", model, HDPMMSB), graph.replace(_ids=None), *options).replace(
+        ids=graph._ids
+    )
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, start: str) -> Posterior:
+    usage, blocks = guess(key, graph, size, start, model.assortative)
+    extra = capacity - size
+    statistics = Statistics(jnp.pad(usage, ((0, 0), (0, extra))), jnp.pad(blocks, ((0, 0), (0, extra), (0, extra))))
+    return update(model, blank(model, statistics, jnp.int32(size), graph.directed), statistics)
+
+
+def blank(model: HDPMMSB, statistics: Statistics, num_communities: Any, directed: bool) -> Posterior:
+    """All that `update` needs of a posterior: a first q(u), as if each node had one table."""
+    usage = jnp.asarray(statistics.usage, float)
+    tables = (usage / jnp.maximum(usage.sum(1, keepdims=True), 1e-30)).sum(0) + 1
+    left = jnp.cumsum(jnp.where(jnp.arange(len(tables)) < num_communities, tables, 0)[::-1])[::-1]
+    omega = len(usage) * (jnp.maximum(num_communities - jnp.arange(len(tables)), 0) + 1.0) + model.gamma
+    return Posterior(
+        hdp.Sticks(tables / (jnp.maximum(left, tables) + model.gamma), omega), None, None, num_communities, directed
+    )
+
+
+def guess(key: Array, graph: Graph, size: int, start: str, assortative: bool) -> tuple[Array, Array]:
+    """The usage and blocks of statistics to start from."""
+    if start == "random":  # theta ~ Gamma(5, 2), and q(w) at its prior.
+        return 2 * jnp.exp(log_gamma_draw(key, jnp.full((graph.num_nodes, size), 5.0))), jnp.zeros((2, size, size))
+
+    def around(x: Array) -> Array:
+        return neighbour_sums(graph, x) + (neighbour_sums(graph, x, reverse=True) if graph.directed else 0)
+
+    embedding_key, cluster_key = jax.random.split(key)
+    degrees = around(jnp.ones((graph.num_nodes, 1), jnp.float32))
+    labels = kmeans(
+        cluster_key,
+        _embed(embedding_key, graph, around, degrees, size, assortative),
+        degrees[:, 0] > 0,
+        size,
+        standardize=False,
+    )
+    own = jnp.where(degrees > 0, labels[:, None] == jnp.arange(size), 1 / size).astype(jnp.float32)
+    if assortative:
+        # Laps move memberships slowly, and cannot give a node a community that it does not have. So each node
+        # starts with those of its neighbourhood: where a short random walk from it ends.
+        def spread(_: Array, memberships: Array) -> Array:
+            return (1 - SPREAD) * own + SPREAD * jnp.where(
+                degrees > 0, around(memberships) / jnp.maximum(degrees, 1), own
+            )
+
+        memberships = lax.fori_loop(0, SPREAD_STEPS, spread, own)
+    else:
+        memberships = 0.9 * own + 0.1 / size
+    return of_memberships(graph, memberships[:, jnp.argsort(-memberships.sum(0))])
+
+
+def of_memberships(graph: Graph, memberships: Array) -> tuple[Array, Array]:
+    """Usage and blocks as if each pair drew its communities without regard to its link."""
+    weight, sizes = 1.0 if graph.directed else 0.5, memberships.sum(0, dtype=float)
+    links = dot(memberships.T, neighbour_sums(graph, memberships)).astype(float)
+    non_links = jnp.maximum(jnp.outer(sizes, sizes) - dot(memberships.T, memberships) - links, 0)
+    return 2 * weight * (graph.num_nodes - 1) * memberships.astype(float), weight * jnp.stack([non_links + 1, links])
+
+
+def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, assortative: bool) -> Array:
+    """Unit rows that span the leading eigenvectors of the regularised, normalised adjacency matrix.
+
+    Assortative communities show in its largest eigenvalues. Other blocks show in the largest singular values, of
+    either sign, and for a directed graph on both sides.
+    """
+    scale = 1 / jnp.sqrt(degrees + (0.1 if assortative else 1) * degrees.mean() + 1e-6)
+
+    def product(_: Array, x: Array) -> Array:
+        if assortative:
+            return scale * around(scale * x) + 0.5 * x
+        if not graph.directed:
+            return scale * around(scale * x)
+        return sum(
+            scale * neighbour_sums(graph, scale**2 * neighbour_sums(graph, scale * x, back), not back)
+            for back in (False, True)
+        )
+
+    def whiten(x: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(dot(x.T, x))
+        strength = jnp.sqrt(jnp.maximum(values, 0) / (values[-1] + 1e-30))
+        return dot(x, vectors * jnp.where(strength > 1e-3, 1 / jnp.sqrt(jnp.abs(values) + 1e-30), 0)), strength
+
+    def orthogonalise(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return whiten(lax.fori_loop(0, POWER_STEPS[1] if assortative else 1, product, carry[0]))
+
+    first = jax.random.normal(key, (graph.num_nodes, size), jnp.float32), jnp.ones(size, jnp.float32)
+    vectors, strength = lax.fori_loop(0, POWER_STEPS[0] * (1 if assortative else 2), orthogonalise, first)
+    rows = vectors * strength  # Directions that are only noise count for less.
+    return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
