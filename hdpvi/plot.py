@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdpvi.metrics import Labels, encode, match_labels, unpadded_length
+from hdpvi.metrics._segmentation import Labels, encode, match_labels, unpadded_length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,16 +1,10 @@
-"""Distances between segmentations, whose labels agree only up to a renaming.
-
-Each argument is a 1-D array, a list of 1-D arrays of any lengths, or a (B, T) array padded with -1. Labels are
-integers or strings. A step whose true label is negative, NaN or the empty string is unlabelled and is ignored.
-"""
+"""Distances between segmentations, whose labels agree only up to a renaming."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-__all__ = ["hamming_distance", "many_to_one_distance", "match_labels"]
 
 Labels: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
