@@ -1,7 +1,18 @@
-"""Labelled sequences to try models on: generated ones, and public data read from a path or downloaded."""
+"""Sequences and graphs to try models on: generated ones, and public data read from a path or downloaded."""
 
 from hdpvi.datasets._generated import meeting, reversed_cycles, toy, wide
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._mocap import mocap6
+from hdpvi.datasets._planted import PlantedGraph, planted_graph, toy_graph
 
-__all__ = ["LabelledSequences", "meeting", "mocap6", "reversed_cycles", "toy", "wide"]
+__all__ = [
+    "LabelledSequences",
+    "PlantedGraph",
+    "meeting",
+    "mocap6",
+    "planted_graph",
+    "reversed_cycles",
+    "toy",
+    "toy_graph",
+    "wide",
+]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hdpvi.datasets._labelled import LabelledSequences
+from hdpvi.datasets._seeding import generator
 
 _TOY_MEANS = np.array([(0, 20), (20, 0), (-30, -30), (30, -30), (-20, 0), (0, -20), (30, 30), (-30, 30)], float)
 
@@ -17,7 +18,7 @@ def toy(seed: int = 0, *, num_sequences: int = 32, length: int = 1000) -> Labell
     >>> sequences[2].shape, int(labels[2][0])
     ((100, 2), 2)
     """
-    rng = _generator(seed, num_sequences, length)
+    rng = generator(seed, num_sequences=num_sequences, length=length)
     labels = [(n + _segments(rng, length, 0.001)) % len(_TOY_MEANS) for n in range(num_sequences)]
     return _emit(rng, _TOY_MEANS, labels)
 
@@ -27,17 +28,10 @@ def wide(seed: int = 0, *, num_sequences: int = 64, length: int = 2000) -> Label
 
     The first step, and each later one with probability 0.03, draws its state uniformly from all 30.
     """
-    rng = _generator(seed, num_sequences, length)
+    rng = generator(seed, num_sequences=num_sequences, length=length)
     means = rng.normal(0.0, 1.5, (30, 12))
     segments = [_segments(rng, length, 0.03) for _ in range(num_sequences)]
     return _emit(rng, means, [rng.integers(len(means), size=segment[-1] + 1)[segment] for segment in segments])
-
-
-def _generator(seed: int, num_sequences: int, length: int) -> np.random.Generator:
-    for name, value, least in ("seed", seed, 0), ("num_sequences", num_sequences, 1), ("length", length, 1):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
-    return np.random.default_rng(seed)
 
 
 def _segments(rng: np.random.Generator, length: int, jump_probability: float) -> np.ndarray:
@@ -59,7 +53,7 @@ def reversed_cycles(seed: int = 0, *, num_sequences: int = 1, length: int = 10_0
     Two cycles of three states visit nearly the same three places in opposite directions, and two more states
     bridge them. Hardly any state lasts longer than a step.
     """
-    rng = _generator(seed, num_sequences, length)
+    rng = generator(seed, num_sequences=num_sequences, length=length)
     following = np.array([(1, 0), (2, 1), (0, 3), (4, 4), (5, 4), (6, 5), (4, 7), (0, 0)])  # usual, rare
     rare = np.array([0.01, 0.01, 0.15, 0, 0.01, 0.01, 0.15, 0])
     means = np.array([(-50, 0), (30, -30), (30, 30), (-100, -10), (40, -40), (-65, 0), (40, 40), (100, 10)])
@@ -76,7 +70,7 @@ def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 400
     There are 3 to 8 speakers with unequal shares of the turns, which last 40 frames on average. A voice is a
     mixture of three unit-covariance sounds, about 5 apart, and each frame draws its sound afresh.
     """
-    rng = _generator(seed, 1, length)
+    rng = generator(seed, length=length)
     size = rng.integers(3, 9) if num_speakers is None else num_speakers
     if size < 1:
         raise ValueError(f"num_speakers must be at least 1, not {size}")

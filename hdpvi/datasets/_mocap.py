@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hdpvi.datasets._download import download
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.io import read_table
 
@@ -37,21 +38,8 @@ def mocap6(path: str | os.PathLike[str] | None = None) -> LabelledSequences:
         OSError: If the download fails or the file cannot be opened.
         ValueError: If the file is not mocap6.
     """
-    file = _download() if path is None else Path(path).expanduser()
+    file = download(_URL, "mocap6", sha256=_SHA256) if path is None else Path(path).expanduser()
     return _read_mat(file) if file.suffix.lower() == ".mat" else _read_csv(file)
-
-
-def _download() -> Path:
-    import pooch
-
-    cache = os.environ.get("HDPVI_DATA") or pooch.os_cache("hdpvi")
-    try:
-        return Path(pooch.retrieve(_URL, f"sha256:{_SHA256}", fname="mocap6.mat", path=cache))
-    except (OSError, ValueError) as error:  # pooch reports a wrong checksum as a ValueError
-        raise OSError(
-            f"could not download {_URL} into {cache}. Fetch the file another way and pass its path, "
-            f"as in mocap6('mocap6.mat'). The cause: {error}"
-        ) from error
 
 
 def _read_mat(path: Path) -> LabelledSequences:

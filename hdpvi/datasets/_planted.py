@@ -1,0 +1,103 @@
+"""Undirected graphs generated from overlapping communities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdpvi.datasets._seeding import generator
+
+
+class PlantedGraph(NamedTuple):
+    """A generated graph with the memberships that it was drawn from.
+
+    A node may have no links, so pass ``num_nodes=len(memberships)`` to `hdpvi.Graph.from_edges`.
+
+    Attributes:
+        pairs: (E, 2) node indices: each undirected link once, the lower index first.
+        memberships: (N, K) shares of each node in each community. A row sums to 1.
+    """
+
+    pairs: np.ndarray
+    memberships: np.ndarray
+
+
+def toy_graph(
+    seed: int = 0,
+    *,
+    num_nodes: int = 200,
+    num_communities: int = 6,
+    concentration: float = 0.05,
+    within: float = 0.8,
+    epsilon: float = 1e-5,
+) -> PlantedGraph:
+    """Generate a graph from the assortative mixed-membership blockmodel, at a cost that follows the pairs of nodes.
+
+    Memberships are drawn from Dirichlet(`concentration`). For each pair, each node draws a community from its
+    memberships, and they link with probability `within` if the two agree and `epsilon` if not.
+
+    >>> toy_graph().memberships.shape
+    (200, 6)
+    """
+    rng = generator(seed, num_nodes=num_nodes, num_communities=num_communities)
+    _check_shares(within=within, epsilon=epsilon)
+    if not 0 < concentration < np.inf:
+        raise ValueError(f"concentration must be positive and finite, not {concentration!r}")
+    memberships = rng.dirichlet(np.full(num_communities, concentration), num_nodes)
+    pairs = []
+    for node, shares in enumerate(memberships):
+        agree = memberships[node + 1 :] @ shares
+        others = node + 1 + np.flatnonzero(rng.random(len(agree)) < within * agree + epsilon * (1 - agree))
+        pairs.append(np.column_stack([np.full_like(others, node), others]))
+    return PlantedGraph(np.concatenate(pairs), memberships)
+
+
+def planted_graph(
+    seed: int = 0,
+    *,
+    num_nodes: int = 100_000,
+    num_links: int = 1_000_000,
+    num_communities: int = 50,
+    overlap: float = 0.1,
+) -> PlantedGraph:
+    """Generate a large sparse graph with exactly `num_links` links, at a cost that follows the links.
+
+    A share `overlap` of the nodes belong half to each of two communities, and the rest wholly to one. Links are drawn
+    without replacement, a pair's chance being proportional to the dot product of its memberships.
+
+    >>> planted_graph(num_nodes=1000, num_links=5000, num_communities=10).pairs.shape
+    (5000, 2)
+    """
+    rng = generator(seed, num_nodes=num_nodes, num_links=num_links, num_communities=num_communities)
+    _check_shares(overlap=overlap)
+    homes = np.tile(rng.permutation(num_nodes) % num_communities, (2, 1))  # the community of each half of each node
+    if num_communities > 1:
+        split = rng.choice(num_nodes, round(overlap * num_nodes), replace=False)
+        homes[1, split] = (homes[0, split] + rng.integers(1, num_communities, len(split))) % num_communities
+    memberships = np.zeros((num_nodes, num_communities))
+    np.add.at(memberships, (np.arange(num_nodes), homes), 0.5)
+    if num_links > (room := _count_pairs_with_a_common_home(homes)):
+        raise ValueError(f"num_links is {num_links:,}, but only {room:,} pairs of nodes share a community")
+
+    members = np.argsort(homes, axis=None, kind="stable") % num_nodes
+    sizes = np.bincount(homes.ravel())
+    starts = sizes.cumsum() - sizes
+    codes = np.empty(0, np.int64)
+    while len(codes) < num_links:
+        community = rng.choice(len(sizes), num_links + num_links // 10, p=sizes**2 / (sizes @ sizes))
+        low, high = np.sort(members[starts[community] + rng.integers(sizes[community], size=(2, len(community)))], 0)
+        codes = np.append(codes, (low * num_nodes + high)[low < high])
+        codes = codes[np.sort(np.unique(codes, return_index=True)[1])[:num_links]]  # the first to be drawn
+    return PlantedGraph(np.column_stack(np.divmod(np.sort(codes), num_nodes)), memberships)
+
+
+def _count_pairs_with_a_common_home(homes: np.ndarray) -> int:
+    split = homes[:, homes[0] != homes[1]]
+    members = np.bincount(np.append(homes[0], split[1]))
+    _, twins = np.unique(np.sort(split, axis=0), axis=1, return_counts=True)
+    return int(members @ (members - 1) - twins @ (twins - 1)) // 2  # nodes with the same two homes were counted twice
+
+
+def _check_shares(**shares: float) -> None:
+    for name, value in shares.items():
+        if not 0 <= value <= 1:
+            raise ValueError(f"{name} must be between 0 and 1, not {value!r}")
