@@ -1,24 +1,18 @@
-"""From lines of text to named columns of cells: the delimiter, the header and the rows."""
+"""From lines of text to named columns of cells: the title, the header and the rows."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable
 from itertools import chain, islice
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from hdpvi.io._cells import is_number, is_numeric, is_word, to_numbers
+from hdpvi.io._records import HEAD, Record, collect, split, trim
 
 __all__: list[str] = []
 
-Record: TypeAlias = tuple[int, list[str]]  # the line on which a row starts, and its cells
-
-_HEAD = 300  # lines from which the layout is judged
-_CHUNK = 2000  # rows held as Python strings at a time
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -33,70 +27,16 @@ class Grid(NamedTuple):
 
 def read_grid(text: Iterable[str], delimiter: str | None, decimal: str | None, notes: list[str]) -> Grid:
     """Split the lines into columns, adding to `notes` what was detected or skipped."""
-    text = iter(text)
-    head = list(islice(text, _HEAD))
-    if head and (declared := re.fullmatch(r'"?sep=(.)"?\n', head[0])):  # Excel's convention
-        delimiter, head[0] = delimiter or declared[1], "\n"
-    if delimiter is None:
-        delimiter = _detect_delimiter(head, decimal)
-        if delimiter not in (",", "\0"):
-            notes.append(f"Cells are separated by {_DELIMITERS[delimiter]}; --delimiter overrides this.")
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
-
-    records = _records(chain(head, text), delimiter)
-    top = list(islice(records, _HEAD))
-    header, first_line = _find_header([(line, _trim(row)) for line, row in top if _trim(row)], delimiter, notes)
+    records, delimiter = split(text, delimiter, decimal, notes)
+    top = list(islice(records, HEAD))
+    header, first_line = _find_header([(line, trim(row)) for line, row in top if trim(row)], delimiter, notes)
     names = [name or f"column {k + 1}" for k, name in enumerate(header)]
     body = chain((record for record in top if record[0] >= first_line), records)
-    cells, lines, empty_lines = _collect(body, len(names))
+    cells, lines, empty_lines = collect(body, len(names))
     if cells[0][-1].lower().rstrip(":") in _SUMMARIES and np.count_nonzero(cells[0] == cells[0][-1]) == 1 < len(cells):
         raise ValueError(f"line {lines[-1]}: {cells[0][-1]!r} begins a summary, not a step; delete the line")
     columns = {name: cells[k] for k, name in enumerate(names) if header[k] or np.any(cells[k] != "")}
     return Grid(columns, lines, empty_lines, names[0] if not header[0] and any(header) else None)
-
-
-def _records(text: Iterable[str], delimiter: str) -> Iterator[Record]:
-    """The rows, without blank lines."""
-    if delimiter == " ":
-        text = (line.strip() + "\n" for line in text)
-    reader = csv.reader(chain(text, ["\n"]), delimiter=delimiter, skipinitialspace=True)
-    start = line = 1
-    try:
-        for row in reader:
-            if row:
-                yield line, row
-            start, line = line, reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line} cannot be split into cells ({error}); is a quote left open?") from None
-    if row:  # it swallowed the blank line added at the end
-        raise ValueError(f"line {start} has a quote that is never closed")
-
-
-def _trim(row: list[str]) -> list[str]:
-    """The row without white space around its cells or empty cells at its end."""
-    row = [cell.strip() for cell in row]
-    while row and not row[-1]:
-        row.pop()
-    return row
-
-
-def _detect_delimiter(head: list[str], decimal: str | None) -> str:
-    """The delimiter that splits the most lines into equally many cells; NUL if there is only one column."""
-
-    def score(delimiter: str) -> int:
-        rows: list[list[str]] = []
-        with suppress(ValueError):  # the head may end inside quotes
-            rows.extend(row for _, row in _records(head, delimiter))
-        if delimiter == " " and not is_numeric(chain.from_iterable(rows)):
-            return 0
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max(widths.values()) if 2 * widths.total() > len(rows) else 0
-
-    commas_split = decimal != "," or any('"' in line for line in head)
-    best = max("\t;|," if commas_split else "\t;|", key=score)
-    return best if score(best) else " " if score(" ") else "\0"
 
 
 def _find_header(top: list[Record], delimiter: str, notes: list[str]) -> tuple[list[str], int]:
@@ -164,29 +104,3 @@ def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> b
     if not scale and not all(map(str.isdigit, numbers)):  # measurements, so any word among them is a stray one
         return False
     return any(is_word(first[k]) for k in numeric if k < len(first))
-
-
-def _collect(records: Iterator[Record], width: int) -> tuple[list[np.ndarray], np.ndarray, list[int]]:
-    """The trimmed cells by column, the line of each row, and the lines whose cells are all empty."""
-    blocks, lines, empty_lines = [], [], []
-    while chunk := list(islice(records, _CHUNK)):
-        rows = [row if len(row) == width else _fit(row, width, line) for line, row in chunk]
-        block = np.strings.strip(np.array(rows, dtype=np.dtypes.StringDType()))
-        filled = np.any(block != "", axis=1)
-        blocks.append(block if filled.all() else block[filled])
-        lines.append(np.array([line for line, _ in chunk])[filled])
-        empty_lines += [chunk[n][0] for n in np.flatnonzero(~filled) if len(chunk[n][1]) >= width]
-    if not sum(map(len, lines)):
-        raise ValueError("there are no rows of data below the header")
-    return [np.concatenate([block[:, k] for block in blocks]) for k in range(width)], np.concatenate(lines), empty_lines
-
-
-def _fit(row: list[str], width: int, line: int) -> list[str]:
-    """The row at the table's width, if only empty cells make the difference."""
-    filled = len(_trim(row))
-    if filled > width or (filled and len(row) < width):
-        raise ValueError(
-            f"line {line} has {len(row)} cell{'s' * (len(row) > 1)} where the table has {width}: "
-            f"{', '.join(row)[:60]!r}; mend the line, or pass --delimiter if the cells were split wrongly"
-        )
-    return row[:width] if filled else [""] * width

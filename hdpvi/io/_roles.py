@@ -1,4 +1,4 @@
-"""Telling measurements from the columns that name a row's sequence or give its time."""
+"""Telling what a column is for: measurements, sequence ids, times, labels or the ends of a link."""
 
 import re
 
@@ -15,6 +15,10 @@ _UNIT = r"(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours|days|utc|id|no|nr|num
 _TIME_NAME = re.compile(rf"{_TIME}( {_UNIT})?|unnamed 0")
 _TIME_WORD = re.compile(rf"\b({_TIME}|{_UNIT}|t|ts|step|sample|row|tick|epoch|elapsed|millis|year|day|zeit|temps)\b")
 _DATE_OR_CLOCK = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d")
+_END = r"((node|vertex|user) ?)?({})( ?(node|vertex|user))?( ?(id|name))?"
+_SOURCE_NAME = re.compile(_END.format("source|src|from|sender|origin"))
+_TARGET_NAME = re.compile(_END.format("target|tgt|dst|dest|destination|to|receiver|recipient"))
+_LINK_DETAIL = re.compile(r"((edge|link|row) ?)?(id|no|nr|number|weight|count|value|type|year)?")
 
 
 def names_sequences(name: str) -> bool:
@@ -25,6 +29,17 @@ def names_sequences(name: str) -> bool:
 def names_labels(name: str) -> bool:
     """Whether the name is a conventional one for a column of true labels."""
     return _words(name) in ("label", "labels", "class", "state", "truth", "true label", "true state")
+
+
+def named_ends(names: list[str]) -> list[int] | None:
+    """The places of the first conventional names for the source and the target of a link, if both are there."""
+    ends = [[k for k, name in enumerate(names) if end.fullmatch(_words(name))] for end in (_SOURCE_NAME, _TARGET_NAME)]
+    return [places[0] for places in ends] if all(ends) else None
+
+
+def names_link_detail(name: str) -> bool:
+    """Whether the name is blank, or a conventional one for a link's number, weight or time."""
+    return bool(_LINK_DETAIL.fullmatch(_words(name)) or _TIME_NAME.fullmatch(_words(name)))
 
 
 def group(*columns: np.ndarray) -> np.ndarray:

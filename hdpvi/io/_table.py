@@ -1,7 +1,5 @@
 """Sequences from a CSV table, and their labels back to one."""
 
-import csv
-import io
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from hdpvi.io import _roles as roles
 from hdpvi.io._cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
+from hdpvi.io._csv import format_csv, inert
 from hdpvi.io._grid import Grid, read_grid
 from hdpvi.io._text import open_text
 
@@ -114,17 +113,10 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     given: dict[str, Iterable[str]] = dict(table.carried)
     if table.sequence_column is not None:
         given = {table.sequence_column: (table.sequence_ids[n] for n in owners)} | given
-    header = [f"{name} (input)" if name in ("step", "state") else _inert(name) for name in given]
+    header = [f"{name} (input)" if name in ("step", "state") else inert(name) for name in given]
     states = ("" if state < 0 else state for state in labels[owners, steps].tolist())
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow([*header, "step", "state"])
-    writer.writerows(zip(*(map(_inert, cells) for cells in given.values()), steps.tolist(), states, strict=True))
-    return out.getvalue()
-
-
-def _inert(cell: str) -> str:
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(cell) else cell
+    cells = (map(inert, column) for column in given.values())
+    return format_csv([*header, "step", "state"], zip(*cells, steps.tolist(), states, strict=True))
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -1,0 +1,121 @@
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdpvi.io import format_memberships, read_edges
+
+NUMBERS = [[10, 2], [2, 30], [30, 10], [4, -5]]
+NAMES = [["Zoë", "Bob"], ["Bob", "Carl"], ["Carl", "Zoë"], ["Dana", "Ed"]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "links").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_edges(tmp_path / "links", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("pairs", [NUMBERS, NAMES], ids=["numbers", "names"])
+@pytest.mark.parametrize(
+    ("above", "row"),
+    [
+        ("", "{0},{1}\n"),
+        ("", "  {0}   {1} \r\n\r\n"),
+        ("", "{0},,{1},\n,,,\n"),
+        ("", "{0} {1} {{'weight': 2}}\n"),
+        ('# A "graph, as SNAP has it\n# FromNodeId\tToNodeId\n', "{0}\t{1}\n# aside\n"),
+        ("#links\n", "{0},{1}\n"),
+        ("% sym\n% 4 5 5\n", "{0} {1} 1\n"),
+        ("%%MatrixMarket matrix coordinate pattern general\n%\n5 5 4\n", "{0} {1}\n"),
+        ("#source,target\n", "{0},{1}\n"),
+        ("author,coauthor\n", '"{0}", "{1}"\n'),
+        ("My links,\n,\nauthor,coauthor\n", "{0},{1}\n"),
+        ("Exported on Monday, by me\nfrom,to\n", "{0},{1}\n"),
+        ("sep=;\nLinks\n\nTarget;Source;Weight\n", "{1};{0};1,5\n"),
+        ("time|who|whom\n", "{2}|{0}|{1}\n"),
+        (",0,1\n", "{2},{0},{1}\n"),
+        ('"V1" "V2"\n', '"{2}" {0} {1}\n'),
+    ],
+)
+def test_layouts_give_the_same_links(read, pairs, above, row):
+    assert read(above + "".join(row.format(*pair, n) for n, pair in enumerate(pairs, 1))).pairs.tolist() == pairs
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_encodings_give_the_same_links(read, encoding):
+    raw = pd.DataFrame(NAMES, columns=["source", "target"]).to_csv(index=False, lineterminator="\r\n").encode(encoding)
+    assert read(raw).pairs.tolist() == read(gzip.compress(raw)).pairs.tolist() == NAMES
+
+
+@pytest.mark.parametrize("node", ["007", "+7", "7.0", "1_0", "-0", "9" * 20, "a b", "x,y"])
+def test_ids_come_back_as_given(read, node):
+    edges = read(f'7,8\n8,"{node}"\n')
+    assert edges.pairs.tolist() == [["7", "8"], ["8", node]]
+    assert f"line 2 has {node!r}" in edges.notes[-1]
+    written = format_memberships(edges.pairs[1], [[0.9, 0.1], [1 / 3, 2 / 3]])
+    assert pd.read_csv(io.StringIO(written), dtype={"node": str}).to_numpy().tolist() == [
+        ["8", 0, 0.9, 0.1],
+        [node, 1, 0.333333, 0.666667],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "count", "advice"),
+    [
+        ("ann,bob\ncy,di\ndi,ed\n", 2, "--no-header"),
+        ("0,1\ncy,di\ndi,ed\n", 2, "--no-header"),
+        ("ann,bob\nbob,di\ndi,ed\n", 3, "--header"),
+        ("n1,n2\nn3,n4\nn4,n5\n", 3, "--header"),
+        ("0,1\n5,6\n6,7\n", 3, "--header"),
+        ("#a,#b\n#b,#c\nd,#a\n", 3, "--header"),
+    ],
+)
+def test_a_doubtful_first_line_is_noted_and_can_be_settled(read, text, count, advice):
+    edges = read(text)
+    assert len(edges.pairs) == count
+    assert any("line 1" in note and advice in note for note in edges.notes)
+    assert [len(read(text, header=header).pairs) for header in (True, False)] == [2, 3]
+
+
+def test_tabs_and_spaces_may_be_mixed_between_numbers(read):
+    assert read("10\t2\n2\t30\n30 10\n4 \t-5\n").pairs.tolist() == NUMBERS
+
+
+def test_columns_are_noted_and_can_be_chosen(read):
+    assert "'cost'" in read("a,b,cost\n1,2,3\n").notes[-1]
+    assert read("a,b,cost\n1,2,3\n", columns=["cost", "a"]).pairs.tolist() == [[3, 1]]
+    assert read("1,2,3\n", columns=["column 2", "column 3"]).pairs.tolist() == [[2, 3]]
+    for columns in ["a"], ["a", "a"], "ab", ["a", "z"]:
+        with pytest.raises(ValueError, match="--columns"):
+            read("a,b,cost\n1,2,3\n", columns=columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,\n2,3\n3,4\n", "line 1 lacks"),
+        ("# note\n1,2\n\n2,NA\n", "line 4 lacks"),
+        ("1,2\n#N/A,3\n3,4\n", "line 2 lacks"),
+        ("#REF!,2\n2,3\n3,4\n", "line 1 lacks"),
+        ("1,2\n2,3\n3,?\n", "line 3 lacks"),
+        ("from,to\na,b\n,c\n", "line 3 lacks"),
+        ("1 2\n2 3\n3\n4 5\n5 6\n", "line 3 has 1 cell"),
+        ("from,to\n1,2\nfrom,to\n2,3\n", "line 3 repeats the header"),
+        ("1\n2\n", "needs two"),
+        ("from,to\n", "no links"),
+        ("# nothing\n", "no links"),
+    ],
+)
+def test_bad_files_are_explained(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_memberships_must_match_the_ids():
+    with pytest.raises(ValueError, match=r"\(2, K\)"):
+        format_memberships([1, 2], np.ones((3, 1)))
