@@ -1,7 +1,4 @@
 import hashlib
-import threading
-from functools import partial
-from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import numpy as np
 import pytest
@@ -14,19 +11,14 @@ FRAMES = np.arange(12.0).reshape(4, 3)
 
 
 @pytest.fixture
-def served(tmp_path, monkeypatch):
+def served(server, tmp_path, monkeypatch):
     """A small generated .mat, served on loopback in place of the public one."""
     path = tmp_path / "served.mat"
     records = [(FRAMES[1:n], FRAMES[: n - 1], np.arange(1, n, dtype=np.uint8)[:, None]) for n in (4, 2)]
     savemat(path, {"DataBySeq": np.array(records, [("X", object), ("Xprev", object), ("TrueZ", object)])})
-    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setattr(mocap, "_URL", f"http://127.0.0.1:{server.server_port}/{path.name}")
-        monkeypatch.setattr(mocap, "_SHA256", hashlib.sha256(path.read_bytes()).hexdigest())
-        monkeypatch.setenv("HDPVI_DATA", str(tmp_path / "cache"))
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        yield path
-        server.shutdown()
+    monkeypatch.setattr(mocap, "_URL", f"{server}/{path.name}")
+    monkeypatch.setattr(mocap, "_SHA256", hashlib.sha256(path.read_bytes()).hexdigest())
+    return path
 
 
 def test_downloads_once(served):
