@@ -1,20 +1,11 @@
 import sys
 from types import SimpleNamespace
 
-import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 from hdpvi import plot
-
-matplotlib.use("agg")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
 
 
 def colours_at(ax, points):
