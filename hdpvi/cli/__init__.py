@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from hdpvi._version import __version__
-from hdpvi.cli import _segment
+from hdpvi.cli import _communities, _segment
 from hdpvi.cli._common import note
 
 __all__ = ["main"]
@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="hdpvi", description="Bayesian nonparametric inference in JAX.")
     parser.add_argument("--version", action="version", version=f"hdpvi {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_segment,):
+    for command in (_segment, _communities):
         command.register(commands)
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):

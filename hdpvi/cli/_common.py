@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,6 +12,16 @@ PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def add_command(
+    commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], None]
+) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
 
 
 def add_run_options(parser: argparse.ArgumentParser, labels: str) -> None:

@@ -23,10 +23,9 @@ FAMILIES = {
 
 def register(commands: Any) -> None:
     summary = "split sequences into states with the sticky HDP-HMM"
-    parser = commands.add_parser("segment", help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
-    parser.set_defaults(run=run)
+    parser = _common.add_command(commands, "segment", summary, run)
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV table (default: generated data)")
-    names = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
+    names: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
     table = parser.add_argument_group("table")
     table.add_argument("--sequence", **names, help="the column(s) that name each row's sequence (default: detected)")
     table.add_argument("--columns", **names, help="the columns to fit (default: numbers, except times and ids)")

@@ -1,0 +1,149 @@
+"""`hdpvi communities`: fit an HDP blockmodel to a graph. JAX is imported only once the arguments have parsed."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hdpvi
+from hdpvi.cli import _common
+from hdpvi.cli._common import given, note
+
+if TYPE_CHECKING:
+    from hdpvi import Graph
+
+MAX_EXACT_NODES = 30_000
+
+
+def register(commands: Any) -> None:
+    summary = "find overlapping communities with the HDP mixed-membership blockmodel"
+    parser = _common.add_command(commands, "communities", summary, run)
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a list of links (default: generated data)")
+    graph = parser.add_argument_group("graph")
+    graph.add_argument("--directed", action="store_true", default=None, help="a link goes only from source to target")
+    graph.add_argument("--largest-component", action="store_true", help="leave out nodes that are not joined to it")
+    graph.add_argument("--held-out", type=float, metavar="FRACTION", help="hide these links and score their prediction")
+    graph.add_argument(
+        "--columns", type=lambda text: text.split(","), metavar="A,B", help="the source and target (default: detected)"
+    )
+    switch = argparse.BooleanOptionalAction
+    graph.add_argument("--header", action=switch, help="whether the first row names the columns (default: detected)")
+    _common.add_text_options(graph)
+    model = parser.add_argument_group("model")
+    model.add_argument("--full", action="store_true", help="learn a link probability for every pair of communities")
+    model.add_argument("--alpha", type=float, help="the concentration of each node's memberships (default: 1)")
+    model.add_argument("--gamma", type=float, help="the top-level concentration (default: 10)")
+    model.add_argument("--epsilon", type=float, help="the probability of a link between communities (default: 1e-5)")
+    model.add_argument("--init-communities", type=int, metavar="K", help="the number of communities to start from")
+    model.add_argument("--max-communities", type=int, metavar="K", help="a cap on their number (default: 100)")
+    model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
+    model.add_argument(
+        "--stochastic", action=switch, help=f"subsample the non-links (default: above {MAX_EXACT_NODES:,} nodes)"
+    )
+    _common.add_run_options(parser, "each node's main community and its share in each")
+
+
+def run(options: argparse.Namespace) -> None:
+    import jax
+
+    from hdpvi import mmsb
+    from hdpvi.io import _archive, format_memberships
+
+    with _common.outputs(options) as files:
+        model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
+        graph, truth = _read(options)
+        kind = "directed" if graph.directed else "undirected"
+        source = options.file or "Generated data with 6 true communities"
+        report = [f"{source}: {graph.num_nodes:,} nodes, {graph.num_links:,} {kind} links"]
+        training, pairs, is_link = (graph, None, None) if options.held_out is None else _hold_out(options, graph)
+        result = mmsb.fit(
+            jax.random.key(options.seed),
+            model,
+            training,
+            schedule=mmsb.Stochastic() if _is_stochastic(options, graph) else None,
+            progress=False if options.quiet else None,
+            **given(options, "max_communities", "init_communities", "num_batches"),
+        )
+        memberships = mmsb.memberships(result.posterior)
+        report.append(str(result))
+        if truth is not None:
+            wrong = hdpvi.metrics.hamming_distance(truth, memberships.argmax(axis=1))
+            report.append(f"Hamming distance to the true main communities: {wrong:.3f}")
+        held_out = None if pairs is None else (is_link, mmsb.link_probability(result.model, result.posterior, pairs))
+        if held_out:
+            report.append(_scores(*held_out))
+        if "labels" in files:
+            files["labels"].write(format_memberships(graph.node_ids, memberships).encode())
+        if "model" in files:
+            _archive.write(files["model"], result)
+        if "plot" in files:
+            _common.write_figure(_picture(graph, result, held_out), files["plot"], options.plot)
+    print("\n".join(report))
+
+
+def _read(options: argparse.Namespace) -> tuple["Graph", Any]:
+    """The graph, and each node's true main community if it is generated."""
+    from hdpvi.io import read_edges
+
+    layout, truth = given(options, "columns", "header", "encoding", "delimiter"), None
+    if options.file:
+        edges = read_edges(options.file, **layout)
+        for sentence in edges.notes:
+            note(sentence)
+        graph = hdpvi.Graph.from_edges(edges.pairs, directed=bool(options.directed))
+        loops = int((edges.pairs[:, 0] == edges.pairs[:, 1]).sum())
+        if not graph.num_links:
+            raise ValueError(f"{options.file}: every link joins a node to itself")
+        if loops:
+            note(f"Self-loops left out: {loops:,}.")
+        if repeats := len(edges.pairs) - loops - graph.num_links:
+            note(f"Repeated links merged: {repeats:,}{'' if graph.directed else ', in either direction'}.")
+    elif unused := layout | given(options, "directed"):
+        raise ValueError(f"--{next(iter(unused))} describes a FILE, and none was given")
+    else:
+        pairs, memberships = hdpvi.datasets.toy_graph(options.seed)
+        graph, truth = hdpvi.Graph.from_edges(pairs, len(memberships)), memberships.argmax(axis=1)
+    if options.largest_component:
+        size, graph = graph.num_nodes, graph.largest_component()
+        note(f"The largest component has {graph.num_nodes:,} of the {size:,} nodes.")
+    return graph, None if truth is None else truth[graph.node_ids]
+
+
+def _hold_out(options: argparse.Namespace, graph: "Graph") -> tuple["Graph", Any, Any]:
+    try:
+        return graph.hold_out(options.held_out, options.seed)
+    except ValueError as error:
+        raise ValueError(f"--held-out: {error}") from None
+
+
+def _is_stochastic(options: argparse.Namespace, graph: "Graph") -> bool:
+    if options.stochastic is None and graph.num_nodes > MAX_EXACT_NODES:
+        note(f"Using stochastic inference, as there are over {MAX_EXACT_NODES:,} nodes; --no-stochastic is exact.")
+        return True
+    return bool(options.stochastic)
+
+
+def _scores(is_link: Any, scores: Any) -> str:
+    metrics = hdpvi.metrics
+    return (
+        f"On {is_link.sum():,} held-out links and as many non-links: AUC {metrics.auc(is_link, scores):.3f}, "
+        f"average precision {metrics.average_precision(is_link, scores):.3f}, "
+        f"recall at 95% precision {metrics.recall_at_precision(is_link, scores):.3f}"
+    )
+
+
+def _picture(graph: "Graph", result: Any, held_out: tuple[Any, Any] | None) -> Any:
+    from hdpvi import mmsb, plot
+
+    memberships = mmsb.memberships(result.posterior)
+    picture = _common.figure(12, 8.5)
+    above, below = picture.subfigures(2, height_ratios=(5.5, 3))
+    observed, expected = above.subplots(1, 2)
+    shares, curve = below.subplots(1, 2, width_ratios=(2, 1))
+    plot.adjacency(graph.links, memberships, ax=observed)
+    plot.link_probabilities(memberships, mmsb.block_probabilities(result.model, result.posterior), ax=expected)
+    plot.memberships(memberships, ax=shares)
+    if held_out:
+        plot.precision_recall(*held_out, ax=curve)
+    else:
+        plot.elbo(result, ax=curve)
+    return picture

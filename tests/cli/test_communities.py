@@ -1,0 +1,47 @@
+import re
+from itertools import combinations
+
+import pandas as pd
+import pytest
+
+import hdpvi
+from hdpvi.cli import main
+
+TEAMS = [[f"{team}{n:02}" for n in range(15)] for team in ("0", "b")]
+
+
+@pytest.fixture(autouse=True)
+def links(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pairs = [pair for team in TEAMS for pair in combinations(team, 2)] + [("000", "b00"), ("x", "y"), ("x", "x")]
+    pd.DataFrame(pairs, columns=["source", "target"]).to_csv("in.csv", index=False)
+
+
+def test_two_cliques_are_found_and_everything_written(tmp_path, capsys):
+    options = "--largest-component --held-out 0.1 --init-communities 2 --max-communities 2"
+    assert main(f"communities in.csv {options} --labels out.csv --model fit.hdpvi --plot fit.png".split()) == 0
+    out, err = capsys.readouterr()
+    assert "30 nodes, 211 undirected links" in out
+    assert "Self-loops left out: 1." in err
+    assert float(re.search(r"AUC ([\d.]+)", out)[1]) > 0.9
+    found = pd.read_csv("out.csv", dtype={"node": str}).groupby("community")["node"]
+    assert sorted(found.apply(list)) == TEAMS
+    assert hdpvi.load("fit.hdpvi").num_communities == 2
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "absent.csv"),
+        ("in.csv --columns source,w", "no column 'w'"),
+        ("in.csv --held-out 10", "--held-out"),
+        ("in.csv --alpha 0", "alpha"),
+        ("in.csv --model in.csv", "overwrite the input"),
+        ("--directed", "none was given"),
+    ],
+)
+def test_a_failed_run_explains_and_writes_nothing(tmp_path, capsys, arguments, message):
+    assert main(["communities", *arguments.split(), "--labels", "out.csv"]) == 1
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
