@@ -2,12 +2,14 @@
 
 import argparse
 import inspect
+import multiprocessing
 import os
 import platform
 import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -78,6 +80,24 @@ def race(entries: dict[str, Entry], baseline: str, rounds: int, **labels: Any) -
         }
         for name, entry in entries.items()
     ]
+
+
+def in_new_process(function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:
+    """The function's figures, with the seconds and peak resident memory of a process that does nothing else."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (partial(function, *arguments, **options),))
+
+
+def _measured(call: Callable[[], Row]) -> Row:
+    row, seconds = timed(call)
+    status = Path("/proc/self/status")  # Linux's ru_maxrss would start from the parent's.
+    if status.exists():
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return row | {"seconds": seconds, "peak GB": peak / 1e9}
 
 
 def data_file(name: str) -> Path | None:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 from hdpvi._version import __version__
 
 if TYPE_CHECKING:
-    from hdpvi import datasets, emissions, hdp, hmm, markov, mcmc, memoized, metrics, mmsb, plot
-    from hdpvi.data import Graph, Sequences, as_sequences
+    from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
+    from hdpvi.data import Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
 
 __all__ = [
+    "Documents",
     "Graph",
     "Sequences",
     "__version__",
@@ -19,17 +20,19 @@ __all__ = [
     "emissions",
     "hdp",
     "hmm",
+    "io",
     "load",
     "markov",
     "mcmc",
     "memoized",
     "metrics",
     "mmsb",
+    "nrm",
     "plot",
     "save",
 ]
 
-_HOMES = {"Graph": "data", "Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
+_HOMES = {"Documents": "data", "Graph": "data", "Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
 
 
 def __getattr__(name: str) -> Any:

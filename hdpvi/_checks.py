@@ -1,7 +1,7 @@
 """Argument checks. Each returns the value in one canonical form, so that equal calls share compiled code."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -12,10 +12,18 @@ T = TypeVar("T")
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees, lambda x: isinstance(x, Iterator)))
 
 
-def real(name: str, value: Any, *, above: float | None = None, least: float | None = None, ndim: int = 0) -> Any:
+def real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+    ndim: int = 0,
+) -> Any:
     """Finite numbers with at most `ndim` axes, as a float or a float64 array."""
     if is_traced(value):
         return jax.numpy.asarray(value, float)
@@ -32,6 +40,8 @@ def real(name: str, value: Any, *, above: float | None = None, least: float | No
         raise ValueError(f"{name} must be greater than {above:g}, got {value}")
     if least is not None and (array < least).any():
         raise ValueError(f"{name} must be at least {least:g}, got {value}")
+    if below is not None and (array >= below).any():
+        raise ValueError(f"{name} must be less than {below:g}, got {value}")
     return array if array.ndim else float(array)
 
 

@@ -1,6 +1,7 @@
 """Data as pytrees of fixed-shape arrays, validated once on the way in."""
 
+from hdpvi.data._documents import Documents
 from hdpvi.data._graph import Graph
 from hdpvi.data._sequences import Sequences, as_sequences
 
-__all__ = ["Graph", "Sequences", "as_sequences"]
+__all__ = ["Documents", "Graph", "Sequences", "as_sequences"]

@@ -64,7 +64,7 @@ def reversed_cycles(seed: int = 0, *, num_sequences: int = 1, length: int = 10_0
     return _emit(rng, means, list(labels.T), np.sqrt(20))
 
 
-def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 4000) -> LabelledSequences:
+def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 12_000) -> LabelledSequences:
     """Generate one recording of a meeting, as 19 features a frame, labelled by speaker.
 
     There are 3 to 8 speakers with unequal shares of the turns, which last 40 frames on average. A voice is a

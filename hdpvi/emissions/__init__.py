@@ -6,6 +6,16 @@ from hdpvi.emissions._categorical import Categorical
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
+from hdpvi.emissions._multinomial import Multinomial
 from hdpvi.emissions._poisson import Poisson
 
-__all__ = ["AutoRegressive", "Bernoulli", "Categorical", "DiagonalGaussian", "Family", "Gaussian", "Poisson"]
+__all__ = [
+    "AutoRegressive",
+    "Bernoulli",
+    "Categorical",
+    "DiagonalGaussian",
+    "Family",
+    "Gaussian",
+    "Multinomial",
+    "Poisson",
+]

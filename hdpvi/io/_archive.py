@@ -18,7 +18,7 @@ from hdpvi.io._atomic import atomic_writer
 
 FORMAT_VERSION = 1
 MANIFEST = "hdpvi.json"
-PACKAGES = ("data", "emissions", "hdp", "hmm", "mmsb")  # whose types a file can name
+PACKAGES = ("data", "emissions", "hdp", "hmm", "mmsb", "nrm")  # whose types a file can name
 
 
 class _Unreadable(ValueError):

@@ -2,6 +2,7 @@
 
 from hdpvi.mcmc._beam import Beam
 from hdpvi.mcmc._blocked import BlockedGibbs
+from hdpvi.mcmc._collapsed import CollapsedGibbs
 from hdpvi.mcmc._direct import DirectAssignment
 from hdpvi.mcmc._emissions import Mixture
 from hdpvi.mcmc._particle import ParticleGibbs
@@ -11,6 +12,7 @@ from hdpvi.mcmc._transitions import Hyperpriors
 __all__ = [
     "Beam",
     "BlockedGibbs",
+    "CollapsedGibbs",
     "DirectAssignment",
     "Hyperpriors",
     "Mixture",

@@ -30,7 +30,7 @@ class Kernel(MCMCKernel):
 
         def unflatten(layout: tuple[Any, ...], leaves: Iterable[Any]) -> Kernel:
             self = object.__new__(cls)
-            vars(self).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
+            self.__dict__ = dict(zip(layout[0], leaves, strict=True)) | dict(layout[1])
             return self
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

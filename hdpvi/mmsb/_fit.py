@@ -31,7 +31,7 @@ def fit(
     num_batches: int = 1,
     schedule: Stochastic | None = None,
     max_laps: int = 2000,
-    tolerance: float = 1e-3,
+    tolerance: float = 0.02,
     callback: Callable[[Result], None] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -45,7 +45,7 @@ def fit(
         num_batches: more than one gives memoized inference over batches of nodes. Each keeps an N x K array.
         schedule: a `Stochastic`, for graphs too large for N^2 work.
         max_laps: a limit on passes over the graph, those that try out moves included.
-        tolerance: laps have converged when one gains less than this many nats per link.
+        tolerance: laps have converged when one gains less than this many nats per node.
         callback: called after each lap with the result so far.
         progress: whether to show a bar; by default only in a terminal or a notebook.
     """
@@ -57,7 +57,7 @@ def fit(
     if schedule is not None and instance("schedule", schedule, Stochastic) and num_batches != 1:
         raise ValueError("num_batches is for memoized inference, not a Stochastic schedule")
     num_batches, max_laps = min(count("num_batches", num_batches), graph.num_nodes), count("max_laps", max_laps)
-    threshold = real("tolerance", tolerance, least=0) * max(graph.num_links, 1)
+    threshold = real("tolerance", tolerance, least=0) * graph.num_nodes
     dtype, caller_x64 = jax.dtypes.canonicalize_dtype(float), jax.enable_x64.value
 
     with progress_bar(progress) as bar, jax.enable_x64():

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import instance, is_traced, real
+from hdpvi._checks import instance, real
 from hdpvi._struct import Struct, static
 from hdpvi.data._node_ids import NodeIds, names
 
@@ -36,11 +36,9 @@ class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):
     zeros: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("alpha", "gamma", "epsilon", "ones", "zeros"):
-            if getattr(self, name) is not None or name not in ("ones", "zeros"):
-                self._set(**{name: real(name, getattr(self, name), above=0)})
-        if not is_traced(self.epsilon) and self.epsilon >= 1:
-            raise ValueError(f"epsilon must be less than 1, got {self.epsilon}")
+        optional = [name for name in ("ones", "zeros") if getattr(self, name) is not None]
+        self._set(**{name: real(name, getattr(self, name), above=0) for name in ("alpha", "gamma", *optional)})
+        self._set(epsilon=real("epsilon", self.epsilon, above=0, below=1))
         self._set(assortative=bool(self.assortative))
 
     def _rows(self, num_communities: Any, num_nodes: int) -> hdp.Prior:

@@ -12,7 +12,6 @@ from hdpvi.mmsb._engine import Engine
 
 LAPS_PER_TRIAL = 12
 LAPS_PER_ROUND = 50
-HOPEFUL_MERGES = 2
 
 
 class Draft(NamedTuple):
@@ -53,28 +52,36 @@ class Draft(NamedTuple):
         rest.usage[nodes] += lost[nodes, None] * nearby / nearby.sum(1, keepdims=True)
         return rest
 
-    def merge_gains(self) -> np.ndarray:
-        """(K, K) what merging gains in a plain blockmodel with these memberships: a screen for look-alikes."""
-        shares = self.memberships
-        sizes, links = shares.sum(0), shares.T @ (self.adjacency @ shares)
-        counts = np.stack([np.maximum(np.outer(sizes, sizes) - shares.T @ shares - links, 0), links])
+    def merge_gains(self, assortative: bool) -> np.ndarray:
+        """(K, K) what merging gains in a plain blockmodel of each node's main community: a test for look-alikes."""
+        main = self.usage.argmax(1)
+        members = sparse.csr_array((np.ones(len(main)), (np.arange(len(main)), main)), self.usage.shape)
+        sizes, links = members.sum(0), (members.T @ self.adjacency @ members).toarray()
+        counts = np.stack([np.outer(sizes, sizes) - np.diag(sizes) - links, links]) / 2
+        odds = (counts[0].sum() + 1) / (counts[1].sum() + 1)
 
         def evidence(counts: np.ndarray) -> np.ndarray:
-            return betaln(counts[0] / 2 + 1, counts[1] / 2 + 1)
+            """With a Beta prior on each block whose mean is the density of the graph."""
+            return betaln(counts[0] + odds / 4, counts[1] + 1 / 4) - betaln(odds / 4, 1 / 4)
 
-        alone, gains = evidence(counts), np.zeros(links.shape)
-        for a, others in enumerate(~np.eye(len(sizes), dtype=bool)):
-            apart = others & ~np.eye(len(sizes), dtype=bool)
-            for lines, before in ((counts, alone), (counts.swapaxes(1, 2), alone.T)):
-                gains[a] += np.where(apart, evidence(lines + lines[:, a, None]) - before - before[a], 0).sum(1)
+        alone, gains, others = evidence(counts), np.zeros(links.shape), ~np.eye(len(sizes), dtype=bool)
+        for a in range(len(sizes)):
             within = counts[:, a, a, None] + counts[:, a] + counts[:, :, a] + counts.diagonal(0, 1, 2)
-            gains[a] += evidence(within) - alone[a, a] - alone[a] - alone[:, a] - alone.diagonal()
+            gains[a] = evidence(within) - alone[a, a] - alone[a] - alone[:, a] - alone.diagonal()
+            for lines, before in () if assortative else ((counts, alone), (counts.swapaxes(1, 2), alone.T)):
+                gains[a] += np.where(
+                    others & others[a], evidence(lines + lines[:, a, None]) - before - before[a], 0
+                ).sum(1)
         both = sizes + sizes[:, None]
         return gains + xlogy(both, both) - xlogy(sizes, sizes) - xlogy(sizes, sizes)[:, None]
 
 
 class Search(_moves.Search):
-    """Laps gain for a long time here, so a proposal must beat a control: the current state after as many laps."""
+    """Laps gain for a long time here, so a proposal must beat a control: the current state after as many laps.
+
+    Only redundant communities are proposed. On a sparse graph the mean-field ELBO would go on to merge distinct
+    ones, because it charges heavily for every small membership, and the fit would predict links far worse.
+    """
 
     def __init__(self, engine: Engine, state: State, threshold: float) -> None:
         super().__init__(state, int(state.parameters.posterior.num_communities), None, threshold)
@@ -105,9 +112,7 @@ class Search(_moves.Search):
     def _round(self) -> Laps[bool]:
         """Moves are judged on single-batch laps, so that only one state ever holds statistics for each batch."""
         self.state, before = self.engine.rebatched(self.state, 1), self.accepted.total()
-        while (yield from self._try(self._merges(likely=True))):
-            pass
-        while (yield from self._try(self._deletions())) or (yield from self._try(self._merges(likely=False))):
+        while (yield from self._try(self._merges())) or (yield from self._try(self._deletions())):
             pass
         self.state = self.engine.rebatched(self.state, self.num_batches)
         return self.accepted.total() > before
@@ -136,17 +141,14 @@ class Search(_moves.Search):
             self.adjacency,
         )
 
-    def _merges(self, likely: bool) -> list[Move]:
+    def _merges(self) -> list[Move]:
         draft = self._draft()
         pairs = np.column_stack(np.triu_indices(len(draft.names), 1))
-        gains = draft.merge_gains()[pairs[:, 0], pairs[:, 1]]
-        order = np.argsort(-gains)
-        return [
-            merge(*draft.names[pair]) for pair in pairs[order[gains[order] > 0] if likely else order[:HOPEFUL_MERGES]]
-        ]
+        gains = draft.merge_gains(self.engine.model.assortative)[pairs[:, 0], pairs[:, 1]]
+        return [merge(*draft.names[pairs[index]]) for index in np.argsort(-gains) if gains[index] > 0]
 
     def _deletions(self) -> list[Move]:
-        """The smallest community, with any others that hold less than a node or a tenth of their share."""
-        sizes = self._draft().sizes
-        small = max(1, (sizes < max(1, sizes.mean() / 10)).sum())
-        return [deletion(name) for name in self.names[np.argsort(sizes)[:small]]]
+        """Communities that are the main one of hardly any node."""
+        draft = self._draft()
+        mainly = np.bincount(draft.usage.argmax(1), minlength=len(self.names))
+        return [deletion(self.names[k]) for k in np.argsort(mainly) if mainly[k] < max(2, np.median(mainly) / 4)]

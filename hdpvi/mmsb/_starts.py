@@ -114,10 +114,10 @@ def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, ass
             return scale * around(scale * x) + 0.5 * x
         if not graph.directed:
             return scale * around(scale * x)
-        return sum(
-            scale * neighbour_sums(graph, scale**2 * neighbour_sums(graph, scale * x, back), not back)
-            for back in (False, True)
-        )
+        sides = [
+            neighbour_sums(graph, scale**2 * neighbour_sums(graph, scale * x, back), not back) for back in (False, True)
+        ]
+        return scale * (sides[0] + sides[1])
 
     def whiten(x: Array) -> tuple[Array, Array]:
         values, vectors = jnp.linalg.eigh(dot(x.T, x))

@@ -1,0 +1,126 @@
+"""The collapsed Gibbs sampler for normalized generalized gamma mixtures (Favaro and Teh, 2013)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi import nrm
+from hdpvi._checks import count, instance, is_traced
+from hdpvi._numerics import finite_max, uniform
+from hdpvi._slice import slice_sample
+from hdpvi._special import gammaln, log_rising
+from hdpvi.data import Documents
+from hdpvi.markov._arithmetic import draw_index
+from hdpvi.mcmc._kernel import Kernel
+from hdpvi.nrm import _rows
+from hdpvi.nrm._steps import absorb, of_labels
+
+
+class State(NamedTuple):
+    samples: dict[str, Array]
+    assignments: Array  # (N,) slots; -1 for empty or missing rows
+    rng_key: Any = None
+
+
+class CollapsedGibbs(Kernel):
+    """Draws each row's cluster given the auxiliary U, with the weights and the emission parameters integrated out.
+
+    Args:
+        max_clusters: the capacity. A draw in which a row found no slot for a new cluster has `capacity_exceeded` set.
+        start: None for one cluster, as in Tank et al.; a result of `nrm.fit`; or (N,) labels.
+
+    The samples are `log_joint`, which is log p(x, partition, log U), `num_clusters`, `log_u` and `capacity_exceeded`.
+    The extra field `assignments` is (draws, N); `nrm.from_assignments` turns a draw into a posterior. Pass sparse
+    counts as `hdpvi.Documents` if `jit_model_args` is on.
+    """
+
+    def __init__(self, model: nrm.NRMMixture, *, max_clusters: int = 255, start: Any = None) -> None:
+        self._model, self.max_clusters = instance("model", model, nrm.NRMMixture), count("max_clusters", max_clusters)
+        self.start = start if start is None or isinstance(start, nrm.Result) else np.asarray(start)
+
+    def _prepare(self, data: Any) -> _rows.Data:
+        return _rows.read(self._model.family, data)
+
+    def _start(self, data: _rows.Data, init_params: Any) -> Any:
+        size = len(data) if isinstance(data, Documents) else len(data.values)
+        labels = self.start if init_params is None else init_params
+        if isinstance(labels, nrm.Result):
+            labels = nrm.assignments(labels.model, labels.posterior, data)
+        labels = np.zeros(size, np.int32) if labels is None else labels
+        if labels.shape[-1:] != (size,) or labels.dtype.kind not in "iu":
+            raise ValueError(f"the starting labels must be {size} integers, got {labels.dtype} {labels.shape}")
+        if not is_traced(labels) and labels.max() >= self.max_clusters:
+            raise ValueError(f"the starting labels must be below max_clusters={self.max_clusters}")
+        return labels
+
+    def _begin(self, key: Array, data: _rows.Data, start: Array) -> State:
+        rows = _rows.as_rows(self._model.family, data, float)
+        labels = jnp.where(rows.present, jnp.maximum(start, 0), -1).astype(jnp.int32)
+        posterior = of_labels(self._model, data, rows, labels, self.max_clusters + 1)
+        return self._state(
+            rows,
+            posterior,
+            labels,
+            self._model._log_u_mode(posterior.num_rows, posterior.num_clusters),
+            jnp.array(False),
+        )
+
+    def _sweep(self, key: Array, state: State, data: _rows.Data) -> State:
+        model, slots, (u_key, labels_key) = self._model, jnp.arange(self.max_clusters + 1), jax.random.split(key)
+        rows = _rows.as_rows(model.family, data, float)
+        posterior = of_labels(model, data, rows, state.assignments, len(slots))
+        width = 10 + 2 / jnp.maximum(jnp.maximum(model.sigma, model.mass), 0.01)
+        log_u = slice_sample(u_key, lambda log_u: self._log_u_density(posterior, log_u), state.samples["log_u"], width)
+
+        def visit(posterior: nrm.Posterior, inputs: Any) -> tuple[nrm.Posterior, Any]:
+            row, old, noise = inputs
+            posterior = absorb(posterior, rows, row, (slots == old).astype(float), sign=-1)
+            posterior = posterior.replace(births=jnp.where(posterior.sizes > 0.5, posterior.births, -1))
+            log_urn, free = posterior._log_urn(model, log_u)
+            logits = log_urn + rows.scorer(posterior.statistics)(row)
+            new = draw_index(jnp.exp(logits - finite_max(logits)), noise)
+            exceeded = rows.present[row] & (new == free) & (free == self.max_clusters)
+            new = jnp.where(exceeded | ~rows.present[row], old, new)
+            return absorb(posterior, rows, row, (slots == new).astype(float), (slots == new) & ~posterior.active), (
+                new,
+                exceeded,
+            )
+
+        order = jnp.arange(len(rows.present), dtype=jnp.int32)
+        posterior, (labels, exceeded) = lax.scan(
+            visit, posterior, (order, state.assignments, uniform(labels_key, order.shape))
+        )
+        return self._state(rows, posterior, labels, log_u, exceeded.any())
+
+    def _log_u_density(self, posterior: nrm.Posterior, log_u: Array) -> Array:
+        """The terms of log p(partition, log U) that hold U."""
+        model, log_tau = self._model, jnp.log(self._model.tau)
+        growth = jax.nn.softplus(log_u - log_tau)  # log (U + tau) / tau
+        ratio = jnp.where(
+            model.sigma > 0, jnp.expm1(model.sigma * growth) / jnp.where(model.sigma > 0, model.sigma, 1), growth
+        )
+        opened = posterior.num_clusters * model._log_new_weight(log_u)
+        return (
+            opened
+            - jnp.maximum(posterior.num_rows, 1) * jax.nn.softplus(log_tau - log_u)
+            - model.mass * model.tau**model.sigma * ratio
+        )
+
+    def _state(self, rows: _rows.Rows, posterior: nrm.Posterior, labels: Array, log_u: Array, exceeded: Array) -> State:
+        model = self._model
+        clusters = jax.vmap(model.family.log_evidence, 1)(posterior.statistics) + log_rising(
+            1 - model.sigma, jnp.maximum(posterior.sizes - 1, 0)
+        )
+        log_joint = (
+            jnp.where(posterior.active, clusters, 0).sum() + rows.log_base.sum() + self._log_u_density(posterior, log_u)
+        )
+        samples = {
+            "log_joint": log_joint - gammaln(jnp.maximum(posterior.num_rows, 1).astype(float)),
+            "num_clusters": posterior.num_clusters.astype(jnp.int32),
+            "log_u": log_u,
+            "capacity_exceeded": exceeded.astype(jnp.int32),
+        }
+        return State(samples, labels)

@@ -1,0 +1,121 @@
+"""`fit`: the driver that feeds a stream to the pure steps. And the paper's search for its hyperparameters."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import count, instance, random_key, real
+from hdpvi._precision import fresh, is_eager, to_host
+from hdpvi.memoized._progress import progress_bar
+from hdpvi.nrm import _rows
+from hdpvi.nrm._model import NRMMixture, Posterior
+from hdpvi.nrm._predict import log_predictive
+from hdpvi.nrm._result import Result
+from hdpvi.nrm._stream import Stream
+
+
+def fit(
+    key: Array,
+    model: NRMMixture,
+    data: Any,
+    *,
+    num_epochs: int = 1,
+    start: Result | Posterior | None = None,
+    shuffle: bool = False,
+    merge_threshold: float | None = 0.7,
+    callback: Callable[[Result], None] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Cluster rows as they arrive, making room for new clusters as needed.
+
+    Args:
+        key: used only to `shuffle`.
+        data: an array, a sparse matrix, or an iterator of chunks of either.
+        num_epochs: one is ADF, whose memory follows the clusters and not the rows. More are EP, which keeps the
+            rows and their soft assignments.
+        start: an earlier result or posterior, whose stream `data` continues.
+        shuffle: whether to visit the rows of an array or matrix in a random order.
+        merge_threshold: after each epoch, a cluster joins a larger one that explains its rows at least this well,
+            relative to itself, if they are more probably one than two. None gives no merges.
+        callback: called after each block of about a thousand rows, with the result so far.
+        progress: whether to show a bar; by default only in a terminal or a notebook.
+    """
+    if not is_eager(key, model, data):
+        raise TypeError("fit loops in Python and cannot be traced: use nrm.init and nrm.update")
+    key, model, num_epochs = random_key(key), instance("model", model, NRMMixture), count("num_epochs", num_epochs)
+    threshold = None if merge_threshold is None else real("merge_threshold", merge_threshold)
+    trace = start.cluster_trace.tolist() if isinstance(start, Result) else []
+    posterior = start.posterior if isinstance(start, Result) else start and instance("start", start, Posterior)
+    data = _shuffled(key, data) if shuffle else data
+    blocks: Iterable[tuple[_rows.Data, int]] = _rows.blocks(model.family, data)
+    blocks = list(blocks) if num_epochs > 1 else blocks
+    dtype, caller_x64 = jax.dtypes.canonicalize_dtype(float), jax.enable_x64.value
+
+    with progress_bar(progress, "row") as bar, jax.enable_x64():
+        posterior = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, to_host(posterior))
+        stream = Stream(fresh(model), posterior, dtype, remember=num_epochs > 1)
+
+        def result() -> Result:
+            return Result(model, stream.by_size(), np.array(trace, np.int64).reshape(-1, 2))
+
+        for _ in range(num_epochs):
+            for index, (block, size) in enumerate(_in_mode(blocks, caller_x64)):
+                stream.visit(block, size, index)
+                trace.append([size + (trace[-1][0] if trace else 0), stream.num_clusters])
+                bar.set_postfix_str(f"{stream.num_clusters} clusters", False)
+                bar.update(size)
+                if callback is not None:
+                    with jax.enable_x64(caller_x64):
+                        callback(result())
+            if stream.posterior is None:
+                raise ValueError("the stream has no rows")
+            if threshold is not None:
+                stream.merge(threshold)
+                trace[-1:] = [[rows, stream.num_clusters] for rows, _ in trace[-1:]]
+        return result()
+
+
+def _in_mode(items: Iterable[Any], x64: bool) -> Iterable[Any]:
+    """Run the caller's iterator in the caller's 64-bit mode."""
+    iterator = iter(items)
+    while True:
+        with jax.enable_x64(x64):
+            item = next(iterator, None)
+        if item is None:
+            return
+        yield item
+
+
+def _shuffled(key: Array, data: Any) -> Any:
+    if not hasattr(data, "shape"):
+        raise TypeError("only an array or a sparse matrix can be shuffled, not a stream")
+    order = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(data.shape[0])
+    return (data.tocsr() if hasattr(data, "tocsr") else np.asarray(data))[order]
+
+
+def tune(
+    key: Array,
+    model: NRMMixture,
+    rows: Any,
+    *,
+    masses: Sequence[float] = (1, 10, 100, 1000),
+    taus: Sequence[float] = (0.1, 1, 10, 100, 1000),
+) -> NRMMixture:
+    """The model with the mass and tau under which ADF on four fifths of `rows` best predicts the other fifth.
+
+    `rows` is a first slice of the stream, as an array or a sparse matrix; the paper takes 5 to 10%.
+    """
+    rows = _shuffled(random_key(key), rows)
+    held_out = rows.shape[0] // 5
+    if not held_out:
+        raise ValueError(f"tune needs at least 5 rows, got {rows.shape[0]}")
+
+    def score(candidate: NRMMixture) -> float:
+        result = fit(key, candidate, rows[held_out:], merge_threshold=None, progress=False)
+        return log_predictive(candidate, result.posterior, rows[:held_out]).sum()
+
+    taus = taus if instance("model", model, NRMMixture).sigma else [model.tau]
+    return max((model.replace(mass=mass, tau=tau) for mass in masses for tau in taus), key=score)

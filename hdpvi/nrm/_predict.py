@@ -1,0 +1,106 @@
+"""What a posterior says about rows and clusters. Clusters are numbered in the order of their slots, from 0."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import count as whole_number
+from hdpvi._numerics import logsumexp
+from hdpvi._precision import fresh, is_eager, precisely
+from hdpvi._struct import Struct
+from hdpvi.nrm import _rows
+from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
+from hdpvi.nrm._steps import check_columns
+
+
+class Parameters(Struct, saved_as="nrm.Parameters"):
+    """Posterior means, for the K clusters.
+
+    Attributes:
+        sizes: (K,) the expected number of rows.
+        weights: (K,) the probability that the next row joins. What they lack of one is that of a new cluster.
+        emissions: the family's parameters by name, each with a first axis of clusters.
+    """
+
+    sizes: Any
+    weights: Any
+    emissions: dict[str, Any]
+
+
+def log_predictive(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
+    """(N,) log p(row | the stream so far), a new cluster included; for documents, with the multinomial coefficient."""
+    return _per_row("density", model, posterior, rows)
+
+
+def responsibilities(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
+    """(N, K) the probability of each existing cluster. Under jit there is a column for each slot."""
+    shares = _per_row("shares", model, posterior, rows)
+    return shares[:, np.asarray(posterior.active)] if isinstance(shares, np.ndarray) else shares
+
+
+def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
+    """(N,) the most probable existing cluster, or -1 for an empty or missing row."""
+    return _per_row("label", model, posterior, rows)
+
+
+def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
+    """The fitted parameters in readable form."""
+    check_pair(model, posterior)
+    return jax.tree.map(lambda x: x[np.asarray(posterior.active)], precisely(_parameters, model, posterior))
+
+
+def top_words(
+    model: NRMMixture, posterior: Posterior, vocabulary: Sequence[str] | None = None, count: int = 10
+) -> list[list[Any]]:
+    """Each cluster's `count` most probable words: from `vocabulary`, or else their column numbers."""
+    probabilities = parameters(model, posterior).emissions.get("probabilities")
+    if probabilities is None:
+        raise TypeError(f"top_words needs Multinomial or Categorical emissions, not {type(model.family).__name__}")
+    words = np.arange(probabilities.shape[1]) if vocabulary is None else np.asarray(vocabulary)
+    if len(words) != probabilities.shape[1]:
+        raise ValueError(f"vocabulary must have {probabilities.shape[1]} words, got {len(words)}")
+    return words[np.argsort(-probabilities, axis=1, kind="stable")[:, : whole_number("count", count)]].tolist()
+
+
+def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> Any:
+    check_pair(model, posterior)
+    run = partial(_score, output=output, dtype=jnp.result_type(float))
+    if not is_eager(model, posterior, x):
+        return run(model, posterior, _rows.read(model.family, x))
+    parts = []
+    with jax.enable_x64():
+        pair = jax.device_put(fresh((model, posterior)))
+        for block, size in _rows.blocks(model.family, x):
+            check_columns(model, posterior, block)
+            parts.append(np.asarray(run(*pair, block))[:size])
+    if not parts:
+        raise ValueError("there are no rows")
+    return np.concatenate(parts)
+
+
+@partial(jax.jit, static_argnames=("output", "dtype"))
+def _score(model: NRMMixture, posterior: Posterior, data: _rows.Data, output: str, dtype: Any) -> Array:
+    rows, log_urn = _rows.as_rows(model.family, data, dtype), jax.nn.log_softmax(posterior._log_urn(model)[0])
+    score = rows.scorer(posterior.statistics)
+
+    def visit(row: Array) -> Array:
+        logits = log_urn + jnp.where(rows.present[row], score(row), 0)
+        if output == "density":
+            return jnp.where(rows.present[row], logsumexp(logits) + rows.log_base[row], 0)
+        shares = jax.nn.softmax(logits, where=posterior.active)
+        if output == "shares":
+            return shares
+        return jnp.where(rows.present[row], jnp.cumsum(posterior.active, dtype=jnp.int32)[shares.argmax()] - 1, -1)
+
+    return lax.map(visit, jnp.arange(len(rows.present), dtype=jnp.int32))
+
+
+@jax.jit
+def _parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
+    emissions = jax.vmap(lambda s: model.family.parameters(model.family.mean_weights(s)), 1)(posterior.statistics)
+    return Parameters(posterior.sizes, jax.nn.softmax(posterior._log_urn(model)[0]), emissions)

@@ -1,0 +1,161 @@
+"""Rows as the urn sees them: each can be scored under every cluster, and added to them with weights."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import is_traced
+from hdpvi._special import log_rising
+from hdpvi.data import Documents, Sequences
+from hdpvi.data._batches import pad
+from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
+from hdpvi.data._sequences import BadValue, end_to_end
+from hdpvi.emissions import Family, Multinomial
+from hdpvi.emissions._observations import Observations, checked, observe
+
+Data = Documents | Sequences
+
+
+def read(family: Family, x: Any, first_row: int = 0) -> Data:
+    """One chunk, checked. A vector is one row, unless the family has one column."""
+    if isinstance(family, Multinomial) and (isinstance(x, Documents) or not is_traced(x)):
+        data = x if isinstance(x, Documents) else Documents.from_counts(x, first_row)
+        if data.vocab_size != family.vocab_size:
+            raise ValueError(f"the counts have {data.vocab_size} columns, but vocab_size is {family.vocab_size}")
+        return data
+    if isinstance(x, Documents):
+        raise TypeError(f"Documents need Multinomial emissions, not {type(family).__name__}")
+    x = x.toarray() if hasattr(x, "tocsr") else np.asarray(x) if isinstance(x, list | tuple) else x
+    if not isinstance(x, Sequences) and np.ndim(x) == 1 and (family.num_columns or 1) > 1:
+        x = (jnp if is_traced(x) else np).asarray(x)[None]
+    try:
+        return checked(family, x)
+    except BadValue as error:
+        raise BadValue(error.sequence, first_row + error.row, *error.args[2:]) from None
+
+
+def blocks(family: Family, x: Any) -> Iterator[tuple[Data, int]]:
+    """An array, a matrix or a stream of them, as blocks of one shape; and how many rows of each are real."""
+    whole = (
+        hasattr(x, "shape")
+        or isinstance(x, Data)
+        or (isinstance(x, list | tuple) and not (x and hasattr(x[0], "shape")))
+    )
+    if not whole and (isinstance(x, str) or not hasattr(x, "__iter__")):
+        raise TypeError(f"data must be an array, a sparse matrix or an iterator of them, got {type(x).__name__}")
+    seen = 0
+    for chunk in [x] if whole else x:
+        if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
+            continue
+        data = read(family, chunk, seen)
+        for block, size in data._blocks() if isinstance(data, Documents) else _dense_blocks(data):
+            seen += size
+            yield block, size
+
+
+def _dense_blocks(data: Sequences) -> Iterator[tuple[Sequences, int]]:
+    for first in range(0, len(data.values), BLOCK_ROWS):
+        values = data.values[first : first + BLOCK_ROWS]
+        yield pad(end_to_end(values, np.array([len(values)])), np.array([BLOCK_ROWS, 1]), 1), len(values)
+
+
+class DenseRows(NamedTuple):
+    family: Family
+    observations: Observations
+
+    @property
+    def present(self) -> Array:
+        return self.observations.observed
+
+    @property
+    def log_base(self) -> Array:
+        return self.observations.log_base
+
+    def scorer(self, statistics: Array) -> Callable[[Array], Array]:
+        """A function from a row's number to its (C,) log predictive densities."""
+        predictors = jax.vmap(self.family.predictor, 1)(statistics)
+        return lambda row: jax.vmap(self.family.log_predictive, (0, None))(
+            predictors, self.observations.inputs[row][None]
+        )[:, 0]
+
+    def add(self, statistics: Array, row: Array, weights: Array) -> Array:
+        return statistics + self.family.features(self.observations.inputs[row][None]).T * weights
+
+
+class SparseRows(NamedTuple):
+    family: Multinomial
+    documents: Documents
+    dtype: Any
+
+    @property
+    def present(self) -> Array:
+        return self.documents._lengths > 0
+
+    @property
+    def log_base(self) -> Array:
+        return self.documents._log_coefficients
+
+    def scorer(self, statistics: Array) -> Callable[[Array], Array]:
+        concentration = self.family.concentration
+
+        def shapes(words: Array) -> Array:
+            prior = concentration[words, None] if jnp.ndim(concentration) else concentration
+            return (prior + jnp.maximum(statistics[words], 0)).astype(self.dtype)
+
+        # log Gamma(a + x) / Gamma(a) is the log of a short product for most counts, and the rest is seldom needed.
+        def small(total: Array, words: Array, counts: Array) -> Array:
+            a, x = shapes(words), counts[:, None]
+            factors = [jnp.where(x > step, a + step, 1) for step in range(SMALL_COUNT)]
+            return total + jnp.log(factors[0] * factors[1] * factors[2] * factors[3]).sum(0)
+
+        def large(total: Array, words: Array, counts: Array) -> Array:
+            return total + log_rising(shapes(words) + SMALL_COUNT, jnp.maximum(counts[:, None] - SMALL_COUNT, 0)).sum(0)
+
+        def score(row: Array) -> Array:
+            first, stop = self.documents.offsets[row], self.documents.offsets[row + 1]
+            total = -log_rising(self.family._prior[-1] + statistics[-1], self.documents._lengths[row])
+            total = self._over_entries(first, first + self.documents._num_large[row], 8, large, total)
+            return self._over_entries(first, stop, 64, small, total)
+
+        return score
+
+    def add(self, statistics: Array, row: Array, weights: Array) -> Array:
+        def add(statistics: Array, words: Array, counts: Array) -> Array:
+            return statistics.at[words].add(counts[:, None].astype(statistics.dtype) * weights)
+
+        statistics = statistics.at[-1].add(self.documents._lengths[row] * weights)
+        return self._over_entries(self.documents.offsets[row], self.documents.offsets[row + 1], 64, add, statistics)
+
+    def _over_entries(self, first: Array, stop: Array, size: int, visit: Callable[..., Array], carry: Array) -> Array:
+        """Fold over the entries in [first, stop), `size` at a time. The surplus has counts of zero."""
+
+        def step(chunk: Array, carry: Array) -> Array:
+            index = first + chunk * size + jnp.arange(size, dtype=jnp.int32)
+            counts = jnp.where(index < stop, self.documents.counts[index], 0).astype(self.dtype)
+            return visit(carry, self.documents.words[index], counts)
+
+        return lax.fori_loop(0, (stop - first + size - 1) // size, step, carry) if len(self.documents.words) else carry
+
+
+Rows = DenseRows | SparseRows
+
+
+def as_rows(family: Family, data: Data, dtype: Any) -> Rows:
+    """Inside jit. `dtype` is for the work on documents; small dense rows take the widest float that is enabled."""
+    if isinstance(data, Documents):
+        assert isinstance(family, Multinomial)
+        return SparseRows(family, data, dtype)
+    return DenseRows(family, observe(family, data, jnp.result_type(float)))
+
+
+def num_features(family: Family, num_columns: int) -> int:
+    rows = jax.ShapeDtypeStruct((1, num_columns), jnp.float32), jax.ShapeDtypeStruct((1, 0, num_columns), jnp.float32)
+    return jax.eval_shape(lambda family, *rows: family.features(family.encode(*rows)), family, *rows).shape[1]
+
+
+def num_columns(data: Data) -> int:
+    return data.vocab_size if isinstance(data, Documents) else data.values.shape[1]

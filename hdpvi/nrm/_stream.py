@@ -1,0 +1,80 @@
+"""A posterior being driven over blocks of rows, whose slots grow as needed. Everything here runs in 64-bit mode."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi._compile import driver_jit
+from hdpvi._precision import to_host
+from hdpvi.data import Documents
+from hdpvi.data._documents import BLOCK_ROWS
+from hdpvi.nrm import _merges, _rows, _steps
+from hdpvi.nrm._model import NRMMixture, Posterior
+from hdpvi.nrm._rows import Data
+
+
+class Stream:
+    def __init__(self, model: NRMMixture, posterior: Posterior | None, dtype: Any, remember: bool) -> None:
+        self.model, self.dtype = jax.device_put(model), dtype
+        self.posterior: Any = posterior
+        self.stored: list[np.ndarray] | None = [] if remember else None  # each block's soft assignments, for EP
+
+    def visit(self, block: Data, size: int, index: int) -> None:
+        """ADF on a block that is new, and EP on one that is `stored`."""
+        if self.posterior is None:
+            slots = 128 if isinstance(block, Documents) else 32
+            self.posterior = _steps.empty(_rows.num_features(self.model.family, _rows.num_columns(block)), slots)
+        _steps.check_columns(self.model, self.posterior, block)
+        revisit, first, block = index < len(self.stored or ()), 0, jax.device_put(block)
+        if self.stored is not None and not revisit:
+            self.stored.append(np.zeros((size, len(self.posterior.sizes)), self.dtype))
+        while first < size:
+            if self.num_clusters >= len(self.posterior.sizes) - 1:
+                self._grow()
+            stored = None if self.stored is None else np.pad(self.stored[index], ((0, BLOCK_ROWS - size), (0, 0)))
+            state = jax.device_put(self.posterior)
+            row, self.posterior, stored, emptied = _sweep(
+                self.model, state, block, first, size, stored, revisit, self.dtype
+            )
+            first = int(row)
+            if self.stored is not None:
+                if (emptied := np.flatnonzero(np.asarray(emptied))).size:
+                    for weights in self.stored:
+                        weights[:, emptied] = 0
+                self.stored[index] = np.array(np.asarray(stored)[:size])
+
+    def merge(self, threshold: float) -> None:
+        while self.posterior is not None and (pairs := _merges.redundant_pairs(self.model, self.posterior, threshold)):
+            self.posterior = _merges.merged(to_host(self.posterior), pairs)
+            if self.stored is not None:  # EP will take out the merged weights, so the vacancies must be theirs.
+                self.stored = [_merges.merge_columns(weights, pairs) for weights in self.stored]
+                vacancies = sum(np.log(np.maximum(1 - weights.astype(float), 1e-12)).sum(0) for weights in self.stored)
+                self.posterior = self.posterior.replace(log_vacancies=vacancies)
+
+    @property
+    def num_clusters(self) -> int:
+        return int((np.asarray(self.posterior.births) >= 0).sum())
+
+    def _grow(self) -> None:
+        slots = len(self.posterior.sizes)
+        more = _steps.empty(len(self.posterior.statistics), slots)
+        self.posterior = jax.tree.map(
+            lambda a, b: np.concatenate([a, b], -1) if b.ndim else a, to_host(self.posterior), more
+        )
+        if self.stored is not None:
+            self.stored = [np.pad(weights, ((0, 0), (0, slots))) for weights in self.stored]
+
+    def by_size(self) -> Posterior:
+        """A host posterior with the clusters largest first."""
+        host = to_host(self.posterior)
+        order = np.argsort(np.where(host.active, -host.sizes, 1), kind="stable")
+        return jax.tree.map(lambda x: np.ascontiguousarray(x[..., order]) if x.ndim else x, host)
+
+
+@driver_jit("revisit", "dtype")
+def _sweep(
+    model: NRMMixture, posterior: Posterior, data: Data, first: int, stop: int, stored: Any, revisit: bool, dtype: Any
+) -> tuple[Array, Posterior, Array | None, Array]:
+    return _steps.sweep(model, posterior, _rows.as_rows(model.family, data, dtype), first, stop, stored, revisit)
