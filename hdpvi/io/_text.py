@@ -4,7 +4,10 @@ import codecs
 import gzip
 import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TextIO
 
 __all__: list[str] = []
 
@@ -15,27 +18,50 @@ _MARKS = {  # UTF-32 comes first because its little-endian mark begins with UTF-
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_GZIP = b"\x1f\x8b"
 
 
 def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWrapper:
     """The file's text with any gzip undone, no byte-order mark, and "\\n" ending each line. Guesses go to `notes`."""
     raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
+    if raw.startswith(_GZIP):
         try:
             raw = gzip.decompress(raw)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"the gzip file is damaged ({error})") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook or an archive, not text; save the table as CSV")
-    text = _decode(raw, encoding or _marked_encoding(raw), notes)
+    text = _decode(raw, _encoding(raw, encoding), notes)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds binary data; save the table as CSV, or name its encoding with --encoding")
     return io.TextIOWrapper(io.BytesIO(text.lstrip("\ufeff").rstrip("\x1a").encode()), "utf-8")
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, or UTF-16 if every other byte is zero."""
+@contextmanager
+def stream_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
+    """Like `open_text` in constant memory, for a file of numbers: bytes that do not decode become U+FFFD."""
+    if path.is_fifo() or path.is_char_device():
+        raise ValueError("this is a pipe or a device, but it must be read more than once; save it as a file")
+    with path.open("rb") as file:
+        raw: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+        try:
+            encoding = _encoding(raw.read(400), encoding)
+            raw.seek(0)
+            with io.TextIOWrapper(raw, encoding or "utf-8", "replace") as text:
+                yield text
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"the gzip file is damaged or cut short ({error})") from None
+
+
+def _encoding(raw: bytes, given: str | None) -> str | None:
+    """The encoding that is given, or that a byte-order mark declares, or UTF-16 if every other byte is zero."""
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("this is a workbook or an archive, not text; save the table as CSV")
+    if given:
+        try:
+            "a".encode(given)
+        except LookupError:
+            raise ValueError(f"unknown --encoding {given!r}; try utf-8, utf-16 or cp1252") from None
+        return given
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -48,8 +74,6 @@ def _marked_encoding(raw: bytes) -> str | None:
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         return raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"unknown --encoding {encoding!r}; try utf-8, utf-16 or cp1252") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
         if encoding:
