@@ -1,22 +1,24 @@
-"""CSV text that is safe to open in a spreadsheet."""
+"""CSV text that keeps ids whole and is safe to open in a spreadsheet."""
 
-import csv
-import io
+import re
 from collections.abc import Iterable
-
-from hdpvi.io._cells import is_number
 
 __all__: list[str] = []
 
-
-def inert(cell: str) -> str:
-    """The user's text, with an apostrophe in front if a spreadsheet would run it as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(cell) else cell
+_NAME = re.compile(r"[^\W\d][\w ()/]*")
+_PLAIN_NUMBER = re.compile(r"(?!-0$|.{16})-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")  # what a spreadsheet shows as it is
+_SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+_FORMULA = re.compile(r"'*(\s*[-+=@]|[\t\r])")  # after any apostrophes, so that two ids never become one
 
 
 def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(rows)
-    return out.getvalue()
+    """Strings are taken to be the user's: they are quoted, unless they are plain numbers, and never run."""
+    names = ",".join(name if _NAME.fullmatch(name) else _cell(name) for name in header)
+    return names + "\n" + "".join(",".join(map(_cell, row)) + "\n" for row in rows)
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, str) or not value or _PLAIN_NUMBER.fullmatch(value):
+        return str(value)
+    guard = "'" if _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value) else ""  # quotes do not stop a formula
+    return '"' + guard + value.replace('"', '""') + '"'

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.io._csv import format_csv, inert
+from hdpvi.io._csv import format_csv
 
 __all__ = ["format_memberships"]
 
@@ -13,14 +13,14 @@ __all__ = ["format_memberships"]
 def format_memberships(node_ids: Iterable[object], memberships: ArrayLike) -> str:
     """CSV text with a line for each node: its id, its main community, and its (N, K) `memberships` to 6 decimals.
 
-    An id that a spreadsheet would run as a formula gets an apostrophe in front.
+    Ids are quoted unless they are plain numbers, and one that a spreadsheet would run gets an apostrophe in front.
 
     >>> print(format_memberships(["007", "=a"], [[0.25, 0.75], [1, 0]]), end="")
     node,community,share_0,share_1
-    007,1,0.25,0.75
-    '=a,0,1.0,0.0
+    "007",1,0.25,0.75
+    "'=a",0,1.0,0.0
     """
-    ids, shares = [inert(str(node)) for node in node_ids], np.asarray(memberships, float)
+    ids, shares = [str(node) for node in node_ids], np.asarray(memberships, float)
     if shares.ndim != 2 or len(shares) != len(ids) or not shares.shape[1]:
         raise ValueError(f"memberships must have shape ({len(ids)}, K), a row for each id, not {shares.shape}")
     header = ["node", "community", *(f"share_{k}" for k in range(shares.shape[1]))]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hdpvi.io import _roles as roles
 from hdpvi.io._cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
-from hdpvi.io._csv import format_csv, inert
+from hdpvi.io._csv import format_csv
 from hdpvi.io._grid import Grid, read_grid
 from hdpvi.io._text import open_text
 
@@ -64,6 +64,7 @@ def read_table(
     Args:
         path: A delimited text file, which may be gzipped.
         sequence: The column whose value says which sequence a row belongs to, or several that do so together.
+            ``()`` is for rows that stand alone: they are not split, and columns of text are carried like ids.
         columns: The columns to fit; by default all numeric ones but times, indices, ids and labels.
         ignore: Columns to use for nothing.
         truth: A column of true labels.
@@ -83,7 +84,8 @@ def read_table(
         with open_text(Path(path).expanduser(), encoding, notes) as text:
             grid = read_grid(text, delimiter, decimal, notes)
         options = {"--sequence": sequence, "--columns": columns, "--ignore": ignore, "--truth": truth}
-        return _Reader(grid, _resolve(options, list(grid.columns)), decimal, notes).table(symbols)
+        reader = _Reader(grid, _resolve(options, list(grid.columns)), decimal, notes)
+        return reader.table(symbols, ordered=sequence is None or len(sequence) > 0)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -92,8 +94,8 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     """CSV text with a line for each data row of the table's file, in the file's order.
 
     The columns are the sequence id, the carried columns, ``step`` (from 0 within the sequence) and ``state``, which
-    is taken from the (B, T) integer `labels` and is empty where they are negative. A cell that a spreadsheet would
-    run as a formula gets an apostrophe in front.
+    is taken from the (B, T) integer `labels` and is empty where they are negative. Ids are quoted unless they are
+    plain numbers, and one that a spreadsheet would run as a formula gets an apostrophe in front.
     """
     labels = np.asarray(labels)
     lengths = [len(rows) for rows in table.rows]
@@ -113,10 +115,9 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     given: dict[str, Iterable[str]] = dict(table.carried)
     if table.sequence_column is not None:
         given = {table.sequence_column: (table.sequence_ids[n] for n in owners)} | given
-    header = [f"{name} (input)" if name in ("step", "state") else inert(name) for name in given]
+    header = [f"{name} (input)" if name in ("step", "state") else name for name in given]
     states = ("" if state < 0 else state for state in labels[owners, steps].tolist())
-    cells = (map(inert, column) for column in given.values())
-    return format_csv([*header, "step", "state"], zip(*cells, steps.tolist(), states, strict=True))
+    return format_csv([*header, "step", "state"], zip(*given.values(), steps.tolist(), states, strict=True))
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -154,11 +155,12 @@ class _Reader:
             notes.append("Numbers have decimal commas; --decimal overrides this.")
         self.parsed = {name: to_numbers(self.cells[name], self.decimal) for name in self.numeric}
 
-    def table(self, as_symbols: bool) -> Table:
-        keys = self.named["--sequence"] or self._detect_sequence()
+    def table(self, as_symbols: bool, ordered: bool) -> Table:
+        keys = (self.named["--sequence"] or self._detect_sequence()) if ordered else []
         rows = self._split(keys)
         ids = ["/".join(self.cells[key][part[0]] for key in keys) or "0" for part in rows]
-        fitted, carried = self._choose_columns([name for name in self.free if name not in keys], rows, as_symbols)
+        free = [name for name in self.free if name not in keys]
+        fitted, carried = self._choose_columns(free, rows, as_symbols, ordered)
         values, symbols = self._symbols(fitted) if as_symbols else (self._numbers(fitted), None)
 
         lines = self.grid.lines
@@ -229,7 +231,9 @@ class _Reader:
         codes = roles.group(*(self.cells[key] for key in keys))
         return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
-    def _choose_columns(self, free: list[str], rows: list[np.ndarray], as_symbols: bool) -> tuple[list[str], list[str]]:
+    def _choose_columns(
+        self, free: list[str], rows: list[np.ndarray], as_symbols: bool, ordered: bool
+    ) -> tuple[list[str], list[str]]:
         """The columns to fit, and those to carry over to the labels."""
         chosen = self.named["--columns"]
         fitted, carried, left_out = list(chosen), [], []
@@ -239,7 +243,8 @@ class _Reader:
         for name in free:
             if reason := self._time_evidence(name, rows):
                 carried.append(name)
-                self._check_order(name, rows)
+                if ordered:
+                    self._check_order(name, rows)
             elif roles.names_sequences(name):
                 carried.append(name)
                 reason = "it is named like an id"
@@ -249,6 +254,8 @@ class _Reader:
                 reason = "it is named like true labels, which --truth scores against"
             elif name not in self.numeric and not np.isin(self.cells[name], MISSING).all():
                 reason = "it holds text"
+                if not ordered:
+                    carried.append(name)
             if not chosen and reason:
                 override = "; --columns overrides this" if name in self.numeric else ""
                 left_out.append(f"Left out {name!r}: {reason}{override}.")

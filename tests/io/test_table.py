@@ -68,7 +68,7 @@ def test_files_as_people_save_them(read, form):
     np.testing.assert_equal(table.sequences, [np.array(values) for values in VALUES])
     assert [labels.tolist() for labels in table.truth] == [["walk", "walk", "run"], ["", "run"]]
     assert format_labels(table, [[2, 2, 0], [1, 0, -1]]) == (
-        "take,frame,step,state\n13_29,0,0,2\n13_29,1,1,2\n13_29,2,2,0\n007,0,0,1\n007,1,1,0\n"
+        'take,frame,step,state\n"13_29",0,0,2\n"13_29",1,1,2\n"13_29",2,2,0\n"007",0,0,1\n"007",1,1,0\n'
     )
 
 
@@ -163,13 +163,19 @@ def test_interleaved_sequences_return_in_the_files_order(read):
     assert [rows.tolist() for rows in table.rows] == [[0, 2], [1, 3]]
     assert [lines.tolist() for lines in table.lines] == [[2, 6], [4, 8]]
     table = read("id,step,x\nb,0,0.5\n=1+1,0,0.7\nb,1,0.1\n=1+1,1,0.2\nb,2,0\nb,3,0\n@c,4,1\nb,4,3\n")
-    assert format_labels(table, np.arange(15).reshape(3, 5)).splitlines() == [
+    assert format_labels(table, np.arange(15).reshape(3, 5)).replace('"', "").splitlines() == [
         *("id,step (input),step,state", "b,0,0,0", "'=1+1,0,0,5", "b,1,1,1", "'=1+1,1,1,6"),
         *("b,2,2,2", "b,3,3,3", "'@c,4,0,10", "b,4,4,4"),
     ]
     assert format_labels(read("time,x\n-0.5,1\n"), [[3]]) == "time,step,state\n-0.5,0,3\n"
     with pytest.raises(ValueError, match=r"shape \(3, 5\)"):
         format_labels(table, np.zeros((3, 4), int))
+
+
+def test_rows_that_stand_alone_are_not_split_and_keep_their_names(read):
+    table = read("subject,name,x\na,ada,0.5\nb,bob,0.1\na,cy,0.7\nb,di,0.2\na,ed,0\nb,flo,1\n", sequence=())
+    np.testing.assert_equal(table.sequences, [np.array([[0.5], [0.1], [0.7], [0.2], [0], [1]])])
+    assert list(table.carried) == ["subject", "name"]
 
 
 def test_empty_cells_are_a_step_only_if_all_columns_are_measurements(read):
