@@ -38,7 +38,7 @@ def mocap6(path: str | os.PathLike[str] | None = None) -> LabelledSequences:
         OSError: If the download fails or the file cannot be opened.
         ValueError: If the file is not mocap6.
     """
-    file = download(_URL, "mocap6", sha256=_SHA256) if path is None else Path(path).expanduser()
+    file = download(_URL, "mocap6('mocap6.mat')", sha256=_SHA256) if path is None else Path(path).expanduser()
     return _read_mat(file) if file.suffix.lower() == ".mat" else _read_csv(file)
 
 

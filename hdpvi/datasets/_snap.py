@@ -26,7 +26,7 @@ def ca_grqc(path: str | os.PathLike[str] | None = None) -> np.ndarray:
         OSError: If the download fails or the file cannot be opened.
         ValueError: If the file is not ca-GrQc.
     """
-    file = download(_URL, "ca_grqc", check=ca_grqc) if path is None else path
+    file = download(_URL, "ca_grqc('ca-GrQc.txt.gz')", check=ca_grqc) if path is None else path
     pairs = read_edges(file).pairs
     if len(pairs) != _NUM_PAIRS or pairs.dtype != np.int64:
         raise ValueError(f"{file} has {len(pairs):,} pairs, but ca-GrQc is {_NUM_PAIRS:,} pairs of integers")
