@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Sequence
 
 from hdpvi._version import __version__
-from hdpvi.cli import _communities, _segment
+from hdpvi.cli import _cluster, _communities, _segment
+from hdpvi.cli._cache import compilation_cache
 from hdpvi.cli._common import note
 
 __all__ = ["main"]
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="hdpvi", description="Bayesian nonparametric inference in JAX.")
     parser.add_argument("--version", action="version", version=f"hdpvi {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_segment, _communities):
+    for command in (_segment, _communities, _cluster):
         command.register(commands)
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -28,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
-            options.run(options)
+            with compilation_cache(not options.no_cache):
+                options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

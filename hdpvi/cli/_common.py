@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+NAMES: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
 
 
 def note(message: str) -> None:
@@ -31,11 +32,32 @@ def add_run_options(parser: argparse.ArgumentParser, labels: str) -> None:
     group.add_argument("--plot", type=Path, metavar="PNG", help="write a picture (.png, .pdf or .svg)")
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    group.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
 
 
 def add_text_options(group: Any) -> None:
     group.add_argument("--encoding", help="the text encoding (default: detected)")
     group.add_argument("--delimiter", help="the character between cells, or 'tab' or 'space' (default: detected)")
+
+
+def add_table_options(group: Any) -> None:
+    group.add_argument("--columns", **NAMES, help="the columns to fit (default: numbers, except times and ids)")
+    group.add_argument("--ignore", **NAMES, help="columns to leave out")
+    group.add_argument("--truth", metavar="COLUMN", help="true labels to score against")
+    add_text_options(group)
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+
+
+def locate(table: Any, error: Any) -> str:
+    """What is wrong with a `BadValue`, after its place in the table's file."""
+    return f"line {table.lines[error.sequence][error.row]}, column {table.columns[error.column]!r}: {error.problem}"
+
+
+def distances(truth: Any, labels: Any) -> str:
+    from hdpvi.metrics import hamming_distance, many_to_one_distance
+
+    one, many = hamming_distance(truth, labels), many_to_one_distance(truth, labels)
+    return f"Hamming distance to the true labels: {one:.3f} (many-to-one: {many:.3f})"
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import hdpvi
 from hdpvi.cli import _common
-from hdpvi.cli._common import given, note
+from hdpvi.cli._common import NAMES, given, note
 
 if TYPE_CHECKING:
     from hdpvi.io import Table
@@ -25,14 +25,9 @@ def register(commands: Any) -> None:
     summary = "split sequences into states with the sticky HDP-HMM"
     parser = _common.add_command(commands, "segment", summary, run)
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV table (default: generated data)")
-    names: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
     table = parser.add_argument_group("table")
-    table.add_argument("--sequence", **names, help="the column(s) that name each row's sequence (default: detected)")
-    table.add_argument("--columns", **names, help="the columns to fit (default: numbers, except times and ids)")
-    table.add_argument("--ignore", **names, help="columns to leave out")
-    table.add_argument("--truth", metavar="COLUMN", help="true labels to score against")
-    _common.add_text_options(table)
-    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+    table.add_argument("--sequence", **NAMES, help="the column(s) that name each row's sequence (default: detected)")
+    _common.add_table_options(table)
     model = parser.add_argument_group("model")
     model.add_argument(
         "--family",
@@ -70,8 +65,7 @@ def run(options: argparse.Namespace) -> None:
                 jax.random.key(options.seed), model, data, progress=False if options.quiet else None, **settings
             )
         except BadValue as error:
-            place = f"line {table.lines[error.sequence][error.row]}, column {table.columns[error.column]!r}"
-            raise ValueError(f"{options.file or 'generated data'}: {place}: {error.problem}") from None
+            raise ValueError(f"{options.file or 'generated data'}: {_common.locate(table, error)}") from None
         labels = hdpvi.hmm.viterbi(model, result.posterior, data)
         report = _report(options, table, result, labels)
         if "labels" in files:
@@ -127,8 +121,5 @@ def _report(options: argparse.Namespace, table: "Table", result: Any, labels: An
         str(result),
     ]
     if table.truth is not None:
-        one, many = (
-            score(table.truth, labels) for score in (hdpvi.metrics.hamming_distance, hdpvi.metrics.many_to_one_distance)
-        )
-        lines.append(f"Hamming distance to the true labels: {one:.3f} (many-to-one: {many:.3f})")
+        lines.append(_common.distances(table.truth, labels))
     return "\n".join(lines)

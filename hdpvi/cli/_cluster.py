@@ -1,0 +1,110 @@
+"""`hdpvi cluster`: fit a mixture to a stream of rows. JAX is imported only once the arguments have parsed."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hdpvi
+from hdpvi.cli import _cluster_input, _common
+from hdpvi.cli._common import given, note
+
+if TYPE_CHECKING:
+    from hdpvi.nrm import NRMMixture, Result
+
+MAX_TUNING_ROWS = 5000
+
+
+def register(commands: Any) -> None:
+    summary = "cluster documents or vectors as they arrive, with a normalized-random-measure mixture"
+    parser = _common.add_command(commands, "cluster", summary, run)
+    parser.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a UCI bag of words or a CSV table (default: generated data)"
+    )
+    file = parser.add_argument_group("file")
+    file.add_argument("--format", choices=("uci", "table"), help="which of the two it is (default: detected)")
+    file.add_argument("--vocabulary", type=Path, metavar="FILE", help="the words of a bag of words, one on each line")
+    _common.add_table_options(file)
+    model = parser.add_argument_group("model")
+    model.add_argument("--family", choices=_cluster_input.FAMILIES, help="a table's emissions (default: gaussian)")
+    model.add_argument("--concentration", type=float, help="the prior count of each word (default: 0.1; bars: 0.5)")
+    model.add_argument("--mass", type=float, help="a larger one expects more clusters (default: 1)")
+    model.add_argument("--sigma", type=float, help="0 is the Dirichlet process, 0.5 the inverse-Gaussian (default: 0)")
+    model.add_argument("--tau", type=float, help="with sigma above 0, a larger one expects more clusters (default: 1)")
+    model.add_argument(
+        "--tune",
+        action="store_true",
+        default=None,
+        help=f"choose mass and tau, unless given, on the first 10%% of the rows, at most {MAX_TUNING_ROWS:,}",
+    )
+    model.add_argument(
+        "--epochs", type=int, default=1, metavar="N", help="1 streams (ADF); more keep the rows (EP) (default: 1)"
+    )
+    model.add_argument("--resume", type=Path, metavar="FILE", help="continue the fit that --model wrote, with new rows")
+    _common.add_run_options(parser, "each row's cluster")
+
+
+def run(options: argparse.Namespace) -> None:
+    import jax
+
+    from hdpvi import nrm
+    from hdpvi.io import _archive
+    from hdpvi.io._clusters import format_clusters
+
+    if options.epochs < 1:
+        raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
+    updates_in_place = options.resume == options.model
+    with _common.outputs(options, options.vocabulary, None if updates_in_place else options.resume) as files:
+        key, start = jax.random.key(options.seed), options.resume and _resume(options)
+        data = _cluster_input.read(options, start and start.model.family)
+        model = start.model if start else nrm.NRMMixture(data.family, **given(options, "mass", "sigma", "tau"))
+        model = _tune(options, key, model, data) if options.tune else model
+        progress = False if options.quiet else None
+        result = nrm.fit(key, model, data.rows, num_epochs=options.epochs, start=start, progress=progress)
+        if not result.num_clusters:
+            raise ValueError(f"{options.file}: every {data.unit} is empty or missing")
+        source, columns = options.file or "Generated data with 16 true bars", "column" if data.unit == "row" else "word"
+        report = [f"{source}: {data.shape[0]:,} {data.unit}s, {data.shape[1]:,} {columns}s"]
+        report.append(result.summary(data.vocabulary))
+        if data.truth is not None or "labels" in files:
+            labels = nrm.assignments(model, result.posterior, data.rows)
+        if data.truth is not None:
+            report.append(_common.distances(data.truth, labels))
+        if "labels" in files:
+            files["labels"].write(format_clusters(labels, data.unit, data.carried).encode())
+        if "model" in files:
+            _archive.write(files["model"], result)
+        if "plot" in files:
+            _common.write_figure(_picture(result, is_bars=not options.file), files["plot"], options.plot)
+    print("\n".join(report))
+
+
+def _resume(options: argparse.Namespace) -> "Result":
+    for name in given(options, "family", "concentration", "mass", "sigma", "tau", "tune"):
+        raise ValueError(f"--{name} cannot be used with --resume, which keeps the saved model")
+    if not isinstance(start := hdpvi.load(options.resume), hdpvi.nrm.Result):
+        raise ValueError(f"--resume: {options.resume} is not a fit from hdpvi cluster or nrm.fit")
+    return start
+
+
+def _tune(options: argparse.Namespace, key: Any, model: "NRMMixture", data: _cluster_input.Input) -> "NRMMixture":
+    size = min(data.shape[0] // 10, MAX_TUNING_ROWS)
+    if size < 5:
+        raise ValueError(f"--tune needs at least 50 {data.unit}s, and there are {data.shape[0]}")
+    fixed = {{"mass": "masses", "tau": "taus"}[name]: [value] for name, value in given(options, "mass", "tau").items()}
+    model = hdpvi.nrm.tune(key, model, data.head(size), **fixed)
+    note(f"The first {size:,} {data.unit}s chose --mass {model.mass:g}{f' --tau {model.tau:g}' * (model.sigma > 0)}.")
+    return model
+
+
+def _picture(result: "Result", is_bars: bool) -> Any:
+    from hdpvi import nrm, plot
+
+    parameters = nrm.parameters(result.model, result.posterior)
+    picture = curves = _common.figure(10, 6.5 if is_bars else 3.8)
+    if is_bars:
+        images, curves = picture.subfigures(2)
+        plot.topic_images(parameters.emissions["probabilities"], (8, 8), ax=images.subplots())
+    growth, sizes = curves.subplots(1, 2)
+    plot.cluster_growth(result, ax=growth)
+    plot.cluster_sizes(parameters.sizes, ax=sizes)
+    return picture

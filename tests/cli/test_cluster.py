@@ -1,0 +1,84 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdpvi
+from hdpvi import datasets, metrics
+from hdpvi.cli import main
+
+BARS = datasets.bars()
+TRUTH = np.random.default_rng(0).integers(3, size=90)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    entries = BARS.counts.tocoo()
+    rows = np.column_stack([entries.row + 1, entries.col + 1, entries.data])
+    np.savetxt("bag.txt", rows, "%d", header=f"201\n64\n{len(rows)}", comments="")
+    np.savetxt("words.txt", [f"pixel{n}" for n in range(64)], "%s")
+    counts = np.random.default_rng(0).poisson(1 + 30 * np.eye(3)[TRUTH])
+    frame = pd.DataFrame(counts, columns=list("uvw")).assign(id=[f"{n:03}" for n in range(90)], what=TRUTH)
+    frame.to_csv("table.csv", index=False)
+    (tmp_path / "gap.csv").write_text("u,v\n1,2\n\n4,\n0,7\n")
+    (tmp_path / "cut.txt").write_text("2\n3\n2\n1 1 1\n")
+
+
+def test_documents_are_clustered_written_and_resumed(tmp_path, capsys):
+    assert main(["cluster", "--plot", "fit.png"]) == 0
+    assert "Hamming distance to the true labels: 0.0" in capsys.readouterr().out
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+    command = "cluster bag.txt --vocabulary words.txt --concentration 0.5 --tune --labels out.csv --model fit"
+    assert main(command.split()) == 0
+    out, err = capsys.readouterr()
+    assert "201 documents, 64 words" in out
+    assert "pixel63" in out
+    assert "The first 20 documents chose --mass" in err
+    labels = pd.read_csv("out.csv")
+    assert labels["document"].tolist() == list(range(1, 202))
+    assert np.isnan(labels["cluster"][200])
+    assert metrics.hamming_distance(BARS.labels, labels["cluster"][:200].to_numpy()) < 0.1
+
+    assert main(["cluster", "bag.txt", "--resume", "fit", "--model", "fit"]) == 0
+    assert hdpvi.load("fit").posterior.num_rows == 400
+    assert main(["cluster", "table.csv", "--resume", "fit"]) == 1
+    assert "a fit to 64 columns" in capsys.readouterr().err
+
+
+def test_a_table_keeps_its_order_and_ids(capsys):
+    assert main(["cluster", "table.csv", "--family", "poisson", "--truth", "what", "--labels", "out.csv"]) == 0
+    assert "Hamming distance to the true labels: 0.0" in capsys.readouterr().out
+    labels = pd.read_csv("out.csv", dtype={"id": str})
+    assert list(labels) == ["id", "row", "cluster"]
+    assert labels["id"].tolist() == [f"{n:03}" for n in range(90)]
+    assert metrics.hamming_distance(TRUTH, labels["cluster"].to_numpy()) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.txt", "absent.txt"),
+        ("cut.txt", "ends at line 4"),
+        ("cut.txt --vocabulary words.txt", "64 words"),
+        ("cut.txt --tune", "at least 50"),
+        ("bag.txt --truth what", "this is a bag of words"),
+        ("bag.txt --family poisson", "for a table"),
+        ("bag.txt --sigma 1", "sigma"),
+        ("bag.txt --epochs 0", "--epochs"),
+        ("bag.txt --vocabulary words.txt --model words.txt", "overwrite the input"),
+        ("bag.txt --resume words.txt", "cannot load"),
+        ("bag.txt --resume fit --mass 2", "--mass cannot"),
+        ("table.csv --format uci", "line 2 has 5 cells"),
+        ("table.csv --vocabulary words.txt", "this is a table"),
+        ("table.csv --concentration 1", "multinomial"),
+        ("gap.csv --family bernoulli", "line 2, column 'v'"),
+        ("gap.csv --family multinomial", "line 4, column 'v'"),
+        ("--truth what", "none was given"),
+    ],
+)
+def test_a_failed_run_explains_and_writes_nothing(tmp_path, capsys, arguments, message):
+    before = set(tmp_path.iterdir())
+    assert main(["cluster", *arguments.split(), "--labels", "out.csv"]) == 1
+    assert message in capsys.readouterr().err
+    assert set(tmp_path.iterdir()) == before
