@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import uniform
+from hdpvi._random import uniform
 
 MAX_SHRINKS = 60
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from hdpvi import _numerics, _special
+from hdpvi import _random, _special
 
 POINTS = np.logspace(-12, 12, 97)
 
@@ -24,5 +24,14 @@ def test_log_rising_equals_the_sum_of_logs(tolerance, n):
 
 @pytest.mark.parametrize("shape", [1e-3, 0.3, 1.0, 12.0, 1e7])
 def test_log_gamma_draws_follow_the_distribution(shape):
-    draws = jax.jit(_numerics.log_gamma_draw)(jax.random.key(0), np.full(50_000, shape))
+    draws = jax.jit(_random.log_gamma_draw)(jax.random.key(0), np.full(50_000, shape))
     assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("mean", [0, 0.3, 9.9, 10, 150, 3e6, 1e12])
+def test_poisson_draws_follow_the_distribution(mean):
+    draws = np.asarray(jax.jit(_random.poisson_draw)(jax.random.key(0), np.full(50_000, float(mean))), float)
+    points = np.floor(mean + np.sqrt(mean) * np.linspace(-2, 2, 9))
+    assert_allclose(
+        (draws[:, None] <= points).mean(0), stats.poisson(mean).cdf(points), atol=0.03 if mean > 1e7 else 0.008
+    )

@@ -79,3 +79,14 @@ def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 12_
     speakers = rng.choice(size, turns[-1] + 1, p=shares / shares.sum())[turns]
     frames, _ = _emit(rng, sounds.reshape(-1, 19), [3 * speakers + rng.integers(3, size=length)])
     return LabelledSequences(frames, [speakers])
+
+
+def regular_durations(seed: int = 0, *, num_sequences: int = 8, length: int = 500) -> LabelledSequences:
+    """Generate 1-D sequences from 3 overlapping states whose visits last 1 + Poisson(10, 25 or 45) steps.
+
+    The means are 0, 1.25 and 2.5 with unit noise, so knowing when a visit is due to end helps to find its end.
+    """
+    rng = generator(seed, num_sequences=num_sequences, length=length)
+    visits = np.cumsum(rng.integers(1, 3, (num_sequences, length)), axis=1) % 3
+    labels = [np.repeat(states, 1 + rng.poisson(np.array([10, 25, 45])[states]))[:length] for states in visits]
+    return _emit(rng, np.array([[0], [1.25], [2.5]]), labels)

@@ -2,6 +2,7 @@
 
 from hdpvi.emissions._autoregressive import AutoRegressive
 from hdpvi.emissions._bernoulli import Bernoulli
+from hdpvi.emissions._binary_linear import BinaryLinearGaussian
 from hdpvi.emissions._categorical import Categorical
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._family import Family
@@ -12,6 +13,7 @@ from hdpvi.emissions._poisson import Poisson
 __all__ = [
     "AutoRegressive",
     "Bernoulli",
+    "BinaryLinearGaussian",
     "Categorical",
     "DiagonalGaussian",
     "Family",

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import real
-from hdpvi._numerics import log_dirichlet
+from hdpvi._random import log_dirichlet
 from hdpvi._special import log_rising
 from hdpvi.emissions._family import Family, shared_width, split_missing
 from hdpvi.emissions._observations import check_support

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import real
-from hdpvi._numerics import log_gamma_draw
+from hdpvi._random import log_gamma_draw
 from hdpvi._special import log_rising
 from hdpvi.emissions._family import Family, shared_width, split_missing
 from hdpvi.emissions._spread import measure
@@ -38,8 +38,8 @@ class DiagonalGaussian(Family, saved_as="emissions.DiagonalGaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A weak prior: centred on the data, with a state's variance taken from the steps between rows."""
-        spread = measure(data)
+        """A weak prior: centred on the data, with a state's variance taken from neighbouring rows."""
+        spread = measure(data).within_clusters()
         return cls(spread.mean, spread.noise / spread.variance / 2, 3.0, spread.noise, spread.noise * spread.constant)
 
     @property

@@ -37,8 +37,8 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A weak prior: centred on the data, with a state's variance taken from the steps between rows."""
-        spread = measure(data)
+        """A weak prior: centred on the data, with a state's variance taken from neighbouring rows."""
+        spread = measure(data).within_clusters()
         size = len(spread.mean)
         return cls(spread.mean, spread.mean_precision, size + 2, spread.noise, spread.jitter(spread.rows))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import count, real
-from hdpvi._numerics import log_dirichlet
+from hdpvi._random import log_dirichlet
 from hdpvi._special import gammaln, log_rising
 from hdpvi._struct import static
 from hdpvi.emissions._family import Family, is_count

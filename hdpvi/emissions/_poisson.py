@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from hdpvi._checks import real
-from hdpvi._numerics import log_gamma_draw
+from hdpvi._random import log_gamma_draw
 from hdpvi._special import log_rising
 from hdpvi.emissions._family import Family, is_count, shared_width, split_missing
 from hdpvi.emissions._observations import check_support

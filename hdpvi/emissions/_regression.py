@@ -15,7 +15,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from hdpvi._checks import matrix, real
-from hdpvi._numerics import dot, log_gamma_draw
+from hdpvi._numerics import dot
+from hdpvi._random import log_gamma_draw
 from hdpvi._special import digamma, log_rising
 from hdpvi.emissions._family import Family
 

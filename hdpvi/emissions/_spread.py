@@ -22,6 +22,22 @@ class Spread(NamedTuple):
         ratios = (self.noise / self.variance)[~self.constant]
         return float(np.exp(np.log(ratios).mean()) / 2) if len(ratios) else 0.5
 
+    def within_clusters(self) -> "Spread":
+        """If neighbours in time are hardly closer than any two rows, take the noise from neighbours in space."""
+        rows = self.rows[~np.isnan(self.rows).any(1)][:, ~self.constant]
+        rows = rows[:: len(rows) // 500 + 1]
+        if self.mean_precision < 0.25 or len(rows) < 30 or not rows.size:
+            return self
+        squares = (rows**2).sum(1)
+        distances = squares + squares[:, None] - 2 * rows @ rows.T
+        # The nearest tenth, with those that tie; rounding lets ties break alike in any units.
+        distances = np.round(distances, 4) + np.diag(np.full(len(rows), np.inf))
+        near = distances <= np.quantile(distances, 0.1, axis=1, keepdims=True, method="lower")
+        gaps = (near.sum(0) + near.sum(1)) @ rows**2 - 2 * (rows * (near @ rows)).sum(0)
+        ratios = np.ones(len(self.mean))
+        ratios[~self.constant] = np.clip(gaps / (2 * near.sum()), 1e-3, 1)
+        return self._replace(noise=np.minimum(self.noise, ratios * self.variance))
+
     def jitter(self, standardised: np.ndarray) -> np.ndarray:
         """A covariance of the size of the noise, in only those directions in which the rows never vary."""
         rows = standardised[~np.isnan(standardised).any(1)]

@@ -145,8 +145,7 @@ class Logarithmic(Arithmetic):
         return joint - _or_zero(scale), scale
 
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
-        logits = message + self.log_columns[following]
-        return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
+        return draw_logits(message + self.log_columns[following], noise)
 
     def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
         @jax.checkpoint
@@ -197,6 +196,10 @@ def draw_index(weights: Array, noise: Array) -> Array:
     index = jnp.arange(size, dtype=jnp.int32)
     rank = index + jnp.where(weights > 0, jnp.where(reached, 0, size), 2 * size).astype(jnp.int32)
     return rank.min(-1) % size
+
+
+def draw_logits(logits: Array, noise: Array) -> Array:
+    return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
 
 
 def _or_zero(x: Array) -> Array:

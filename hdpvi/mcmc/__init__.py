@@ -4,8 +4,13 @@ from hdpvi.mcmc._beam import Beam
 from hdpvi.mcmc._blocked import BlockedGibbs
 from hdpvi.mcmc._collapsed import CollapsedGibbs
 from hdpvi.mcmc._direct import DirectAssignment
+from hdpvi.mcmc._durations import Durations, NegativeBinomialDurations, PoissonDurations
 from hdpvi.mcmc._emissions import Mixture
+from hdpvi.mcmc._factorial import FactorialGibbs
+from hdpvi.mcmc._local import LocalTransitionGibbs
 from hdpvi.mcmc._particle import ParticleGibbs
+from hdpvi.mcmc._semi_markov import SemiMarkovGibbs
+from hdpvi.mcmc._similarities import GaussianSimilarity, HammingSimilarity, Similarity
 from hdpvi.mcmc._summaries import change_probabilities, log_predictive, num_states_posterior, representative_path
 from hdpvi.mcmc._transitions import Hyperpriors
 
@@ -14,9 +19,18 @@ __all__ = [
     "BlockedGibbs",
     "CollapsedGibbs",
     "DirectAssignment",
+    "Durations",
+    "FactorialGibbs",
+    "GaussianSimilarity",
+    "HammingSimilarity",
     "Hyperpriors",
+    "LocalTransitionGibbs",
     "Mixture",
+    "NegativeBinomialDurations",
     "ParticleGibbs",
+    "PoissonDurations",
+    "SemiMarkovGibbs",
+    "Similarity",
     "change_probabilities",
     "log_predictive",
     "num_states_posterior",

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import finite_max, logsumexp, uniform
+from hdpvi._numerics import finite_max, logsumexp
+from hdpvi._random import uniform
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov import _packed
-from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
@@ -51,7 +52,7 @@ class Beam(HMMKernel):
         def retreat(allowed: Array, inputs: Any) -> tuple[Array, Array]:
             message, starts, slices, noise = inputs
             logits = jnp.where(allowed, message, -jnp.inf)
-            state = draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
+            state = draw_logits(logits, noise)
             return starts[:, None] | (log_rows[1:].T[state] >= slices[:, None]), state
 
         _, states = lax.scan(

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi._checks import instance
+from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov import _packed
 from hdpvi.mcmc._emissions import Mixture
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
+from hdpvi.mcmc._local import LocalTransitionGibbs
 from hdpvi.mcmc._transitions import Hyperpriors
 
 
@@ -28,6 +30,12 @@ class BlockedGibbs(HMMKernel):
     """
 
     weak_limit: ClassVar[bool] = True
+
+    def __new__(cls, model: Any = None, **options: Any) -> Any:
+        """Binary state vectors have no conjugate update. `LocalTransitionGibbs` samples the same model with them."""
+        if isinstance(getattr(model, "family", None), BinaryLinearGaussian):
+            return LocalTransitionGibbs(model, **{"similarity": None, "max_states": 20} | options)
+        return super().__new__(cls)
 
     def __init__(
         self,

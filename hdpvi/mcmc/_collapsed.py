@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from hdpvi import nrm
 from hdpvi._checks import count, instance, is_traced
-from hdpvi._numerics import finite_max, uniform
+from hdpvi._random import uniform
 from hdpvi._slice import slice_sample
 from hdpvi._special import gammaln, log_rising
 from hdpvi.data import Documents
-from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.mcmc._kernel import Kernel
 from hdpvi.nrm import _rows
 from hdpvi.nrm._steps import absorb, of_labels
@@ -81,7 +81,7 @@ class CollapsedGibbs(Kernel):
             posterior = posterior.replace(births=jnp.where(posterior.sizes > 0.5, posterior.births, -1))
             log_urn, free = posterior._log_urn(model, log_u)
             logits = log_urn + rows.scorer(posterior.statistics)(row)
-            new = draw_index(jnp.exp(logits - finite_max(logits)), noise)
+            new = draw_logits(logits, noise)
             exceeded = rows.present[row] & (new == free) & (free == self.max_clusters)
             new = jnp.where(exceeded | ~rows.present[row], old, new)
             return absorb(posterior, rows, row, (slots == new).astype(float), (slots == new) & ~posterior.active), (

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import finite_max, uniform
+from hdpvi._random import uniform
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.mcmc._emissions import log_prior_predictive
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
@@ -74,7 +74,7 @@ class DirectAssignment(HMMKernel):
             logits = jnp.log(into * jnp.where(following >= 0, onward, 1)) + jnp.append(
                 jnp.where(observed, seen, 0), log_unseen
             )
-            new = draw_index(jnp.exp(logits - finite_max(logits, -1)), noise[0])
+            new = draw_logits(logits, noise[0])
 
             free = jnp.argmin(carry.sizes).astype(jnp.int32)
             opens = (new == size) & (modelled > 0)

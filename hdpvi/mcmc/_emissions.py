@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._checks import count, real
-from hdpvi._numerics import finite_max, logsumexp, uniform
+from hdpvi._numerics import logsumexp
+from hdpvi._random import uniform
 from hdpvi._special import gammaln, log_rising
 from hdpvi._struct import Struct, static
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import Observations
-from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.markov._sweeps import Load, join_blocks, row_blocks
 from hdpvi.mcmc._transitions import sample_process_weights
 
@@ -94,7 +95,7 @@ def sample_components(
     logits = jnp.column_stack([own, log_prior_predictive(family, observations)]) + emissions.log_shares[states]
     choice, beyond = uniform(key, (2, len(states)), logits.dtype)
     exceeded = observations.observed & (jnp.log(beyond) < logits[:, -1] - logsumexp(logits))
-    return draw_index(jnp.exp(logits[:, :-1] - finite_max(logits[:, :-1], -1)), choice), exceeded.any()
+    return draw_logits(logits[:, :-1], choice), exceeded.any()
 
 
 def log_prior_predictive(family: Family, observations: Observations) -> Array:

@@ -14,6 +14,7 @@ from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
 from hdpvi.markov import _packed
 from hdpvi.markov._packed import Potentials
+from hdpvi.markov._semi_markov import filter_segments
 from hdpvi.markov._sweeps import Lanes
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
@@ -27,6 +28,7 @@ class Parameters(NamedTuple):
 
     log_rows: Array  # (C + 1, C + 1) the start distribution, then the transitions
     emissions: Any
+    log_durations: Array | None = None  # (C, max_duration + 1) in a semi-Markov model
 
     def potentials(self, dtype: Any) -> Potentials:
         return Potentials(self.log_rows[0, :-1].astype(dtype), self.log_rows[1:, :-1].astype(dtype))
@@ -104,9 +106,12 @@ class PathKernel(Kernel):
             parameters.emissions.loader(self._model.family, observations), len(data.values), self.max_states
         )
         lanes = observations.lanes(data._lanes)
-        totals = _packed.log_normalizers(
-            "auto", len(data), parameters.potentials(values.dtype), values, lanes, data._sequence
-        )
+        potentials = parameters.potentials(values.dtype)
+        if parameters.log_durations is None:
+            totals = _packed.log_normalizers("auto", len(data), potentials, values, lanes, data._sequence)
+        else:
+            scales = filter_segments(potentials, parameters.log_durations, lanes, lambda rows: values[rows]).log_scales
+            totals = jax.ops.segment_sum(_packed.by_row(scales, lanes, len(values)), data._sequence, len(data))
         return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))
 
 

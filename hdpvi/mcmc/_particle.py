@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._checks import count, instance
-from hdpvi._numerics import finite_max, uniform
+from hdpvi._numerics import finite_max
+from hdpvi._random import uniform
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov import _packed
-from hdpvi.markov._arithmetic import draw_index
+from hdpvi.markov._arithmetic import draw_index, draw_logits
 from hdpvi.mcmc._emissions import Mixture, log_prior_predictive
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
@@ -53,9 +54,6 @@ class ParticleGibbs(HMMKernel):
         is_reference = jnp.arange(self.num_particles) == 0
         noise = uniform(key, (len(lanes.rows), 2, len(lane), self.num_particles), values.dtype)
 
-        def choose(logits: Array, noise: Array) -> Array:
-            return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
-
         def advance(particles: Array, inputs: Any) -> tuple[Array, Any]:
             # The filter is fully adapted: ancestors are drawn by how well they predict this row.
             rows, starts, (ancestor_noise, state_noise) = inputs
@@ -65,8 +63,8 @@ class ParticleGibbs(HMMKernel):
             shift = finite_max(logits, -1)
             proposals = jnp.exp(logits - shift)
             log_weights = log_alive + shift[..., 0] + jnp.log(proposals.sum(-1))
-            ancestors = choose(log_weights[:, None], ancestor_noise)
-            own = choose(log_alive + log_rows[source, reference[:, None]], ancestor_noise[:, 0])
+            ancestors = draw_logits(log_weights[:, None], ancestor_noise)
+            own = draw_logits(log_alive + log_rows[source, reference[:, None]], ancestor_noise[:, 0])
             ancestors = jnp.where(is_reference, own[:, None] if self.ancestor_sampling else 0, ancestors)
             particles = jnp.where(
                 is_reference, reference[:, None], draw_index(proposals[lane[:, None], ancestors], state_noise)

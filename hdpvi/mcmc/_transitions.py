@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions
 
-from hdpvi._numerics import log_dirichlet, uniform
+from hdpvi._random import log_dirichlet, uniform
 from hdpvi._slice import slice_sample_positive
 from hdpvi._special import log_beta, log_rising
 from hdpvi._struct import Struct
@@ -80,12 +80,14 @@ def log_path_probability(values: Concentrations, log_weights: Array, counts: Arr
     Without `constants`, terms in the counts alone are left out, which keeps float32 accurate on large counts.
     """
 
-    def rising(a: Array, n: Array) -> Array:
-        a, n, used = jnp.where(n > 0, jnp.maximum(a, 1e-30), 1), jnp.where(n > 0, n, 1), n > 0
-        return jnp.where(used, log_rising(a, n) if constants else -log_beta(a, n), 0).sum()
-
     prior = jnp.add(*values.pseudocounts(log_weights))
-    return rising(prior[:, :-1], counts) - rising(prior.sum(1), counts.sum(1))
+    return total_rising(prior[:, :-1], counts, constants) - total_rising(prior.sum(1), counts.sum(1), constants)
+
+
+def total_rising(a: Array, n: Array, constants: bool) -> Array:
+    """The sum of log Gamma(a + n) / Gamma(a); without `constants`, less that of log Gamma(n)."""
+    a, n, used = jnp.where(n > 0, jnp.maximum(a, 1e-30), 1), jnp.where(n > 0, n, 1), n > 0
+    return jnp.where(used, log_rising(a, n) if constants else -log_beta(a, n), 0).sum()
 
 
 def sample_named(key: Array, values: Concentrations, priors: dict[str, Any], log_likelihood: Any) -> Concentrations:
@@ -104,12 +106,18 @@ def sample_named(key: Array, values: Concentrations, priors: dict[str, Any], log
 
 
 def sample_top_level(
-    key: Array, values: Concentrations, priors: Hyperpriors, log_weights: Array, counts: Array, weak_limit: bool
+    key: Array,
+    values: Concentrations,
+    priors: Hyperpriors,
+    log_weights: Array,
+    counts: Array,
+    weak_limit: bool,
+    more_tables: Any = 0,
 ) -> tuple[Concentrations, Array]:
     """Table counts, then gamma given them with beta integrated out, then log beta."""
     tables_key, gamma_key, beta_key = jax.random.split(key, 3)
     shared, sticky = values.pseudocounts(log_weights)
-    tables = sample_tables(tables_key, counts, shared[:, :-1], sticky[:, :-1]).sum(0)
+    tables = sample_tables(tables_key, counts, shared[:, :-1], sticky[:, :-1]).sum(0) + more_tables
 
     def log_likelihood(values: Concentrations) -> Array:
         shares = -log_beta(values.gamma / len(tables), jnp.maximum(tables, 1)) if weak_limit else jnp.log(values.gamma)

@@ -7,12 +7,14 @@ Predictions are two 1-D arrays: `true`, which says whether each pair is a link, 
 likelier links. Only the order of the scores matters, and pairs with equal scores are accepted together.
 """
 
+from hdpvi.metrics._features import f1_score
 from hdpvi.metrics._ranking import auc, average_precision, precision_recall, recall_at_precision
 from hdpvi.metrics._segmentation import hamming_distance, many_to_one_distance, match_labels
 
 __all__ = [
     "auc",
     "average_precision",
+    "f1_score",
     "hamming_distance",
     "many_to_one_distance",
     "match_labels",

@@ -10,7 +10,8 @@ from jax import Array, lax
 from hdpvi import hdp
 from hdpvi._checks import check_sizes, choice, count, instance, random_key
 from hdpvi._clustering import kmeans
-from hdpvi._numerics import dot, log_gamma_draw
+from hdpvi._numerics import dot
+from hdpvi._random import log_gamma_draw
 from hdpvi.data._graph import Graph, as_graph
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._pairs import neighbour_sums
@@ -18,7 +19,7 @@ from hdpvi.mmsb._steps import update
 
 STARTS = ("spectral", "random")
 POWER_STEPS = 10, 4  # rounds of orthogonalisation, and products in each
-SPREAD, SPREAD_STEPS = 0.5, 6
+SPREAD, SPREAD_STEPS = 0.25, 4
 
 
 def init(

@@ -49,9 +49,13 @@ class Stream:
         while self.posterior is not None and (pairs := _merges.redundant_pairs(self.model, self.posterior, threshold)):
             self.posterior = _merges.merged(to_host(self.posterior), pairs)
             if self.stored is not None:  # EP will take out the merged weights, so the vacancies must be theirs.
+                before = _merges.merge_columns(self._log_vacancies(), pairs)
                 self.stored = [_merges.merge_columns(weights, pairs) for weights in self.stored]
-                vacancies = sum(np.log(np.maximum(1 - weights.astype(float), 1e-12)).sum(0) for weights in self.stored)
+                vacancies = self.posterior.log_vacancies - before + self._log_vacancies()
                 self.posterior = self.posterior.replace(log_vacancies=vacancies)
+
+    def _log_vacancies(self) -> Any:
+        return sum(np.log(np.maximum(1 - weights.astype(float), 1e-12)).sum(0) for weights in self.stored or ())
 
     @property
     def num_clusters(self) -> int:

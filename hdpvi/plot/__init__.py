@@ -1,7 +1,21 @@
-"""Figures of segmentations, communities and fits. They need matplotlib, which the ``plot`` extra installs."""
+"""Figures of segmentations, communities, clusters and fits. They need matplotlib, which the ``plot`` extra installs."""
 
+from hdpvi.plot._clusters import cluster_growth, cluster_sizes, topic_images
 from hdpvi.plot._communities import adjacency, link_probabilities, memberships
 from hdpvi.plot._curves import elbo, precision_recall
 from hdpvi.plot._segments import segments
+from hdpvi.plot._states import locations, speakers
 
-__all__ = ["adjacency", "elbo", "link_probabilities", "memberships", "precision_recall", "segments"]
+__all__ = [
+    "adjacency",
+    "cluster_growth",
+    "cluster_sizes",
+    "elbo",
+    "link_probabilities",
+    "locations",
+    "memberships",
+    "precision_recall",
+    "segments",
+    "speakers",
+    "topic_images",
+]

@@ -148,12 +148,11 @@ def sweep(kernel, states, x):
     return jax.vmap(lambda state, x: kernel.sample(state, (hdpvi.as_sequences(x, LENGTHS),), {}))(states, x)
 
 
-def blank_states(kernel, x, count, seed):
+def blank_states(kernel, x, count, seed, start=None):
     """States of the right shapes, for the test to fill in."""
     data = hdpvi.as_sequences(x, LENGTHS)
-    shapes = jax.eval_shape(
-        lambda key: kernel.init(key, 0, padded(np.zeros((1, len(STEP))))[0], (data,), {}), jax.random.key(0)
-    )
+    start = padded(np.zeros((1, len(STEP))))[0] if start is None else start
+    shapes = jax.eval_shape(lambda key: kernel.init(key, 0, start, (data,), {}), jax.random.key(0))
     states = jax.tree.map(lambda s: np.zeros((count, *s.shape), s.dtype), shapes._replace(rng_key=None))
     return states._replace(rng_key=jax.random.split(jax.random.key(seed), count))
 

@@ -110,11 +110,11 @@ def test_slots_grow_across_blocks_and_a_fixed_capacity_warns():
 
 
 def test_units_do_not_matter():
-    x, z = (np.concatenate(part)[np.random.default_rng(0).permutation(1200)] for part in levels(gap=10))
+    x, z = (np.concatenate(part)[np.random.default_rng(0).permutation(1200)] for part in levels(gap=8))
     paths = []
     for moved in (x, x + 1e4, x * 1e-6):
         model = nrm.NRMMixture(emissions.Gaussian.from_data(moved))
-        paths.append(nrm.assignments(model, nrm.fit(KEY, model, moved, num_epochs=5).posterior, moved))
+        paths.append(nrm.assignments(model, nrm.fit(KEY, model, moved, num_epochs=2).posterior, moved))
     assert_array_equal(paths[1:], paths[:1] * 2)
     assert metrics.hamming_distance(z, paths[0]) < 0.01
 

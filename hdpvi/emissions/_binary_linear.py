@@ -1,0 +1,62 @@
+"""Observations that are linear in a binary state vector."""
+
+from typing import Any, ClassVar, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import real
+from hdpvi.emissions._family import Family, split_missing
+
+
+class BinaryLinearGaussian(Family, saved_as="emissions.BinaryLinearGaussian"):
+    """x ~ Normal(weights^T (1, bits), diag(1 / precisions)), where each state has a vector of D bits.
+
+    Bit d is Bernoulli with a mean ~ Beta(ones, zeros), and each channel's precision is Gamma(noise_shape,
+    noise_rate). States share these, so the family is not conjugate state by state: it is for `mcmc.BlockedGibbs`,
+    `LocalTransitionGibbs`, `SemiMarkovGibbs` and `FactorialGibbs`. Rows with some NaN are handled exactly.
+
+    Attributes:
+        weights: (1 + D, channels); row 0 is the background.
+        weight_scale: None keeps the weights as given. Otherwise they are sampled, from a Normal prior around the
+            given ones with this standard deviation.
+    """
+
+    weights: Any
+    weight_scale: Any = None
+    noise_shape: Any = 0.1
+    noise_rate: Any = 0.1
+    ones: Any = 1.0
+    zeros: Any = 1.0
+
+    factorizes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._set(weights=real("weights", self.weights, ndim=2))
+        if np.ndim(self.weights) != 2 or len(self.weights) < 2:
+            raise ValueError(f"weights must have shape (1 + D, channels), got {np.shape(self.weights)}")
+        names = ["noise_shape", "noise_rate", "ones", "zeros"] + ["weight_scale"] * (self.weight_scale is not None)
+        self._set(**{name: real(name, getattr(self, name), above=0) for name in names})
+
+    @property
+    def num_columns(self) -> int:
+        return np.shape(self.weights)[-1]
+
+    def encode(self, x: Array, history: Array) -> Array:
+        present, x = split_missing(x)
+        return jnp.concatenate([present, present * (x - self.weights[0])], axis=1)
+
+    def log_base(self, x: Array) -> Array:
+        return -split_missing(x)[0].sum(1) * np.log(2 * np.pi) / 2
+
+    def features(self, inputs: Array) -> Array:
+        return jnp.concatenate([inputs, inputs[:, self.num_columns :] ** 2], axis=1)
+
+    def _not_conjugate(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(
+            "BinaryLinearGaussian has no conjugate update: use it with mcmc.BlockedGibbs, LocalTransitionGibbs, "
+            "SemiMarkovGibbs or FactorialGibbs"
+        )
+
+    log_evidence = sample_weights = mean_weights = parameters = draw = _not_conjugate

@@ -1,0 +1,101 @@
+"""The binary factorial HMM (Ghahramani and Jordan, 1997)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import instance, real
+from hdpvi._numerics import dot
+from hdpvi._random import log_dirichlet
+from hdpvi.data import Sequences, as_sequences
+from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.emissions._observations import Observations, checked, observe
+from hdpvi.markov import _packed
+from hdpvi.mcmc._bits import Channels, sample_channels
+from hdpvi.mcmc._kernel import Kernel
+
+
+class State(NamedTuple):
+    samples: dict[str, Array]
+    features: Array  # (B, T, D), -1 in the padding
+    log_rows: Array  # (D, 3, 2) each bit's start distribution, then its transitions from 0 and from 1
+    channels: Channels
+    rng_key: Any = None
+
+
+class FactorialGibbs(Kernel):
+    """Each bit is its own two-state Markov chain. Random pairs of chains are drawn whole, given the others.
+
+    Args:
+        family: the emissions, or a model that has them.
+        concentration: of the symmetric Beta prior on each start and transition probability.
+
+    The samples are `log_joint` and `mean_active`, the bits that are on per step. The extra field `features` is
+    (draws, B, T, D). All bits start off, or as `init_params` gives them.
+    """
+
+    def __init__(self, family: Any, *, concentration: float = 1.0) -> None:
+        self.family = instance("family", getattr(family, "family", family), BinaryLinearGaussian)
+        self.concentration = real("concentration", concentration, above=0)
+
+    def _prepare(self, data: Any) -> Sequences:
+        return checked(self.family, as_sequences(data))
+
+    def _start(self, data: Sequences, init_params: Any) -> Any:
+        shape = (len(data), data.max_length, len(self.family.weights) - 1)
+        if init_params is not None and np.shape(init_params)[-3:] != shape:
+            raise ValueError(f"the starting features must have shape {shape}, got {np.shape(init_params)}")
+        return np.zeros(shape, np.int8)
+
+    def _begin(self, key: Array, data: Sequences, start: Array) -> State:
+        observations, bits = (
+            observe(self.family, data, jnp.result_type(float)),
+            (data._unpad(start) > 0).astype(jnp.int32),
+        )
+        log_rows = jnp.full((bits.shape[1], 3, 2), -np.log(2), float)
+        return self._state(data, observations, bits, log_rows, Channels.first(self.family, observations))
+
+    def _sweep(self, key: Array, state: State, data: Sequences) -> State:
+        rows_key, order_key, paths_key, channels_key = jax.random.split(key, 4)
+        family, bits = self.family, data._unpad(state.features).astype(jnp.int32)
+        observations, width = observe(family, data, jnp.result_type(float)), bits.shape[1]
+        lanes, statistics = observations.lanes(data._lanes), self._statistics(observations)
+        log_rows = log_dirichlet(rows_key, self.concentration + self._counts(observations, bits))
+        (present, x, _), (weights, precisions) = jnp.split(statistics, 3, axis=1), state.channels
+        settings = np.array([[0], [1]] if width == 1 else [[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
+
+        def update(bits: Array, inputs: Any) -> tuple[Array, None]:
+            key, group = inputs
+            shifts = dot(settings.astype(weights.dtype), weights[1 + group])
+            residual = x - present * state.channels.means(family, bits.at[:, group].set(0))
+            values = dot(residual, (precisions * shifts).T) - dot(present, (precisions * shifts**2).T) / 2
+            joint = sum(log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True))
+            drawn = _packed.sample_states(
+                key, _packed.Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows]
+            )
+            return bits.at[:, group].set(jnp.asarray(settings)[_packed.by_row(drawn, lanes, len(bits))]), None
+
+        groups = jnp.resize(jax.random.permutation(order_key, width), ((width + 1) // 2, settings.shape[1]))
+        bits = lax.scan(update, bits, (jax.random.split(paths_key, len(groups)), groups))[0]
+        return self._state(
+            data, observations, bits, log_rows, sample_channels(channels_key, family, state.channels, bits, statistics)
+        )
+
+    def _statistics(self, observations: Observations) -> Array:
+        return self.family.features(observations.inputs) * observations.observed[:, None]
+
+    def _counts(self, observations: Observations, bits: Array) -> Array:
+        return jax.vmap(lambda labels: observations.label_counts(labels, 2), 1)(bits)
+
+    def _state(
+        self, data: Sequences, observations: Observations, bits: Array, log_rows: Array, channels: Channels
+    ) -> State:
+        fit = (self._statistics(observations) * channels.natural(self.family, bits)).sum() + observations.log_base.sum()
+        samples = {
+            "log_joint": fit + (self._counts(observations, bits) * log_rows).sum(),
+            "mean_active": bits.sum(1).mean(dtype=float),
+        }
+        return State(samples, data._pad(bits.astype(jnp.int8), -1), log_rows, channels)

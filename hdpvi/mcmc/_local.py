@@ -1,0 +1,211 @@
+"""The HDP-HMM with local transitions (Dawson, Huang and Morrison, 2017), in the weak limit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hdpvi._checks import instance
+from hdpvi._clustering import kmeans
+from hdpvi._slice import slice_sample_positive
+from hdpvi.data import Sequences
+from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.emissions._observations import Observations
+from hdpvi.hmm import HDPHMM
+from hdpvi.markov import _packed
+from hdpvi.markov._sweeps import Lanes
+from hdpvi.mcmc import _bits, _emissions, _jumps
+from hdpvi.mcmc._bits import BinaryEmissions, Channels
+from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
+from hdpvi.mcmc._jumps import Jumps
+from hdpvi.mcmc._similarities import HammingSimilarity, Similarity
+from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, log_prior
+
+
+class State(NamedTuple):
+    samples: dict[str, Array]
+    paths: Array  # (B, T), -1 in the padding
+    features: Array | None  # (B, T, D) each step's bits, -1 in the padding
+    locations: Array | None
+    log_weights: Array  # (C + 1,) log beta, and -inf
+    log_totals: Array  # (C + 1,) each row's total rate of successful jumps
+    log_holding_times: Array  # (C,) -inf for a state that no jump leaves
+    failed_attempts: Array  # (C, C)
+    parameters: Parameters
+    durations: Array | None  # (C, parameters) in a semi-Markov model
+    rng_key: Any = None
+
+
+class LocalTransitionGibbs(PathKernel):
+    """A blocked sampler in which transitions between similar states are more likely, sticky if the model is.
+
+    Args:
+        similarity: a `Similarity`; None makes all states alike, which is the model of `BlockedGibbs`.
+        start: as for `BlockedGibbs`. With binary state vectors, either name gives k-means.
+
+    The samples are those of `BlockedGibbs`, with `log_joint` conditional on the drawn transitions; `failures`, the
+    number of failed attempts; and with a similarity, its `decay`. The extra fields are `paths`, `parameters`,
+    `locations`, `failed_attempts`, `log_holding_times`, and for binary state vectors `features`.
+    """
+
+    def __init__(
+        self,
+        model: HDPHMM,
+        similarity: Similarity | None,
+        *,
+        max_states: int = 50,
+        hyperpriors: Hyperpriors | None = None,
+        start: Any = "blocks",
+    ) -> None:
+        super().__init__(model, max_states, hyperpriors, start)
+        self.similarity = None if similarity is None else instance("similarity", similarity, Similarity)
+        if isinstance(similarity, HammingSimilarity) and not self._binary:
+            raise TypeError(
+                f"HammingSimilarity needs BinaryLinearGaussian emissions, not {type(model.family).__name__}"
+            )
+
+    @property
+    def _binary(self) -> bool:
+        return isinstance(self._model.family, BinaryLinearGaussian)
+
+    # The three steps that the semi-Markov form changes.
+
+    def _jumps(self, table: Array, barred: float) -> Array:
+        """A (C + 1, C) table, with `barred` for moves that are not jumps."""
+        return table
+
+    def _sample_durations(
+        self, key: Array, durations: Any, observations: Observations, states: Array
+    ) -> tuple[Any, Any]:
+        return None, None
+
+    def _sample_path(self, key: Array, parameters: Parameters, observations: Observations, lanes: Lanes) -> Array:
+        load = parameters.emissions.loader(self._model.family, observations)
+        return _packed.sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load)
+
+    def _log_similarity(self, decay: Any, divergences: Any) -> Array:
+        table = jnp.zeros((self.max_states,) * 2) if divergences is None else -decay * divergences
+        return self._jumps(jnp.pad(table, ((1, 0), (0, 0))), -jnp.inf)
+
+    def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
+        path_key, location_key, duration_key = jax.random.split(key, 3)
+        family, observations, size = self._model.family, self._observe(data), self.max_states
+        emissions: Any = _emissions.Emissions(
+            jnp.zeros((size, 1, observations.num_features(family))), jnp.zeros((size, 2))
+        )
+        if isinstance(family, BinaryLinearGaussian):
+            emissions = BinaryEmissions(
+                jnp.zeros((size, len(family.weights) - 1)), Channels.first(family, observations)
+            )
+        if self._binary and start is None:
+            states = kmeans(path_key, jnp.asarray(data.values, float), observations.observed, -(-size // 2))
+        else:
+            states = self._first_states(path_key, data, observations, start)
+        locations = self.similarity and self.similarity.first_locations(location_key, size)
+        locations = emissions.bits if isinstance(self.similarity, HammingSimilarity) else locations
+        durations, log_durations = self._sample_durations(duration_key, None, observations, states)
+        log_weights = jnp.log(jnp.append(jnp.ones(size), 0) / size)
+        parameters = Parameters(jnp.tile(log_weights, (size + 1, 1)), emissions, log_durations)
+        zeros = jnp.zeros(size + 1), jnp.zeros(size), jnp.zeros((size, size))
+        state = State({}, states, None, locations, log_weights, *zeros, parameters, durations)
+        return self._reported(
+            state, data, observations, Concentrations.of(self._model), self.similarity and self.similarity.decay
+        )
+
+    def _sweep(self, key: Array, state: State, data: Sequences) -> State:
+        times_key, top_key, state_key, rates_key, duration_key, path_key = jax.random.split(key, 6)
+        observations, states, values = self._observe(data), data._unpad(state.paths), self._values(state.samples)
+        similarity, counts = self.similarity, self._jumps(observations.label_counts(states, self.max_states), 0)
+        decay = similarity and (similarity.decay if similarity.decay_prior is None else state.samples["decay"])
+        log_similarity = self._log_similarity(decay, similarity and similarity.divergences(state.locations))  # type: ignore[arg-type]
+
+        jumps = _jumps.sample_holding_times(
+            times_key, counts, _jumps.prior_shapes(values, state.log_weights), state.log_totals, log_similarity
+        )
+        values, log_weights = _jumps.sample_concentrations(
+            top_key, values, self.hyperpriors, state.log_weights, jumps, log_similarity
+        )
+        jumps = jumps._replace(shapes=_jumps.prior_shapes(values, log_weights))
+        emissions, locations, decay, log_similarity = self._sample_states(
+            state_key, state, observations, states, jumps, decay
+        )
+        log_rows, log_totals, failures = _jumps.sample_rates(rates_key, jumps, log_similarity)
+        durations, log_durations = self._sample_durations(duration_key, state.durations, observations, states)
+
+        parameters = Parameters(jnp.pad(log_rows, ((0, 0), (0, 1)), constant_values=-jnp.inf), emissions, log_durations)
+        lanes = observations.lanes(data._lanes)
+        states = _packed.by_row(self._sample_path(path_key, parameters, observations, lanes), lanes, len(states))
+        log_times = jnp.where(jumps.allowed.any(1), jumps.log_times[:, 0], -jnp.inf)[1:]
+        state = State({}, states, None, locations, log_weights, log_totals, log_times, failures, parameters, durations)
+        return self._reported(state, data, observations, values, decay)
+
+    def _sample_states(
+        self, key: Array, state: State, observations: Observations, states: Array, jumps: Jumps, decay: Any
+    ) -> tuple[Any, Any, Any, Array]:
+        """What describes the states: their emissions and locations, then the decay. Also the new log similarity."""
+        emissions_key, channels_key, location_key, decay_key = jax.random.split(key, 4)
+        family, similarity, emissions = self._model.family, self.similarity, state.parameters.emissions
+        statistics, sizes = _emissions.summarize(family, None, observations, states, None, self.max_states)
+
+        def coupling(bits: Array, own: Array, candidate: Array) -> Array:
+            assert similarity is not None
+            leaving = jax.vmap(similarity.divergence, (None, 0))(candidate, bits)
+            arriving = jax.vmap(similarity.divergence, (0, None))(bits, candidate)
+            row = Jumps(*(x[own + 1] for x in jumps))
+            column = Jumps(*(x[1:, own] for x in jumps[:3]), jumps.log_times[1:, 0])
+            return jnp.where(
+                jnp.arange(len(bits)) == own, 0, row.terms(-decay * leaving) + column.terms(-decay * arriving)
+            ).sum()
+
+        def log_likelihood(decay: Array, divergences: Array) -> Array:
+            return jumps.terms(self._log_similarity(decay, divergences)).sum()
+
+        tied = isinstance(similarity, HammingSimilarity)
+        if isinstance(family, BinaryLinearGaussian):
+            bits = _bits.sample_bits(emissions_key, family, emissions, statistics[:, 0], coupling if tied else None)
+            emissions = BinaryEmissions(
+                bits, _bits.sample_channels(channels_key, family, emissions.channels, bits, statistics[:, 0])
+            )
+        else:
+            emissions = _emissions.sample_emissions(emissions_key, family, None, statistics, sizes)
+        if similarity is None:
+            return emissions, None, None, self._log_similarity(None, None)
+
+        neighbours = (jumps.counts[1:] > 0) & ~jnp.eye(self.max_states, dtype=bool)
+        locations = (
+            emissions.bits
+            if tied
+            else similarity.sample_locations(
+                location_key,
+                state.locations,
+                lambda x: log_likelihood(decay, similarity.divergences(x)),
+                decay * (neighbours.sum(0) + neighbours.sum(1)),  # type: ignore[arg-type]
+            )
+        )
+        divergences, prior = similarity.divergences(locations), similarity.decay_prior
+        if prior is not None:
+            decay = slice_sample_positive(
+                decay_key, lambda x: log_likelihood(x, divergences) + log_prior(prior, x), decay, 3.0
+            )
+        return emissions, locations, decay, self._log_similarity(decay, divergences)
+
+    def _log_path(self, parameters: Parameters, observations: Observations, states: Array) -> Array:
+        counts = self._jumps(observations.label_counts(states, self.max_states), 0)
+        return jnp.where(counts > 0, counts * parameters.log_rows[:, :-1], 0).sum()
+
+    def _reported(
+        self, state: State, data: Sequences, observations: Observations, values: Concentrations, decay: Any
+    ) -> State:
+        """The state, whose `paths` are still (N,), with its samples and padded fields."""
+        family, states, emissions = self._model.family, state.paths, state.parameters.emissions
+        statistics, sizes = _emissions.summarize(family, None, observations, states, None, self.max_states)
+        if isinstance(family, BinaryLinearGaussian):
+            fit = (statistics[:, 0] * emissions.channels.natural(family, emissions.bits)).sum()
+            state = state._replace(features=data._pad(emissions.bits.astype(jnp.int8)[states], -1))
+        else:
+            fit = _emissions.log_marginal(family, None, statistics, sizes)
+        log_joint = fit + observations.log_base.sum() + self._log_path(state.parameters, observations, states)
+        samples = self._samples(values, observations.label_counts(states, self.max_states), log_joint)
+        samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
+        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))

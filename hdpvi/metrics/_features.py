@@ -1,0 +1,23 @@
+"""Scores of binary state matrices."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def f1_score(true: ArrayLike, estimated: ArrayLike) -> float:
+    """The harmonic mean of precision and recall over all entries; one if neither matrix has a bit on.
+
+    Columns are compared as they stand, and entries that are negative in either matrix are padding.
+
+    >>> f1_score([[1, 0], [1, 1]], [[1, 1], [1, 0]])
+    0.6666666666666666
+    """
+    true, estimated = np.asarray(true), np.asarray(estimated)
+    if true.shape != estimated.shape:
+        raise ValueError(f"true has shape {true.shape}, but estimated has {estimated.shape}")
+    if not all(np.isin(x, (-1, 0, 1)).all() for x in (true, estimated)):
+        raise ValueError("entries must be 0 or 1, or -1 for padding: round averaged draws first")
+    real = (true >= 0) & (estimated >= 0)
+    true, estimated = true[real] == 1, estimated[real] == 1
+    on = true.sum() + estimated.sum()
+    return float(2 * (true & estimated).sum() / on) if on else 1.0

@@ -1,0 +1,268 @@
+"""Joint-distribution tests of the local-transition, semi-Markov and factorial kernels; see `geweke` for the method."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro import distributions
+from numpyro.infer import MCMC
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from hdpvi import datasets, emissions, hmm, mcmc, metrics
+from hdpvi.mcmc._bits import BinaryEmissions, Channels
+from tests.mcmc import geweke
+from tests.mcmc.geweke import SEQUENCE, STEP, categorical
+
+slow = pytest.mark.slow
+effort = pytest.mark.parametrize("effort", [(2000, 5), pytest.param((10_000, 20), marks=slow)], ids=["quick", "long"])
+BINARY = emissions.BinaryLinearGaussian(
+    [[0.5, -1], [1, 0.5], [0.8, 1], [-1, 1]], weight_scale=0.4, noise_shape=4, noise_rate=3, ones=1, zeros=2
+)
+SIZE, LONGEST = 3, 3
+
+
+class Uphill(mcmc.HammingSimilarity):
+    """A user's own, and asymmetric: only bits that come on cost anything."""
+
+    def divergence(self, source, target):
+        return 2 * jnp.maximum(target - source, 0).sum()
+
+
+def draw_channels(rng, count):
+    return Channels(rng.normal(BINARY.weights, 0.4, (count, 4, 2)), rng.gamma(4, 1 / 3, (count, 2)))
+
+
+def draw_linear(rng, channels, features):
+    weights, precisions = map(np.asarray, channels)
+    x = rng.normal(weights[:, :1] + features @ weights[:, 1:], precisions[:, None] ** -0.5)
+    x[:, geweke.MISSING], x[:, 3, 0] = np.nan, np.nan
+    return x
+
+
+def linear_statistics(channels, features, x):
+    weights, precisions = map(np.asarray, channels)
+    errors = np.nan_to_num(x - weights[:, :1] - features @ weights[:, 1:]) ** 2 * precisions[:, None]
+    changes = np.abs(np.diff(features, axis=1))[:, STEP[1:] > 0]
+    return {
+        "on": features.mean((1, 2)),
+        "on squared": features.mean((1, 2)) ** 2,
+        "changes": changes.sum((1, 2)),
+        "rises": (np.diff(features, axis=1)[:, STEP[1:] > 0] > 0).sum((1, 2)),
+        "errors": errors.sum((1, 2)),
+        "precision": precisions[:, 0],
+        "weights": ((weights - BINARY.weights) ** 2).sum((1, 2)),
+    }
+
+
+def local_scores(kernel, count, sweeps):
+    rng, similarity, semi = np.random.default_rng(0), kernel.similarity, isinstance(kernel, mcmc.SemiMarkovGibbs)
+    binary = isinstance(kernel._model.family, emissions.BinaryLinearGaussian)
+
+    def divergences(locations):
+        gaps = locations[:, None, :] - locations[:, :, None]
+        return (2 * np.maximum(gaps, 0) if isinstance(similarity, Uphill) else gaps**2).sum(3)
+
+    def forward(count):
+        chain = np.arange(count)
+        values, beta = geweke.draw_top_level(rng, kernel, count)
+        values["decay"] = rng.exponential(size=count) * (similarity is not None)
+        bits = (rng.random((count, SIZE, 3)) < rng.beta(1, 2, (count, 1, 3))).astype(float)
+        locations = bits if binary else rng.normal(size=(count, SIZE, 2))
+        shapes = np.where(np.arange(SIZE + 1)[:, None], values["alpha"][:, None, None], 2.0) * beta[:, None]
+        logs = geweke.log_gammas(
+            rng, np.maximum(shapes + values["kappa"][:, None, None] * np.eye(SIZE + 1, SIZE, -1), 1e-30)
+        )
+        logs[:, 1:] -= values["decay"][:, None, None] * divergences(locations) + np.where(
+            np.eye(SIZE) * semi, np.inf, 0
+        )
+        durations = rng.gamma(3, 0.5, (count, SIZE, len(vars(kernel.durations)) if semi else 1))
+        mean, shape = durations[..., :1], durations[..., -1:]
+        extra = stats.poisson(mean) if durations.shape[2] == 1 else stats.nbinom(shape, shape / (shape + mean))
+        hazards = (
+            extra.pmf(np.arange(LONGEST)) / extra.sf(np.arange(LONGEST) - 1)
+            if semi
+            else np.ones((count, SIZE, LONGEST))
+        )
+        z, age = np.zeros((count, len(STEP)), int), 0
+        for t, step in enumerate(STEP):
+            jumps = (step == 0) | (rng.random(count) < hazards[chain, z[:, t - 1], np.minimum(age, LONGEST - 1)])
+            z[:, t] = np.where(
+                jumps, categorical(rng, softmax(logs[chain, z[:, t - 1] + 1 if step else 0], axis=1)), z[:, t - 1]
+            )
+            age = np.where(jumps, 0, age + 1)
+        return values, beta, z, locations, durations, draw_channels(rng, count), logsumexp(logs, axis=2)
+
+    def data(z, locations, channels):
+        return (
+            draw_linear(rng, channels, np.take_along_axis(locations, z[..., None], 1))
+            if binary
+            else geweke.draw_data(rng, z)
+        )
+
+    def statistics(values, beta, z, locations, durations, channels, x):
+        own = np.take_along_axis(locations, z[..., None], 1)
+        found = geweke.path_statistics(z, np.round(x[..., 1]) if binary else x, beta)
+        if similarity:
+            found |= {"travelled": (np.diff(own, axis=1)[:, :4] ** 2).sum((1, 2)), "spread": (locations**2).sum((1, 2))}
+            found["decay x travelled"] = values["decay"] * found["travelled"]
+        if semi:
+            first = durations[np.arange(len(z)), z[:, 0]]
+            found |= {"mean": first[:, 0], "shape": first[:, -1], "mean x stay": first[:, 0] * (z[:, 0] == z[:, 1])}
+        return geweke.with_values(found | (linear_statistics(channels, own, x) if binary else {}), values)
+
+    values, beta, z, locations, durations, channels, log_totals = forward(count)
+    x = data(z, locations, channels)
+    states = geweke.blank_states(kernel, x[0], count, 0)
+    with np.errstate(divide="ignore"):
+        states = states._replace(
+            paths=geweke.padded(z), log_weights=np.log(np.c_[beta, 0 * beta[:, 0]]), log_totals=log_totals
+        )
+    states = states._replace(samples={name: values.get(name, blank) for name, blank in states.samples.items()})
+    states = states._replace(locations=locations if similarity else None, durations=durations if semi else None)
+    if binary:
+        states = states._replace(parameters=states.parameters._replace(emissions=BinaryEmissions(locations, channels)))
+    for index in range(sweeps):
+        x = data(z, locations, channels) if index else x
+        states = geweke.sweep(kernel, states, x)
+        z, locations = (
+            np.asarray(states.paths)[:, SEQUENCE, STEP],
+            np.asarray(states.locations) if similarity else locations,
+        )
+        channels = states.parameters.emissions.channels if binary else None
+    values = {name: np.asarray(states.samples.get(name, values[name])) for name in values}
+    chains = statistics(values, np.exp(states.log_weights), z, locations, np.asarray(states.durations), channels, x)
+    *prior, _ = forward(10 * count)
+    return geweke.z_scores(statistics(*prior, data(prior[2], prior[3], prior[5])), chains)
+
+
+def local(similarity, sticky, family=geweke.FAMILY):
+    model = geweke.model(2.0 * sticky).replace(family=family)
+    return mcmc.LocalTransitionGibbs(model, similarity, max_states=SIZE, hyperpriors=geweke.hyperpriors(sticky))
+
+
+def semi_markov(durations, similarity=None):
+    options = {"max_states": SIZE, "max_duration": LONGEST, "hyperpriors": geweke.hyperpriors(False)}
+    return mcmc.SemiMarkovGibbs(geweke.model(0.0), durations=durations, similarity=similarity, **options)
+
+
+PRIOR = distributions.Gamma(3.0, 2.0)
+
+
+@effort
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(lambda: local(mcmc.HammingSimilarity(), True, BINARY), id="hamming, sticky"),
+        pytest.param(lambda: local(mcmc.GaussianSimilarity(), False), id="gaussian"),
+        pytest.param(lambda: semi_markov(mcmc.NegativeBinomialDurations(PRIOR, PRIOR)), id="semi-Markov"),
+        pytest.param(lambda: local(Uphill(), False, BINARY), id="asymmetric", marks=slow),
+        pytest.param(lambda: local(None, True), id="no similarity", marks=slow),
+        pytest.param(
+            lambda: semi_markov(mcmc.PoissonDurations(PRIOR), mcmc.GaussianSimilarity()),
+            id="local semi-Markov",
+            marks=slow,
+        ),
+    ],
+)
+def test_joint_distribution(build, effort):
+    scores = local_scores(build(), *effort)
+    assert geweke.worst(scores) < geweke.LIMIT, scores
+
+
+@effort
+def test_joint_distribution_of_the_factorial_kernel(effort):
+    rng, kernel, (count, sweeps) = np.random.default_rng(0), mcmc.FactorialGibbs(BINARY, concentration=0.7), effort
+
+    def forward(count):
+        on, bits = rng.beta(0.7, 0.7, (3, count, 3)), np.zeros((count, len(STEP), 3))
+        for t, step in enumerate(STEP):
+            bits[:, t] = rng.random((count, 3)) < (np.where(bits[:, t - 1], on[2], on[1]) if step else on[0])
+        return draw_channels(rng, count), bits
+
+    channels, bits = forward(count)
+    features = np.stack([geweke.padded(bits[..., bit]) for bit in range(3)], axis=-1).astype(np.int8)
+    states = geweke.blank_states(kernel, draw_linear(rng, channels, bits)[0], count, 0, features[0])._replace(
+        features=features, channels=channels
+    )
+    for _ in range(sweeps):
+        x = draw_linear(rng, channels, bits)
+        states = geweke.sweep(kernel, states, x)
+        channels, bits = states.channels, np.asarray(states.features)[:, SEQUENCE, STEP]
+    prior = forward(10 * count)
+    scores = geweke.z_scores(linear_statistics(*prior, draw_linear(rng, *prior)), linear_statistics(channels, bits, x))
+    assert geweke.worst(scores) < geweke.LIMIT, scores
+
+
+def test_with_similarity_one_the_posterior_is_that_of_blocked_gibbs():
+    class Alike(mcmc.Similarity):
+        def divergence(self, source, target):
+            return 0 * source
+
+    x, together = np.tile([0, 0, np.nan, 2, 2, 1, 2, 0, 0], (1500, 1)), []
+    for kernel in (
+        mcmc.BlockedGibbs(geweke.model(2.0), max_states=4),
+        mcmc.LocalTransitionGibbs(geweke.model(2.0), Alike(decay_prior=None), max_states=4),
+    ):
+        states = geweke.blank_states(kernel, x[0], len(x), 0)
+        states = states._replace(paths=geweke.padded(np.zeros(x.shape)), log_weights=states.log_weights - np.log(4))
+        for _ in range(25):
+            states = geweke.sweep(kernel, states, x)
+        z = np.asarray(states.paths)[:, SEQUENCE, STEP]
+        together.append((z[:, :, None] == z[:, None, :]).mean(0))
+    np.testing.assert_allclose(*together, atol=0.06)
+
+
+def test_binary_features_are_recovered_and_millions_of_failures_stay_finite():
+    rng = np.random.default_rng(0)
+    features, weights = rng.integers(2, size=(12, 3)).repeat(25, axis=0), rng.normal(size=(4, 8))
+    x = rng.normal(weights[0] + features @ weights[1:], 0.3)
+    model = hmm.HDPHMM(emissions.BinaryLinearGaussian(weights=weights), alpha=20, kappa=0)
+    run = MCMC(
+        mcmc.LocalTransitionGibbs(model, mcmc.HammingSimilarity(15, None), max_states=20),
+        num_warmup=60,
+        num_samples=10,
+        progress_bar=False,
+    )
+    run.run(jax.random.key(0), x, extra_fields=("features",))
+    assert run.get_extra_fields()["features"].shape == (10, 1, 300, 3)
+    assert metrics.f1_score(features, run.get_extra_fields()["features"][-1, 0]) > 0.9
+    assert run.get_samples()["failures"].max() > 1e6
+    assert all(np.isfinite(values).all() for values in run.get_samples().values())
+
+
+@slow
+def test_explicit_durations_segment_better_than_stickiness():
+    from bench.local_transitions import durations
+
+    sticky, semi = durations()
+    assert semi["Hamming"] < sticky["Hamming"] - 0.02
+
+
+@slow
+def test_held_out_likelihood_of_a_semi_markov_model():
+    (x, _), (held_out, _) = datasets.regular_durations(), datasets.regular_durations(1)
+    model, scores = hmm.HDPHMM(emissions.Gaussian.from_data(x)), []
+    for kernel in (mcmc.BlockedGibbs(model, max_states=8), mcmc.SemiMarkovGibbs(model, max_states=8)):
+        run = MCMC(kernel, num_warmup=150, num_samples=20, progress_bar=False)
+        run.run(jax.random.key(0), x, extra_fields=("parameters",))
+        scores.append(mcmc.log_predictive(run, held_out).sum())
+    assert scores[0] < scores[1] < scores[0] + 500
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mcmc.LocalTransitionGibbs(geweke.model(0), mcmc.HammingSimilarity()), "needs BinaryLinearGaussian"),
+        (lambda: mcmc.LocalTransitionGibbs(geweke.model(0), "hamming"), "similarity must be"),
+        (lambda: mcmc.GaussianSimilarity(decay=-1), "decay"),
+        (lambda: mcmc.SemiMarkovGibbs(geweke.model(0), max_states=1), "max_states"),
+        (lambda: mcmc.PoissonDurations(mean=20), "prior on mean"),
+        (lambda: mcmc.FactorialGibbs(geweke.FAMILY), "family must be"),
+        (lambda: emissions.BinaryLinearGaussian(np.ones(3)), "weights"),
+        (lambda: hmm.fit(jax.random.key(0), hmm.HDPHMM(BINARY), np.ones((4, 2))), "no conjugate update"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
