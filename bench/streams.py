@@ -34,7 +34,7 @@ def scored(model: nrm.NRMMixture, posterior: nrm.Posterior, test: Any) -> harnes
 
 
 def kos() -> list[harness.Row]:
-    """The paper's Table 1. ADF: the median of 5 random orders. EP and Gibbs: the file's order; Gibbs's last 50 draws."""
+    """The paper's Table 1. ADF: the median of 5 random orders. The others: the file's order."""
     (train, test), rows = kos_split(), []
     for prior, model in KOS_MODELS.items():
         orders = [nrm.fit(jax.random.key(seed), model, train, shuffle=True, progress=False) for seed in range(5)]

@@ -7,10 +7,13 @@ from hdpvi._version import __version__
 
 if TYPE_CHECKING:
     from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
-    from hdpvi.data import Documents, Graph, Sequences, as_sequences
+    from hdpvi._monitor import Checkpoint
+    from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
 
 __all__ = [
+    "Batches",
+    "Checkpoint",
     "Documents",
     "Graph",
     "Sequences",
@@ -32,7 +35,16 @@ __all__ = [
     "save",
 ]
 
-_HOMES = {"Documents": "data", "Graph": "data", "Sequences": "data", "as_sequences": "data", "load": "io", "save": "io"}
+_HOMES = {
+    "Batches": "data",
+    "Checkpoint": "_monitor",
+    "Documents": "data",
+    "Graph": "data",
+    "Sequences": "data",
+    "as_sequences": "data",
+    "load": "io",
+    "save": "io",
+}
 
 
 def __getattr__(name: str) -> Any:

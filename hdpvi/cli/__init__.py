@@ -29,6 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            warnings.filterwarnings("error", "the fit was interrupted")
             with compilation_cache(not options.no_cache):
                 options.run(options)
             sys.stdout.flush()
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         note(f"hdpvi: error: {error}")
         return 1
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, UserWarning):
         note("hdpvi: interrupted")
         return 130
     return 0

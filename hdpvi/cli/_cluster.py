@@ -46,8 +46,7 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     import jax
 
-    from hdpvi import nrm
-    from hdpvi.io import _archive
+    from hdpvi import _archive, nrm
     from hdpvi.io._clusters import format_clusters
 
     if options.epochs < 1:

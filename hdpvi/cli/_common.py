@@ -68,7 +68,7 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 @contextmanager
 def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[str, BinaryIO]]:
     """Open the requested outputs now, so that a bad path fails before the fit, and put them in place at the end."""
-    from hdpvi.io._atomic import atomic_writer
+    from hdpvi._atomic import atomic_writer
 
     paths = given(options, "labels", "model", "plot")
     taken = {path.expanduser().resolve(): "the input" for path in (options.file, *inputs) if path}

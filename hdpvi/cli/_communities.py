@@ -45,8 +45,8 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     import jax
 
-    from hdpvi import mmsb
-    from hdpvi.io import _archive, format_memberships
+    from hdpvi import _archive, mmsb
+    from hdpvi.io import format_memberships
 
     with _common.outputs(options) as files:
         model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))

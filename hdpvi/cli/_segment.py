@@ -51,8 +51,9 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     import jax
 
+    from hdpvi import _archive
     from hdpvi.data._sequences import BadValue
-    from hdpvi.io import _archive, format_labels
+    from hdpvi.io import format_labels
 
     with _common.outputs(options) as files:
         table = _read(options)

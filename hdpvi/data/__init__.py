@@ -2,6 +2,7 @@
 
 from hdpvi.data._documents import Documents
 from hdpvi.data._graph import Graph
+from hdpvi.data._lazy import Batches
 from hdpvi.data._sequences import Sequences, as_sequences
 
-__all__ = ["Documents", "Graph", "Sequences", "as_sequences"]
+__all__ = ["Batches", "Documents", "Graph", "Sequences", "as_sequences"]

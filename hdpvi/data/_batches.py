@@ -8,21 +8,39 @@ from hdpvi.data._sequences import Sequences, end_to_end
 
 def take(data: Sequences, indices: np.ndarray) -> Sequences:
     """Some of the sequences."""
+    if not len(indices):
+        nothing = np.zeros(0, np.int32)
+        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0)
     lengths = np.asarray(data.lengths, np.int64)
     rows = ranges((np.cumsum(lengths) - lengths)[indices], lengths[indices])
     return end_to_end(np.asarray(data.values)[rows], lengths[indices])
 
 
 def split(data: Sequences, num_batches: int) -> list[Sequences]:
-    """At most one batch per sequence. Batches of similar shape are padded to the same one."""
+    """Batches of about equal total length, at most one per sequence."""
     if min(num_batches, len(data)) == 1:
         return [data]
     group = balance(np.asarray(data.lengths), min(num_batches, len(data)))
-    parts = [take(data, np.flatnonzero(group == index)) for index in range(group.max() + 1)]
-    shapes = np.array([part._lanes.shape for part in parts])
-    most = max(map(len, parts))
-    similar = (shapes[:, None] <= 1.3 * shapes).all(2) & (shapes <= 1.3 * shapes[:, None]).all(2)
-    return [pad(part, shapes[alike].max(0), most) for part, alike in zip(parts, similar, strict=True)]
+    return [take(data, np.flatnonzero(group == index)) for index in range(group.max() + 1)]
+
+
+def shards(data: Sequences, count: int) -> list[Sequences]:
+    """Consecutive runs of sequences of about equal total length; some may be empty."""
+    if count == 1:
+        return [data]
+    group = (count * (np.cumsum(data.lengths) - data.lengths / 2) // max(data.lengths.sum(), 1)).astype(int)
+    return [take(data, np.flatnonzero(group == index)) for index in range(count)]
+
+
+def common_shapes(sizes: np.ndarray) -> np.ndarray:
+    """For each batch's (steps, lanes, sequences), the size to pad it to, which similar batches share."""
+    kinds, index = np.unique(np.maximum(sizes, 1), axis=0, return_inverse=True)
+    padded, left = kinds.copy(), np.ones(len(kinds), bool)
+    while left.any():
+        longest = kinds[left][-1, :2]
+        alike = left & (kinds[:, :2] <= 1.25 * longest).all(1) & (longest <= 1.25 * kinds[:, :2]).all(1)
+        padded[alike], left = kinds[alike].max(0), left & ~alike
+    return padded[index.ravel()]
 
 
 def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:

@@ -29,6 +29,7 @@ class Documents(Struct):
     _lengths: Any
     _log_coefficients: Any  # the multinomial coefficient of each document
     vocab_size: int = static()
+    _most_entries: int | None = static(default=None)  # a bound per document, for loops that are differentiated
 
     @classmethod
     def from_counts(cls, counts: Any, first_row: int = 0) -> "Documents":
@@ -58,7 +59,16 @@ class Documents(Struct):
             rows[repeated], special.gammaln(values[repeated] + 1), size
         )
         offsets, words, large = (x.astype(np.int32) for x in (matrix.indptr, matrix.indices[order], large))
-        return cls(offsets, words, values[order], large, lengths, coefficients, matrix.shape[1])
+        return cls(
+            offsets,
+            words,
+            values[order],
+            large,
+            lengths,
+            coefficients,
+            matrix.shape[1],
+            1 << int(np.diff(offsets).max(initial=1) - 1).bit_length(),
+        )
 
     def __len__(self) -> int:
         return len(self._lengths)

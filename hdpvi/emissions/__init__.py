@@ -4,6 +4,7 @@ from hdpvi.emissions._autoregressive import AutoRegressive
 from hdpvi.emissions._bernoulli import Bernoulli
 from hdpvi.emissions._binary_linear import BinaryLinearGaussian
 from hdpvi.emissions._categorical import Categorical
+from hdpvi.emissions._conformance import check_family
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
@@ -20,4 +21,5 @@ __all__ = [
     "Gaussian",
     "Multinomial",
     "Poisson",
+    "check_family",
 ]

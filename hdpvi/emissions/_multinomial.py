@@ -15,7 +15,7 @@ from hdpvi.emissions._family import Family, is_count
 
 
 class Multinomial(Family, saved_as="emissions.Multinomial"):
-    """A row of word counts, given its total, with probabilities ~ Dirichlet(concentration): one number, or one per word.
+    """Word counts, given their total, with probabilities ~ Dirichlet(concentration): one number, or one per word.
 
     The streaming engine and its sampler read documents sparsely, at a cost that follows their non-zero counts.
     Totals are not modelled, so a simulated row has `simulated_length` tokens.

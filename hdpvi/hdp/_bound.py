@@ -106,16 +106,18 @@ def optimize_sticks(prior: Prior, sticks: Sticks, theta: Array) -> Sticks:
     return _maximize(lambda q: surrogate(q, q.expected_weights(prior.num_states)), sticks, surrogate.log_u)
 
 
-def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[Sticks, Array]:
+def update(
+    prior: Prior, counts: Array, sticks: Sticks | None = None, *, differentiable: bool = False
+) -> tuple[Sticks, Array]:
     """The best q(u) and theta for expected (rows, capacity) `counts`, found together.
 
     theta is alpha E[beta] + kappa + counts for any q(u) (Eq. 24), so it is substituted before L-BFGS runs.
     Alternating the two converges to the same point, but over many laps. The search starts from `sticks`, or
-    from a guess where their omega is zero. q(u) is a constant under differentiation: at the optimum the bound's
-    gradient does not depend on it.
+    from a guess where their omega is zero. Unless `differentiable`, q(u) is a constant under differentiation, which
+    is enough for the gradient of the bound at this optimum.
     """
     counts = jnp.pad(jnp.maximum(jnp.asarray(counts, float), 0), ((0, 0), (0, 1)))
-    fixed, fixed_counts = jax.lax.stop_gradient((prior, counts))
+    fixed, fixed_counts = (prior, counts) if differentiable else jax.lax.stop_gradient((prior, counts))
     surrogate, (used, own) = _Surrogate.of(fixed, counts.shape[1] - 1), fixed._cells(counts.shape[1])
     base = jnp.where(used, fixed_counts + jnp.where(own, fixed.kappa, 0), 1)
     alpha = jnp.where(used, fixed.alpha[:, None], 0)
@@ -130,17 +132,18 @@ def update(prior: Prior, counts: Array, sticks: Sticks | None = None) -> tuple[S
     start = Sticks((tables + 1) / (tables + 1 + _after(tables) + fixed.gamma), surrogate.log_u + surrogate.log_rest)
     if sticks is not None:
         start = jax.tree.map(lambda warm, cold: jnp.where(sticks.omega > 0, warm, cold), sticks, start)
-    best = _maximize(objective, jax.lax.stop_gradient(start), tables + 1)
+    best = _maximize(objective, start, tables + 1, surrogate.active if differentiable else None)
     return best, jnp.where(used, prior._pseudocounts(best) + counts, 0)
 
 
-def improve_sticks(prior: Prior, counts: Array, sticks: Sticks) -> Sticks:
+def improve_sticks(prior: Prior, counts: Array, sticks: Sticks, differentiable: bool = False) -> Sticks:
     """Most of what `update` gains, for very many rows of one alpha and no kappa: the rows are summed once.
 
     Gamma(n + a) / Gamma(a) is bounded below by a constant times a^m, tightly at the present a = alpha E[beta_k],
     where m is the expected number of tables (Minka, 2000). So the step never lowers the bound.
     """
-    prior, counts, sticks = jax.lax.stop_gradient((prior, counts, sticks))
+    if not differentiable:
+        prior, counts, sticks = jax.lax.stop_gradient((prior, counts, sticks))
     surrogate, alpha = _Surrogate.of(prior, counts.shape[1]), prior.alpha[0]
     used = jnp.append(surrogate.active, True)
     share = jnp.where(used, alpha * sticks.expected_weights(prior.num_states), 1)[:-1]
@@ -151,7 +154,7 @@ def improve_sticks(prior: Prior, counts: Array, sticks: Sticks) -> Sticks:
         share = jnp.where(used, alpha * weights, 1)
         return surrogate(q, weights) + (len(counts) * gammaln(share) + jnp.append(tables, 0) * jnp.log(share)).sum()
 
-    return _maximize(objective, sticks, tables + 1)
+    return _maximize(objective, sticks, tables + 1, surrogate.active if differentiable else None)
 
 
 def _after(x: Array) -> Array:
@@ -159,8 +162,14 @@ def _after(x: Array) -> Array:
     return dot(x, np.tri(len(x), k=-1, dtype=x.dtype))
 
 
-def _maximize(objective: Callable[[Sticks], Array], start: Sticks, curvature: Array) -> Sticks:
-    """L-BFGS on logit(rho) and log(omega), scaled by a guess at their curvature."""
+def _maximize(
+    objective: Callable[[Sticks], Array], start: Sticks, curvature: Array, active: Array | None = None
+) -> Sticks:
+    """L-BFGS on logit(rho) and log(omega), scaled by a guess at their curvature.
+
+    Given which sticks are `active`, the optimum can be differentiated, by the implicit function theorem.
+    """
+    start, curvature = jax.lax.stop_gradient((start, curvature))
     rho, omega = jnp.asarray(start.rho, float), jnp.asarray(start.omega, float)
     units = jnp.concatenate([1 / jnp.sqrt(curvature), jnp.full(len(rho), 1.4)])
 
@@ -168,4 +177,17 @@ def _maximize(objective: Callable[[Sticks], Array], start: Sticks, curvature: Ar
         odds, growth = jnp.split(jnp.exp(units * offset), 2)
         return Sticks(rho * odds / (rho * odds + 1 - rho), omega * growth)
 
-    return move(minimize(lambda offset: -objective(move(offset)), jnp.zeros(2 * len(rho))))
+    def loss(offset: Array) -> Array:
+        return -objective(move(offset))
+
+    zeros = jnp.zeros(2 * len(rho))
+    if active is None:
+        return move(minimize(loss, zeros))
+
+    def slopes(offset: Array) -> Array:
+        return jax.grad(loss)(offset) + jnp.where(jnp.tile(active, 2), 0, offset)
+
+    def solve_linear(hessian: Callable[[Array], Array], vector: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(hessian)(zeros), vector)
+
+    return move(jax.lax.custom_root(slopes, zeros, lambda _, start: minimize(loss, start), solve_linear))

@@ -6,7 +6,7 @@ from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._parameters import Parameters, parameters, simulate
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import init
-from hdpvi.hmm._steps import global_step, local_step
+from hdpvi.hmm._steps import global_step, laps, local_step
 from hdpvi.hmm._stochastic import Stochastic
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "fit",
     "global_step",
     "init",
+    "laps",
     "local_step",
     "log_likelihood",
     "marginals",

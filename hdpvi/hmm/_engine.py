@@ -10,24 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import hdp, memoized
+from hdpvi import _devices, hdp, memoized
 from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
-from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations, observe, too_coarse
+from hdpvi.emissions._observations import too_coarse
+from hdpvi.hmm._feed import Batch, Feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
-from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, global_step, summarize
+from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, summarize, update
 
 
 class TooCoarse(ArithmeticError):
     """Float32 cannot resolve the likelihoods of these data."""
-
-
-class Batch(NamedTuple):
-    observations: Observations
-    rows: Any  # (steps, lanes)
-    counted: Any = None  # (steps, lanes) false in the buffers of subchains
 
 
 class Globals(NamedTuple):
@@ -38,10 +32,9 @@ class Globals(NamedTuple):
 
 
 class Engine:
-    def __init__(self, model: HDPHMM, parts: list[Sequences], dtype: Any, method: str, max_states: int | None) -> None:
-        self.model, self.dtype, self.method, self.max_states = jax.device_put(model), dtype, method, max_states
-        self.batches = [Batch(_observe(self.model.family, part, dtype), jax.device_put(part._lanes)) for part in parts]
-        self.num_rows = sum(int(part.lengths.sum()) for part in parts)
+    def __init__(self, model: HDPHMM, batches: Feed, method: str, max_states: int | None) -> None:
+        self.model, self.batches, self.method, self.max_states = jax.device_put(model), batches, method, max_states
+        self.dtype, self.mesh, self.num_rows = batches.dtype, batches.mesh, batches.num_rows
 
     def capacity(self, num_states: int) -> int:
         """Room for `num_states`, in a few buckets. On small data, padding costs less than compiling."""
@@ -54,10 +47,14 @@ class Engine:
         """A state from guessed statistics, which have one row per active state."""
         size = len(guess.emissions)
         room = room or self.capacity(size)
+        place = jax.local_devices()[0] if self.mesh else None  # where summed statistics will come back to
         earlier = earlier or jax.tree.map(np.zeros_like, guess)
         start = Globals(Posterior(hdp.Sticks(*np.zeros((2, room))), None, None, np.int32(size)), resized(earlier, room))
         return memoized.begin(
-            self.global_step, jax.device_put(start), jax.device_put(resized(guess, room)), len(self.batches)
+            self.global_step,
+            jax.device_put(start, place),
+            jax.device_put(resized(guess, room), place),
+            len(self.batches),
         )
 
     def lap(self, state: memoized.State) -> memoized.State:
@@ -82,8 +79,8 @@ class Engine:
         """Host statistics of the optimal q(z) for the state's posterior."""
         parts = []
         for batch in self.batches:
-            statistics, details = self.local_step(state.parameters, batch)
-            parts.append(statistics if details.exact else self.local_step(state.parameters, batch, log_space=True)[0])
+            statistics, exact = self.local_step(state.parameters, batch)
+            parts.append(statistics if exact else self.local_step(state.parameters, batch, log_space=True)[0])
         return jax.tree.map(lambda *x: sum(x), *to_host(parts))
 
     def closing_elbo(self, state: memoized.State) -> float:
@@ -103,8 +100,21 @@ class Engine:
 
     def local_step(
         self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
+    ) -> tuple[Statistics, Array]:
+        """A batch's statistics, and whether its q(z) is the optimal one."""
+        statistics, details = self.inspect(parameters, batch, log_space, mapped)
+        return statistics, details.exact
+
+    def inspect(
+        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
     ) -> tuple[Statistics, Details]:
-        return _local_step(self.model.family, parameters.chain, batch, self.method, log_space, mapped)
+        shared = self.model.family, parameters.chain
+        if self.mesh is None:
+            return _local_step(*shared, batch, self.method, log_space, mapped, None)
+        statistics, details = _local_step(
+            *_devices.replicated(self.mesh, shared), batch, self.method, log_space, False, self.mesh
+        )
+        return _devices.local_copy(statistics), details._replace(exact=_devices.local_copy(details.exact))
 
     def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
         start = parameters.posterior.replace(theta=None, emission_statistics=None)
@@ -118,22 +128,28 @@ class Engine:
         self.check_precision(after.parameters)
         # Only the optimal q(z) is sure to raise the ELBO, and the floor on transitions can make it another.
         fell = before.details and float(before.objective) - float(after.objective) > 1e-6 * self.num_rows
-        if fell and not all(details.exact for details in after.details):
+        if fell and not all(after.details):
             return memoized.lap(partial(self.local_step, log_space=True), self.global_step, before, self.batches)
         return after
 
 
-_observe = driver_jit("dtype")(observe.__wrapped__)  # type: ignore[attr-defined]
-
-
-@driver_jit("method", "log_space", "mapped")
+@driver_jit("method", "log_space", "mapped", "mesh")
 def _local_step(
-    family: Family, chain: Chain, batch: Batch, method: str, log_space: bool, mapped: bool
+    family: Family, chain: Chain, batch: Batch, method: str, log_space: bool, mapped: bool, mesh: Any
 ) -> tuple[Statistics, Details]:
-    lanes = batch.observations.lanes(batch.rows)
-    lanes = lanes if batch.counted is None else lanes._replace(weights=lanes.weights & batch.counted)
-    step = partial(summarize, family, observations=batch.observations, lanes=lanes, method=method, log_space=log_space)
-    return (jax.vmap(step) if mapped else step)(chain)
+    def step(family: Family, chain: Chain, batch: Batch) -> tuple[Statistics, Details]:
+        lanes = batch.observations.lanes(batch.rows)
+        lanes = lanes if batch.counted is None else lanes._replace(weights=lanes.weights & batch.counted)
+        return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space)
+
+    def on_device(shared: tuple[Family, Chain], batch: Batch) -> tuple[Any, Any]:
+        statistics, details = step(*shared, batch)
+        return (statistics, (~details.exact).astype(jnp.int32)), details[:2]
+
+    if mesh is None:
+        return (jax.vmap(step, (None, 0, None)) if mapped else step)(family, chain, batch)
+    (statistics, inexact), (labels, log_scales) = _devices.summed_over(mesh, on_device)((family, chain), batch)
+    return statistics, Details(labels, log_scales, inexact == 0)
 
 
 @driver_jit("mapped")
@@ -142,7 +158,7 @@ def _global_step(
 ) -> tuple[Globals, Array]:
     def step(start: Posterior, earlier: Statistics, total: Statistics) -> tuple[Globals, Array]:
         total = jax.tree.map(jnp.add, total, earlier)
-        posterior = global_step(model, start, total)
+        posterior = update(model, start, total)
         chain = expected_chain(model, posterior)
         coarse = too_coarse(np.float32, chain.weights, total.emissions, total.counts.sum(0))
         return Globals(posterior, earlier, chain, coarse), bound(model, posterior, chain, total)

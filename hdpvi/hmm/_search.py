@@ -1,9 +1,8 @@
 """One restart's search for the best ELBO: which moves to try on an HDP-HMM, and in what order."""
 
-from itertools import count
-
 import numpy as np
 
+from hdpvi import _devices
 from hdpvi._precision import to_host
 from hdpvi.hmm._draft import STICK_COST, Draft, merge_gains
 from hdpvi.hmm._engine import Engine, resized
@@ -21,36 +20,45 @@ EMPTY = 0.01
 
 
 class Search(_moves.Search):
+    FIELDS = (*_moves.Search.FIELDS, "next_name", "capped", "quiet")
+    rng: np.random.Generator
+
     def __init__(self, engine: Engine, rng: np.random.Generator, state: State, threshold: float) -> None:
         super().__init__(state, int(state.parameters.posterior.num_states), engine.max_states, threshold)
         self.engine, self.rng, self.model = engine, rng, to_host(engine.model)
-        self.new_names, self.capped = count(len(self.names)), False
+        self.next_name, self.capped, self.quiet = len(self.names), False, 0
 
     def run(self, moves: bool) -> Laps[None]:
-        quiet = 0
-        while not self.settled or (moves and quiet < QUIET_ROUNDS):
+        while not self.settled or (moves and self.quiet < QUIET_ROUNDS):
             for _ in range(LAPS_PER_ROUND):
                 if not self.settled:
                     yield from self._advance()
             if moves:
                 before = self.accepted.total()
-                yield from self._round(last=quiet == QUIET_ROUNDS - 1)
-                quiet = quiet + 1 if self.accepted.total() == before else 0
+                yield from self._round(last=self.quiet == QUIET_ROUNDS - 1)
+                self.quiet = self.quiet + 1 if self.accepted.total() == before else 0
+            self.mark()
         self.converged = True
 
     def _round(self, last: bool) -> Laps[None]:
         while (yield from self._try(self._merges())):
             pass
-        samples = survey(self.rng, self.engine, self.state)
+        rng = self._own_rng()
+        samples = survey(rng, self.engine, self.state)
         if (yield from self._try(self._deletions(samples))):
-            samples = survey(self.rng, self.engine, self.state)
-        splits = best_splits(self.rng, self.engine, self.model, self._draft(), samples, hopeful=last)
+            rng = self._own_rng()
+            samples = survey(rng, self.engine, self.state)
+        splits = best_splits(rng, self.engine, self.model, self._draft(), samples, hopeful=last)
         promising = [split for split in splits if split.gain > 0]
         self.capped = len(self.names) == self.engine.max_states and (self.capped if last else bool(promising))
         if not (yield from self._try([self._birth(split) for split in promising])) and not last:
             yield from self._try(self._exchanges(splits))
         if last:
             yield from self._try([Move("reorder", tuple(self.names), lambda draft: draft)])
+
+    def _own_rng(self) -> np.random.Generator:
+        """For draws whose number depends on the rows, which differ between processes."""
+        return np.random.default_rng(self.rng.integers(2**63))
 
     def _attempt(self, draft: Draft) -> Laps[bool]:
         """Refine a proposal until it wins, or gains too slowly ever to."""
@@ -89,16 +97,14 @@ class Search(_moves.Search):
         size, log_rows, statistics = len(draft.names), np.asarray(chain.log_rows), draft.emissions.sum(0)
         kl = (statistics * np.asarray(chain.weights)[:size]).sum(1) - self.engine.log_evidence(statistics)
         leaving = -(draft.counts[0, 1:] * log_rows[1 : size + 1, :size] * (1 - np.eye(size))).sum(1)
-        gains = (
-            kl
-            + leaving
-            + 3 * STICK_COST
-            - draft.sizes * deletion_losses(self.engine.model.family, chain.weights, size, samples)
-        )
+        losses = _devices.gathered(
+            self.engine.mesh, deletion_losses(self.engine.model.family, chain.weights, size, samples)
+        ).max(0)
+        gains = kl + leaving + 3 * STICK_COST - draft.sizes * np.where(np.isneginf(losses), 0, losses)
         return [deletion(draft.names[k]) for k in np.argsort(draft.sizes) if gains[k] > 0 and not draft.kept[k]]
 
     def _birth(self, split: Split) -> Move:
-        name = next(self.new_names)
+        name, self.next_name = self.next_name, self.next_name + 1
         return Move("birth", (split.name,), lambda draft: split.applied(draft, name), 1, attempts=2)
 
     def _exchanges(self, splits: list[Split]) -> list[Move]:

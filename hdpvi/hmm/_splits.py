@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
+from hdpvi import _devices
 from hdpvi._compile import driver_jit
 from hdpvi._numerics import finite_max
 from hdpvi.emissions import Family
@@ -64,6 +65,30 @@ class Split(NamedTuple):
         return Draft(counts, emissions, weights, names)
 
 
+def pooled(mesh: Any, splits: list[Split], num_features: int) -> list[Split]:
+    """The best split of each state among those that the processes found. Only their statistics travel."""
+    if not (mesh and mesh.is_multi_process):
+        return splits
+    shapes = [(2,), (CONTEXTS,), (CONTEXTS,), (2, num_features), (2, CONTEXTS), (2, 2 + CONTEXTS), (2,), ()]
+    edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+
+    def packed(split: Split) -> np.ndarray:
+        neighbours = (
+            np.pad(list(names), (0, CONTEXTS - len(names)), constant_values=-2)
+            for names in (split.sources, split.targets)
+        )
+        return np.concatenate([np.ravel(part) for part in (split[:2], *neighbours, *split.halves)])
+
+    def unpacked(row: np.ndarray) -> Split:
+        (name, gain), *parts = map(np.reshape, np.split(row, edges[:-1]), shapes)
+        sources, targets = ({int(name): place for place, name in enumerate(names) if name > -2} for names in parts[:2])
+        return Split(int(name), gain, Halves(*parts[2:]), sources, targets)
+
+    rows = np.concatenate(_devices.gathered_rows(mesh, np.reshape([*map(packed, splits)], (-1, edges[-1]))))
+    rows = rows[np.argsort(-rows[:, 1], kind="stable")]
+    return [unpacked(rows[index]) for index in np.sort(np.unique(rows[:, 0], return_index=True)[1])]
+
+
 def best_splits(
     rng: np.random.Generator, engine: Engine, model: HDPHMM, draft: Draft, samples: dict[int, Sample], hopeful: bool
 ) -> list[Split]:
@@ -97,7 +122,7 @@ def best_splits(
             splits.append(
                 Split(int(draft.names[state]), gains[best] * (1 if hopeful else scale), chosen, *contexts[index])
             )
-    return sorted(splits, key=lambda split: -split.gain)
+    return pooled(engine.mesh, sorted(splits, key=lambda split: -split.gain), draft.emissions.shape[2])
 
 
 def _contexts(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from hdpvi.data import Sequences
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
-from hdpvi.hmm._steps import global_step
+from hdpvi.hmm._steps import update
 
 STARTS = ("blocks", "kmeans")
 BLOCK_LENGTH = 20
@@ -51,7 +51,7 @@ def _init(
     model, data = lax.stop_gradient((model, data))
     observations = observe(model.family, data, dtype)
     statistics, num_states = guess(key, model.family, data, observations, capacity, init_states, start)
-    return global_step(model, Posterior(hdp.Sticks(*jnp.zeros((2, capacity))), None, None, num_states), statistics)
+    return update(model, Posterior(hdp.Sticks(*jnp.zeros((2, capacity))), None, None, num_states), statistics)
 
 
 def guess(

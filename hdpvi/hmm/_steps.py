@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import instance
+from hdpvi._checks import count, instance
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
@@ -49,19 +49,60 @@ def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: Any, method: str) -> Statistics:
-    model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
-    observations = observe(model.family, data, dtype)
-    chain = expected_chain(model, posterior)
-    return summarize(model.family, chain, observations, observations.lanes(data._lanes), method=method)[0]
+    return _statistics(
+        method, model.family, expected_chain(model, posterior), observe(model.family, data, dtype), data._lanes
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _statistics(method: str, family: Family, chain: Chain, observations: Observations, rows: Array) -> Statistics:
+    return summarize(family, chain, observations, observations.lanes(rows), method=method)[0]
+
+
+@_statistics.defjvp
+def _statistics_jvp(method: str, primals: Any, tangents: Any) -> tuple[Statistics, Statistics]:
+    def in_log_space(family: Family, chain: Chain, observations: Observations, rows: Array) -> Statistics:
+        return summarize(family, chain, observations, observations.lanes(rows), log_space=True)[0]
+
+    return jax.jvp(in_log_space, primals, tangents)
 
 
 @jax.jit
 def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
     """The best q(u), q(pi) and q(phi) for whole-data `statistics`; `posterior` is where L-BFGS starts."""
     check_pair(model, posterior)
-    rows = model._rows(posterior.num_states, len(instance("statistics", statistics, Statistics).emissions))
-    sticks, theta = hdp.update(rows, statistics.counts, posterior.sticks)
+    return update(model, posterior, instance("statistics", statistics, Statistics), differentiable=True)
+
+
+def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differentiable: bool = False) -> Posterior:
+    rows = model._rows(posterior.num_states, len(statistics.emissions))
+    sticks, theta = hdp.update(rows, statistics.counts, posterior.sticks, differentiable=differentiable)
     return Posterior(sticks, theta, statistics.emissions, posterior.num_states)
+
+
+def laps(
+    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: str = "auto"
+) -> tuple[Posterior, Array]:
+    """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
+    check_pair(model, posterior)
+    data = checked(model.family, data)
+    return _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _laps(
+    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, dtype: Any, method: str
+) -> tuple[Posterior, Array]:
+    observations = observe(model.family, data, dtype)
+
+    def lap(carry: tuple[Posterior, Chain], _: None) -> tuple[tuple[Posterior, Chain], Array]:
+        statistics = _statistics(method, model.family, carry[1], observations, data._lanes)
+        posterior = global_step(model, carry[0], statistics)
+        chain = expected_chain(model, posterior)
+        return (posterior, chain), bound(model, posterior, chain, statistics)
+
+    (posterior, _), trace = jax.lax.scan(lap, (posterior, expected_chain(model, posterior)), length=num_laps)
+    return posterior, trace
 
 
 def expected_chain(model: HDPHMM, posterior: Posterior) -> Chain:

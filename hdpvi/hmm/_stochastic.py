@@ -1,17 +1,19 @@
 """Stochastic inference on buffered subchains (Foti, Xu, Laird and Fox, 2014)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from hdpvi._checks import count
+from hdpvi._monitor import Resumable
 from hdpvi._struct import static
 from hdpvi.data import Sequences
 from hdpvi.data._batches import pad
 from hdpvi.data._packing import ranges
 from hdpvi.data._sequences import end_to_end
-from hdpvi.hmm._engine import Batch, Engine
+from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._feed import Batch
 from hdpvi.memoized import State
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 
@@ -68,25 +70,48 @@ def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: Stat
     parts = []
     for group in np.array_split(np.arange(len(first)), -(-len(first) // schedule.batch_size)):
         batch = build(first[group], lengths[group])
-        parts.append(-np.asarray(engine.local_step(state.parameters, batch)[1].log_scales).T[batch.counted.T])
+        parts.append(-np.asarray(engine.inspect(state.parameters, batch)[1].log_scales).T[batch.counted.T])
     return np.concatenate(parts)
 
 
-def stochastic_laps(
-    rng: np.random.Generator, engine: Engine, data: Sequences, schedule: Stochastic, state: State
-) -> Iterator[State]:
-    """After each lap, the state that the lap's summed statistics give. Its objective is an estimate."""
-    build, (first, lengths), step = minibatcher(engine, data, schedule), subchains(data, schedule.subchain_length), 0
-    while True:
-        groups = np.array_split(rng.permutation(len(first)), -(-len(first) // schedule.batch_size))
+class Descent(Resumable):
+    """Stochastic laps, each of which visits every subchain once."""
+
+    FIELDS = ("trace", "steps", "converged")
+    rng: np.random.Generator
+
+    def __init__(
+        self,
+        engine: Engine,
+        rng: np.random.Generator,
+        data: Sequences,
+        schedule: Stochastic,
+        state: State,
+        threshold: float,
+    ) -> None:
+        self.engine, self.rng, self.schedule, self.state, self.threshold = engine, rng, schedule, state, threshold
+        self.build, self.subchains = minibatcher(engine, data, schedule), subchains(data, schedule.subchain_length)
+        self.trace, self.steps, self.converged = list[float](), 0, False
+
+    def lap(self) -> State:
+        (first, lengths), schedule = self.subchains, self.schedule
+        groups = np.array_split(self.rng.permutation(len(first)), -(-len(first) // schedule.batch_size))
         minibatches = (
-            (build(first[group], lengths[group]), len(group) / len(first), schedule.step_size(step + index))
-            for index, group in enumerate(groups)
+            (self.build(first[group], lengths[group]), len(group) / len(first), schedule.step_size(step))
+            for step, group in enumerate(groups, self.steps)
         )
-        state, step = stochastic_lap(engine.local_step, engine.global_step, state, minibatches), step + len(groups)
-        engine.check_precision(state.parameters)
-        parameters, objective = engine.global_step(state.parameters, state.memory[0])
-        yield State(parameters, objective, state.memory[0], state.memory, ())
+        self.state = stochastic_lap(self.engine.local_step, self.engine.global_step, self.state, minibatches)
+        self.engine.check_precision(self.state.parameters)
+        averaged = self.averaged()
+        self.converged = bool(self.trace) and float(averaged.objective) - self.trace[-1] <= self.threshold
+        self.trace, self.steps = [*self.trace, float(averaged.objective)], self.steps + len(groups)
+        self.mark()
+        return averaged
+
+    def averaged(self) -> State:
+        """The state that the last lap's summed statistics give. Its objective is an estimate."""
+        summed = self.state.memory[0]
+        return State(*self.engine.global_step(self.state.parameters, summed), summed, (summed,), ())
 
 
 def minibatcher(engine: Engine, data: Sequences, schedule: Stochastic) -> Callable[[np.ndarray, np.ndarray], Batch]:

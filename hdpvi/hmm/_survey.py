@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from hdpvi import memoized
+from hdpvi import _devices, memoized
 from hdpvi._compile import driver_jit
 from hdpvi.emissions import Family
 from hdpvi.hmm._engine import Engine
 
-MAX_SURVEYED_ROWS = 2_000_000
+MAX_SURVEYED_ROWS = 1_000_000
 WINDOW = 32
 
 
@@ -29,17 +28,23 @@ class Sample(NamedTuple):
 
 def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> dict[int, Sample]:
     """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch."""
-    parts, total = [], 0
-    for index in rng.permutation(len(engine.batches)):
-        (observations, rows, _), details = jax.tree.map(np.asarray, (engine.batches[index], state.details[index]))
-        surprise = np.zeros(len(details.labels), np.float32)
-        surprise[rows[rows >= 0]] = -details.log_scales[rows >= 0]
-        parts.append((observations.inputs, observations.observed, observations.position, details.labels, surprise))
-        if (total := total + len(surprise)) >= MAX_SURVEYED_ROWS:
-            break
-    inputs, observed, position, labels, surprise = (
-        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    )
+    parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.num_rows)
+    for index in rng.permutation(len(engine.batches))[:wanted]:
+        batch = engine.batches[index]
+        for (observations, rows, _), (labels, log_scales) in _devices.local_shards(
+            (batch, engine.inspect(state.parameters, batch)[1][:2])
+        ):
+            surprise = np.zeros(len(labels), np.float32)
+            surprise[rows[rows >= 0]] = -log_scales[rows >= 0]
+            parts.append(
+                [
+                    x[labels >= 0]
+                    for x in (observations.inputs, observations.observed, observations.position, labels, surprise)
+                ]
+            )
+    inputs, observed, position, labels, surprise = map(np.concatenate, zip(*parts, strict=True))
+    if not len(labels):
+        return {}
     source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
     target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
     length = 1024 if engine.num_rows > 4096 else 512
@@ -47,8 +52,7 @@ def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> d
     order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")
     samples = {}
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if (label := int(labels[rows[0]])) < 0:
-            continue
+        label = int(labels[rows[0]])
         if len(rows) > length:
             windows = rows[len(rows) % WINDOW :].reshape(-1, WINDOW)
             priority = rng.random(len(windows))
@@ -65,8 +69,11 @@ def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> d
 
 
 def deletion_losses(family: Family, weights: Array, num_states: int, samples: dict[int, Sample]) -> np.ndarray:
-    """For each state, the log-likelihood that one of its rows loses on average if the best other state takes it."""
-    losses = np.zeros(num_states)
+    """For each state, the log-likelihood that one of its rows loses on average if the best other state takes it.
+
+    It is -inf for a state with no sample.
+    """
+    losses = np.full(num_states, -np.inf)
     for label, sample in samples.items():
         values = np.array(_log_likelihoods(family, weights, sample.inputs))[sample.observed, :num_states]
         own = values[:, label].copy()

@@ -3,6 +3,7 @@
 from hdpvi.mcmc._beam import Beam
 from hdpvi.mcmc._blocked import BlockedGibbs
 from hdpvi.mcmc._collapsed import CollapsedGibbs
+from hdpvi.mcmc._compose import HiddenMarkov, sticky_hdp
 from hdpvi.mcmc._direct import DirectAssignment
 from hdpvi.mcmc._durations import Durations, NegativeBinomialDurations, PoissonDurations
 from hdpvi.mcmc._emissions import Mixture
@@ -23,6 +24,7 @@ __all__ = [
     "FactorialGibbs",
     "GaussianSimilarity",
     "HammingSimilarity",
+    "HiddenMarkov",
     "Hyperpriors",
     "LocalTransitionGibbs",
     "Mixture",
@@ -35,4 +37,5 @@ __all__ = [
     "log_predictive",
     "num_states_posterior",
     "representative_path",
+    "sticky_hdp",
 ]

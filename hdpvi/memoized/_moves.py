@@ -9,11 +9,13 @@ the laps of several restarts together, and stop between any two.
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from hdpvi._monitor import Resumable
 from hdpvi.memoized._laps import State
 
 T = TypeVar("T")
@@ -40,15 +42,17 @@ def merge(first: int, second: int) -> Move:
     return Move("merge", (first, second), lambda draft: draft.merged(first, second), -1)
 
 
-class Search(ABC):
+class Search(Resumable, ABC):
     """Attributes: the best `state` so far, its ELBO after each lap in `trace`, and the moves `accepted`."""
+
+    FIELDS: tuple[str, ...] = ("names", "trace", "accepted", "rejected", "settled")
 
     def __init__(self, state: State, num_states: int, max_states: int | None, threshold: float) -> None:
         self.state, self.max_states, self.threshold = state, max_states, threshold
         self.names = np.arange(num_states)
         self.trace: list[float] = []
         self.accepted: Counter[str] = Counter()
-        self.rejected: Counter[Hashable] = Counter()
+        self.rejected: Counter[str] = Counter()
         self.converged = self.settled = False
 
     @property
@@ -79,8 +83,8 @@ class Search(ABC):
         """Try as many moves together as touch separate states; if they fail, the better half, and so on."""
         sizes = dict(zip(self.names, np.round(4 * np.log2(self._draft().sizes + 1)), strict=True))
 
-        def signature(move: Move) -> Hashable:  # A rejected move is worth another try once its states have changed.
-            return move.kind, *((name, sizes[name]) for name in move.names)
+        def signature(move: Move) -> str:  # A rejected move is worth another try once its states have changed.
+            return move.kind + "".join(f" {name}:{sizes[name]}" for name in move.names)
 
         moves = [move for move in moves if self.rejected[signature(move)] < move.attempts]
         most, failures = len(moves), 0
@@ -116,13 +120,18 @@ def run_together(
     after_lap: Callable[[], None],
 ) -> None:
     """Advance the searches in step, until each has converged or used `max_laps`."""
-    waiting = {generator: next(generator) for generator in [search.run(moves) for search in searches]}
-    for _ in range(max_laps):
-        for generator, state in zip(list(waiting), laps(list(waiting.values())), strict=True):
-            try:
-                waiting[generator] = generator.send(state)
-            except StopIteration:
-                del waiting[generator]
+    running, waiting = {search: search.run(moves) for search in searches}, dict[Any, State]()
+
+    def send(search: Any, state: Any) -> None:
+        waiting.pop(search, None)
+        with suppress(StopIteration):
+            request = running[search].send(state)
+            if len(search.trace) < max_laps:
+                waiting[search] = request
+
+    for search in searches:
+        send(search, None)
+    while waiting:
+        for search, state in zip(list(waiting), laps(list(waiting.values())), strict=True):
+            send(search, state)
         after_lap()
-        if not waiting:
-            break

@@ -6,7 +6,7 @@ from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._predict import block_probabilities, link_probability, memberships
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import init
-from hdpvi.mmsb._steps import elbo, global_step, local_step
+from hdpvi.mmsb._steps import elbo, global_step, laps, local_step
 
 __all__ = [
     "HDPMMSB",
@@ -19,6 +19,7 @@ __all__ = [
     "fit",
     "global_step",
     "init",
+    "laps",
     "link_probability",
     "local_step",
     "memberships",

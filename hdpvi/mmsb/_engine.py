@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import memoized
+from hdpvi import _devices, memoized
 from hdpvi._checks import count
 from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
@@ -43,10 +43,18 @@ class Globals(NamedTuple):
 
 class Engine:
     def __init__(
-        self, key: Array, model: HDPMMSB, graph: Graph, dtype: Any, capacity: int, schedule: Stochastic | None
+        self,
+        key: Array,
+        model: HDPMMSB,
+        graph: Graph,
+        dtype: Any,
+        capacity: int,
+        schedule: Stochastic | None,
+        mesh: Any = None,
     ) -> None:
         self.model, self.graph = jax.device_put((model, graph.replace(_ids=None)))
         self.key, self.dtype, self.most, self.schedule = key, dtype, capacity, schedule
+        self.mesh, self.shared_graph = mesh, mesh and _devices.replicated(mesh, self.graph)
 
     def begin(self, usage: Any, blocks: Any, num_batches: int = 1) -> memoized.State:
         """A state from guessed statistics, which have one column per active community."""
@@ -83,6 +91,20 @@ class Engine:
         )
 
     def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
+        if self.mesh is not None:
+            first, stop = batch or (0, self.graph.num_nodes)
+            edges, places = (
+                np.linspace(first, stop, self.mesh.size + 1).round().astype(np.int32),
+                list(self.mesh.devices),
+            )
+            spans = _devices.from_shards(
+                self.mesh, [edges[places.index(device) :][:2] for device in self.mesh.local_devices]
+            )
+            most = -(-(num_rows or self.graph.num_nodes) // self.mesh.size) + 1
+            potentials = _devices.replicated(self.mesh, parameters.potentials)
+            return _devices.local_copy(
+                _sharded_step(potentials, self.shared_graph, spans, self.dtype, most, self.mesh)
+            ), None
         group_size = self.schedule.non_links + 1 if self.schedule else 0
         return _local_step(
             self.key, parameters.potentials, self.graph, batch, self.dtype, 0 if batch is None else num_rows, group_size
@@ -110,6 +132,16 @@ def _local_step(
     if group_size:
         return summarize(potentials, graph, dtype, sample=(jax.random.fold_in(key, batch), group_size))
     return summarize(potentials, graph, dtype, batch and (batch[0], batch[1], num_rows))
+
+
+@partial(jax.jit, static_argnames=("dtype", "num_rows", "mesh"))
+def _sharded_step(
+    potentials: Potentials, graph: Graph, spans: Array, dtype: Any, num_rows: int, mesh: Any
+) -> Statistics:
+    def on_device(shared: tuple[Potentials, Graph], span: Array) -> tuple[Statistics, None]:
+        return summarize(*shared, dtype, (span[0], span[1], num_rows)), None
+
+    return _devices.summed_over(mesh, on_device)((potentials, graph), spans)[0]
 
 
 @driver_jit("whole")

@@ -1,17 +1,21 @@
 """`fit`: the driver that loops over the pure steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from hdpvi import _devices
 from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
+from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager
-from hdpvi.data._graph import as_graph
+from hdpvi.data._graph import Graph, as_graph
+from hdpvi.memoized import State
 from hdpvi.memoized._moves import run_together
-from hdpvi.memoized._progress import progress_bar
 from hdpvi.mmsb._engine import Engine, Stochastic, trimmed
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
@@ -32,10 +36,14 @@ def fit(
     schedule: Stochastic | None = None,
     max_laps: int = 2000,
     tolerance: float = 0.02,
+    mesh: Mesh | None = None,
+    checkpoint: Any = None,
     callback: Callable[[Result], None] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit the model by variational inference. Communities are merged and deleted, never born.
+
+    Ctrl-C returns the fit so far, with a warning.
 
     Args:
         graph: a `Graph`, pairs of node ids, a SciPy sparse matrix or a NetworkX graph.
@@ -46,41 +54,77 @@ def fit(
         schedule: a `Stochastic`, for graphs too large for N^2 work.
         max_laps: a limit on passes over the graph, those that try out moves included.
         tolerance: laps have converged when one gains less than this many nats per node.
+        mesh: devices to shard tiles of nodes over. Across processes, each may pass a part of the links and of the
+            missing pairs, over the same nodes; those lists are pooled once.
+        checkpoint: a path or a `hdpvi.Checkpoint`. Repeating the call resumes from it, to the same result.
         callback: called after each lap with the result so far.
         progress: whether to show a bar; by default only in a terminal or a notebook.
     """
     if not is_eager(key, model, graph):
-        raise TypeError("fit loops in Python and cannot be traced: use mmsb.init, local_step and global_step")
+        raise TypeError("fit loops in Python and cannot be traced: use mmsb.init and mmsb.laps")
     key, model, graph = random_key(key), instance("model", model, HDPMMSB), as_graph(graph)
     check_sizes("communities", count("max_communities", max_communities), init_communities)
     size = init_communities or min(max_communities, max(graph.num_nodes // 5, 2))
-    if schedule is not None and instance("schedule", schedule, Stochastic) and num_batches != 1:
-        raise ValueError("num_batches is for memoized inference, not a Stochastic schedule")
+    if schedule is not None and instance("schedule", schedule, Stochastic) and (num_batches != 1 or mesh):
+        raise ValueError("a Stochastic schedule takes no num_batches or mesh")
     num_batches, max_laps = min(count("num_batches", num_batches), graph.num_nodes), count("max_laps", max_laps)
     threshold = real("tolerance", tolerance, least=0) * graph.num_nodes
-    dtype, caller_x64 = jax.dtypes.canonicalize_dtype(float), jax.enable_x64.value
+    dtype, mesh, monitor = (
+        jax.dtypes.canonicalize_dtype(float),
+        _devices.flat_mesh(mesh),
+        Monitor(progress, callback, checkpoint),
+    )
+    options = (
+        key,
+        model,
+        model.assortative,
+        size,
+        choice("start", start, STARTS),
+        moves,
+        num_batches,
+        repr(schedule),
+        threshold,
+        dtype.name,
+    )
+    monitor.writes = not (mesh and mesh.is_multi_process and jax.process_index())
 
-    with progress_bar(progress) as bar, jax.enable_x64():
-        engine = Engine(key, fresh(model), graph, dtype, size, schedule)
-        usage, blocks = _guess(key, engine.graph, size, choice("start", start, STARTS), model.assortative)
-        search = Search(engine, engine.begin(usage, blocks, num_batches), threshold)
+    def result(state: State, trace: list[float], converged: bool = False) -> Result:
+        return Result(model, trimmed(state.parameters.posterior, graph), np.array(trace), converged)
 
-        def result() -> Result:
-            return Result(
-                model, trimmed(search.state.parameters.posterior, graph), np.array(search.trace), search.converged
-            )
+    def run() -> Result:
+        common = _devices.shared_digest(mesh, digest(options, graph.directed, graph.node_ids.astype(str)))
+        whole = _pooled(mesh, graph)
+        saved = monitor.restore(lambda: common + digest(whole))
+        engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)
+        search = Search(
+            engine, engine.begin(*_guess(key, engine.graph, size, start, model.assortative), num_batches), threshold
+        )
+        if monitor.checkpoint:
+            search.keep_marks(saved)
+
+        def so_far() -> Callable[[], Result]:
+            return partial(result, search.state._replace(memory=()), list(search.trace))
 
         def report() -> None:
-            bar.set_postfix_str(f"{len(search.names)} communities, ELBO {search.elbo:,.1f}", False)
-            bar.update()
-            if callback is not None:
-                with jax.enable_x64(caller_x64):
-                    callback(result())
+            monitor.report(f"{len(search.names)} communities, ELBO {search.elbo:,.1f}", so_far(), search.progress)
 
         run_together([search], lambda states: [engine.lap(states[0], search.clock)], moves, max_laps, report)
+        monitor.write(so_far(), search.progress)
         closing = float(engine.elbo(search.state.parameters))
-        search.trace[-1] = closing if schedule else max(closing, search.trace[-1])
-        return result()
+        return result(
+            search.state,
+            [*search.trace[:-1], closing if schedule else max(closing, search.trace[-1])],
+            search.converged,
+        )
+
+    return monitor.run(run)
+
+
+def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:
+    if not (mesh and mesh.is_multi_process):
+        return graph
+    links, missing = (np.concatenate(_devices.gathered_rows(mesh, pairs)) for pairs in (graph.links, graph.missing))
+    return Graph._of_rows(links, missing, graph.num_nodes, graph.directed, graph._ids)
 
 
 _guess = jax.jit(guess, static_argnums=(2, 3, 4))

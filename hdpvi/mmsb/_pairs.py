@@ -28,10 +28,11 @@ class Sums(NamedTuple):
 def over_pairs(
     pairs: Array, first: Any, stop: Any, visit: Callable[[Any, Array, Array, Array], Any], carry: Any
 ) -> Any:
-    """Call visit(carry, senders, receivers, valid) on chunks of the sorted pairs whose sender is in [first, stop)."""
+    """Call visit(carry, senders, receivers, valid) on chunks of all pairs, or those from [first, stop)."""
     if not len(pairs):
         return carry
-    low, high = jnp.searchsorted(pairs[:, 0], jnp.array([first, stop], jnp.int32))
+    whole = first is None  # Then the number of chunks is static, and the loop can be differentiated.
+    low, high = (0, len(pairs)) if whole else jnp.searchsorted(pairs[:, 0], jnp.array([first, stop], jnp.int32))
     size = min(CHUNK, len(pairs))
 
     def step(chunk: Array, carry: Any) -> Any:
@@ -48,7 +49,7 @@ def neighbour_sums(graph: Graph, x: Array, reverse: bool = False) -> Array:
         target, source = (receivers, senders) if reverse else (senders, receivers)
         return total.at[target].add(jnp.where(valid[:, None], x[source], 0))
 
-    return over_pairs(graph.links, 0, graph.num_nodes, add, jnp.zeros_like(x))
+    return over_pairs(graph.links, None, None, add, jnp.zeros_like(x))
 
 
 def link_sums(graph: Graph, p: Array, log_blocks: Array, first: Any, stop: Any, symmetric: bool) -> Sums:
@@ -75,16 +76,16 @@ def non_link_sums(
     height = -(-num_rows // tiles)
 
     def add(tile: Array, sums: Sums) -> Sums:
-        top = (first + tile * height).astype(jnp.int32)
+        top = ((first if first is not None else 0) + tile * height).astype(jnp.int32)
         rows = top + jnp.arange(height, dtype=jnp.int32)
 
-        def leave_out(excess: Array, senders: Array, receivers: Array, valid: Array) -> Array:
-            return excess.at[jnp.where(valid, senders - top, height), receivers].set(jnp.inf, mode="drop")
+        def leave_out(absent: Array, senders: Array, receivers: Array, valid: Array) -> Array:
+            return absent.at[jnp.where(valid, senders - top, height), receivers].set(True, mode="drop")
 
-        excess = dot(left[rows], p.T).at[jnp.arange(height), rows].set(jnp.inf, mode="drop")
+        absent = rows[:, None] == jnp.arange(size)
         for pairs in (graph.links, graph.missing):
-            excess = over_pairs(pairs, top, top + height, leave_out, excess)
-        weights, logs = _weights_and_logs(excess)
+            absent = over_pairs(pairs, top, top + height, leave_out, absent)
+        weights, logs = _weights_and_logs(dot(left[rows], p.T), absent)
         inside = (rows < stop)[:, None]
         return Sums(
             sums.sending.at[rows].add(jnp.where(inside, dot(weights, p), 0), mode="drop"),
@@ -92,7 +93,7 @@ def non_link_sums(
             sums.log_normalizer + jnp.where(inside[:, 0], logs, 0).sum(dtype=float),
         )
 
-    return lax.fori_loop(0, tiles, add, _nothing(p, symmetric))
+    return lax.fori_loop(0, tiles, jax.checkpoint(add), _nothing(p, symmetric))
 
 
 def sampled_non_link_sums(
@@ -110,20 +111,20 @@ def sampled_non_link_sums(
     grouped = jnp.zeros((groups, height, p.shape[1]), p.dtype).at[group, slot].set(p)
     left = dot(grouped, jnp.expm1(log_blocks).astype(p.dtype))
     # An empty slot has no membership, so it adds nothing to any sum.
-    excess = jnp.where(jnp.eye(height, dtype=bool), jnp.inf, dot(left, grouped.swapaxes(1, 2)))
+    absent = jnp.tile(jnp.eye(height, dtype=bool), (groups, 1, 1))
     for senders, receivers in (graph.links.T, graph.missing.T):
         together = jnp.where(group[senders] == group[receivers], group[senders], groups)
-        excess = excess.at[together, slot[senders], slot[receivers]].set(jnp.inf, mode="drop")
-    weights, logs = _weights_and_logs(excess)
+        absent = absent.at[together, slot[senders], slot[receivers]].set(True, mode="drop")
+    weights, logs = _weights_and_logs(dot(left, grouped.swapaxes(1, 2)), absent)
     receiving = None if symmetric else dot(weights.swapaxes(1, 2), grouped)[group, slot]
     sums = Sums(dot(weights, grouped)[group, slot], receiving, logs.sum(dtype=float))
     return jax.tree.map(lambda x: x * (size * (size - 1) / max(sampled, 1)), sums)
 
 
-def _weights_and_logs(excess: Array) -> tuple[Array, Array]:
-    """1 / Z and the row sums of log Z, from Z - 1, which keeps its digits where Z is near one. inf marks no pair."""
-    excess = jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1)
-    return 1 / (1 + excess), jnp.log1p(jnp.where(excess == jnp.inf, 0, excess)).sum(-1)
+def _weights_and_logs(excess: Array, absent: Array) -> tuple[Array, Array]:
+    """1 / Z and the row sums of log Z, from Z - 1, which keeps its digits where Z is near one."""
+    excess = jnp.where(absent, 0, jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1))
+    return jnp.where(absent, 0, 1 / (1 + excess)), jnp.log1p(excess).sum(-1)
 
 
 def _nothing(p: Array, symmetric: bool) -> Sums:

@@ -83,19 +83,21 @@ class Search(_moves.Search):
     ones, because it charges heavily for every small membership, and the fit would predict links far worse.
     """
 
+    FIELDS = (*_moves.Search.FIELDS, "clock", "changed")
+
     def __init__(self, engine: Engine, state: State, threshold: float) -> None:
         super().__init__(state, int(state.parameters.posterior.num_communities), None, threshold)
-        self.engine, self.num_batches, self.clock = engine, len(state.memory), 0
+        self.engine, self.num_batches, self.clock, self.changed = engine, len(state.memory), 0, True
         links, size = np.asarray(engine.graph.links), engine.graph.num_nodes
         self.adjacency = sparse.csr_array((np.ones(len(links)), links.T), (size, size))
 
     def run(self, moves: bool) -> Laps[None]:
-        changed = True
-        while changed or not self.settled:
+        while self.changed or not self.settled:
             for _ in range(LAPS_PER_ROUND):
                 if not self.settled:
                     yield from self._advance()
-            changed = moves and (yield from self._round())
+            self.changed = moves and (yield from self._round())
+            self.mark()
         self.converged = True
 
     def _advance(self) -> Laps[None]:
@@ -105,7 +107,7 @@ class Search(_moves.Search):
         self.state = yield self.state
         self.trace.append(self.elbo)
         self.clock += 1
-        self.settled = (
+        self.settled = bool(
             len(self.trace) >= 10 and np.diff(np.reshape(self.trace[-10:], (2, 5)).mean(1))[0] <= 5 * self.threshold
         )
 

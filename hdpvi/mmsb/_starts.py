@@ -45,6 +45,7 @@ def init(
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, start: str) -> Posterior:
+    model = lax.stop_gradient(model)
     usage, blocks = guess(key, graph, size, start, model.assortative)
     extra = capacity - size
     statistics = Statistics(jnp.pad(usage, ((0, 0), (0, extra))), jnp.pad(blocks, ((0, 0), (0, extra), (0, extra))))

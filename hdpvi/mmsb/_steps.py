@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import instance
+from hdpvi._checks import count, instance
 from hdpvi._numerics import dot
 from hdpvi._precision import precisely
 from hdpvi._special import digamma, log_beta
@@ -33,9 +33,25 @@ def local_step(model: HDPMMSB, posterior: Posterior, graph: Any) -> Statistics:
 def global_step(model: HDPMMSB, posterior: Posterior, statistics: Statistics) -> Posterior:
     """The best q(pi) and q(w) for whole-graph `statistics`, after a step on q(u) from that of `posterior`."""
     check_pair(model, posterior)
-    return update(model, posterior.replace(ids=None), instance("statistics", statistics, Statistics)).replace(
-        ids=posterior.ids
-    )
+    return update(
+        model, posterior.replace(ids=None), instance("statistics", statistics, Statistics), differentiable=True
+    ).replace(ids=posterior.ids)
+
+
+def laps(model: HDPMMSB, posterior: Posterior, graph: Any, num_laps: int) -> tuple[Posterior, Array]:
+    """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
+    after, trace = _laps(*_anonymous(model, posterior, graph), count("num_laps", num_laps))
+    return after.replace(ids=posterior.ids), trace
+
+
+@partial(jax.jit, static_argnums=3)
+def _laps(model: HDPMMSB, posterior: Posterior, graph: Graph, num_laps: int) -> tuple[Posterior, Array]:
+    def lap(posterior: Posterior, _: None) -> tuple[Posterior, Array]:
+        statistics = local_step(model, posterior, graph)
+        posterior = global_step(model, posterior, statistics)
+        return posterior, bound(model, posterior, expected_potentials(model, posterior), statistics)
+
+    return jax.lax.scan(lap, posterior, length=num_laps)
 
 
 def elbo(model: HDPMMSB, posterior: Posterior, data: Any) -> Any:
@@ -60,21 +76,25 @@ def _anonymous(model: HDPMMSB, posterior: Posterior, data: Any) -> tuple[HDPMMSB
 
 @partial(jax.jit, static_argnames="dtype")
 def _local_step(model: HDPMMSB, posterior: Posterior, graph: Graph, dtype: Any) -> Statistics:
-    return summarize(expected_potentials(*jax.lax.stop_gradient((model, posterior))), graph, dtype)
+    return summarize(expected_potentials(model, posterior), graph, dtype)
 
 
 @partial(jax.jit, static_argnames="dtype")
 def _elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: Any) -> Array:
     # q(s, r) is optimal, so holding it fixed leaves the gradient as it is.
-    statistics = data if isinstance(data, Statistics) else _local_step(model, posterior, data, dtype)
+    statistics = (
+        data if isinstance(data, Statistics) else _local_step(*jax.lax.stop_gradient((model, posterior)), data, dtype)
+    )
     return bound(model, posterior, expected_potentials(model, posterior), statistics)
 
 
-@partial(jax.jit, static_argnames="move_sticks")
-def update(model: HDPMMSB, posterior: Posterior, statistics: Statistics, move_sticks: bool = True) -> Posterior:
+@partial(jax.jit, static_argnames=("move_sticks", "differentiable"))
+def update(
+    model: HDPMMSB, posterior: Posterior, statistics: Statistics, move_sticks: bool = True, differentiable: bool = False
+) -> Posterior:
     usage, blocks = (jnp.maximum(jnp.asarray(x, float), 0) for x in (statistics.usage, statistics.blocks))
     rows = model._rows(posterior.num_communities, len(usage))
-    sticks = improve_sticks(rows, usage, posterior.sticks) if move_sticks else posterior.sticks
+    sticks = improve_sticks(rows, usage, posterior.sticks, differentiable) if move_sticks else posterior.sticks
     theta = model.alpha * sticks.expected_weights(posterior.num_communities) + jnp.pad(usage, ((0, 0), (0, 1)))
     if not posterior.directed:  # Both directions of a pair bear on one entry of w.
         blocks = jnp.where(jnp.eye(blocks.shape[1], dtype=bool), blocks, blocks + blocks.swapaxes(1, 2))
@@ -101,7 +121,7 @@ def summarize(
 
     With `sample` (a key and a group size), those of the non-links are estimated.
     """
-    first, stop, num_rows = senders or (0, graph.num_nodes, graph.num_nodes)
+    first, stop, num_rows = senders or (None, graph.num_nodes, graph.num_nodes)
     symmetric, log_blocks = senders is None and not graph.directed, potentials.log_blocks
     log_p = jax.nn.log_softmax(potentials.log_memberships, where=potentials.active)
     p = jnp.exp(log_p).astype(dtype)

@@ -1,6 +1,8 @@
 """`fit`: the driver that feeds a stream to the pure steps. And the paper's search for its hyperparameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import jax
@@ -8,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import count, instance, random_key, real
+from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager, to_host
-from hdpvi.memoized._progress import progress_bar
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import log_predictive
 from hdpvi.nrm._result import Result
-from hdpvi.nrm._stream import Stream
+from hdpvi.nrm._stream import Stream, by_size
 
 
 def fit(
@@ -26,10 +28,13 @@ def fit(
     start: Result | Posterior | None = None,
     shuffle: bool = False,
     merge_threshold: float | None = 0.7,
+    checkpoint: Any = None,
     callback: Callable[[Result], None] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Cluster rows as they arrive, making room for new clusters as needed.
+
+    Ctrl-C returns the fit so far, with a warning.
 
     Args:
         key: used only to `shuffle`.
@@ -40,6 +45,8 @@ def fit(
         shuffle: whether to visit the rows of an array or matrix in a random order.
         merge_threshold: after each epoch, a cluster joins a larger one that explains its rows at least this well,
             relative to itself, if they are more probably one than two. None gives no merges.
+        checkpoint: a path or a `hdpvi.Checkpoint`. Repeating the call resumes from it, to the same result.
+            The stream is read again from its beginning, and what was seen is skipped.
         callback: called after each block of about a thousand rows, with the result so far.
         progress: whether to show a bar; by default only in a terminal or a notebook.
     """
@@ -47,38 +54,48 @@ def fit(
         raise TypeError("fit loops in Python and cannot be traced: use nrm.init and nrm.update")
     key, model, num_epochs = random_key(key), instance("model", model, NRMMixture), count("num_epochs", num_epochs)
     threshold = None if merge_threshold is None else real("merge_threshold", merge_threshold)
-    trace = start.cluster_trace.tolist() if isinstance(start, Result) else []
+    earlier = start.cluster_trace.tolist() if isinstance(start, Result) else []
     posterior = start.posterior if isinstance(start, Result) else start and instance("start", start, Posterior)
     data = _shuffled(key, data) if shuffle else data
-    blocks: Iterable[tuple[_rows.Data, int]] = _rows.blocks(model.family, data)
-    blocks = list(blocks) if num_epochs > 1 else blocks
-    dtype, caller_x64 = jax.dtypes.canonicalize_dtype(float), jax.enable_x64.value
+    dtype, monitor = jax.dtypes.canonicalize_dtype(float), Monitor(progress, callback, checkpoint, "row")
+    posterior = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, to_host(posterior))
 
-    with progress_bar(progress, "row") as bar, jax.enable_x64():
-        posterior = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, to_host(posterior))
-        stream = Stream(fresh(model), posterior, dtype, remember=num_epochs > 1)
+    def result(posterior: Posterior, trace: list[list[int]]) -> Result:
+        return Result(model, by_size(posterior), np.array(trace, np.int64).reshape(-1, 2))
 
-        def result() -> Result:
-            return Result(model, stream.by_size(), np.array(trace, np.int64).reshape(-1, 2))
+    def run() -> Result:
+        reader = _in_mode(_rows.blocks(model.family, data), monitor.caller_x64)
+        head = list(reader if num_epochs > 1 else islice(reader, 1))
+        if not head and posterior is None:
+            raise ValueError("the stream has no rows")
+        saved = monitor.restore(lambda: digest(model, posterior, num_epochs, threshold, dtype.name, head))
+        saved = saved or {
+            "posterior": posterior,
+            "stored": [] if num_epochs > 1 else None,
+            "trace": earlier,
+            "place": (0, 0),
+        }
+        stream, trace = Stream(fresh(model), saved["posterior"], dtype, saved["stored"]), saved["trace"]
 
-        for _ in range(num_epochs):
-            for index, (block, size) in enumerate(_in_mode(blocks, caller_x64)):
-                stream.visit(block, size, index)
-                trace.append([size + (trace[-1][0] if trace else 0), stream.num_clusters])
-                bar.set_postfix_str(f"{stream.num_clusters} clusters", False)
-                bar.update(size)
-                if callback is not None:
-                    with jax.enable_x64(caller_x64):
-                        callback(result())
-            if stream.posterior is None:
-                raise ValueError("the stream has no rows")
+        def progress(*place: int) -> Any:
+            return {"posterior": to_host(stream.posterior), "stored": stream.stored, "trace": trace, "place": place}
+
+        for epoch in range(saved["place"][0], num_epochs):
+            for index, (block, size) in enumerate(chain(head, reader)):
+                if (epoch, index) >= saved["place"]:
+                    stream.visit(block, size, index)
+                    trace.append([size + (trace[-1][0] if trace else 0), stream.num_clusters])
+                    so_far = partial(result, stream.posterior, list(trace))
+                    monitor.report(f"{trace[-1][1]} clusters", so_far, partial(progress, epoch, index + 1), size)
             if threshold is not None:
                 stream.merge(threshold)
                 trace[-1:] = [[rows, stream.num_clusters] for rows, _ in trace[-1:]]
-        return result()
+        return result(stream.posterior, trace)
+
+    return monitor.run(run)
 
 
-def _in_mode(items: Iterable[Any], x64: bool) -> Iterable[Any]:
+def _in_mode(items: Iterable[Any], x64: bool) -> Iterator[Any]:
     """Run the caller's iterator in the caller's 64-bit mode."""
     iterator = iter(items)
     while True:

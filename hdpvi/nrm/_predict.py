@@ -85,7 +85,10 @@ def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> An
 
 @partial(jax.jit, static_argnames=("output", "dtype"))
 def _score(model: NRMMixture, posterior: Posterior, data: _rows.Data, output: str, dtype: Any) -> Array:
-    rows, log_urn = _rows.as_rows(model.family, data, dtype), jax.nn.log_softmax(posterior._log_urn(model)[0])
+    rows, log_urn = (
+        _rows.as_rows(model.family, data, dtype, differentiable=True),
+        jax.nn.log_softmax(posterior._log_urn(model)[0]),
+    )
     score = rows.scorer(posterior.statistics)
 
     def visit(row: Array) -> Array:

@@ -42,7 +42,8 @@ class Result(Struct, saved_as="nrm.Result"):
             self.model.sigma, f"Generalized gamma ({self.model.sigma:g})"
         )
         clusters = f"{self.num_clusters:,} cluster{'s' * (self.num_clusters != 1)}"
-        return f"{prior} mixture with {type(self.model.family).__name__} emissions: {clusters} in {int(self.posterior.num_rows):,} rows"
+        family, rows = type(self.model.family).__name__, int(self.posterior.num_rows)
+        return f"{prior} mixture with {family} emissions: {clusters} in {rows:,} rows"
 
     def __str__(self) -> str:
         return self.summary()

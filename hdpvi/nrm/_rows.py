@@ -90,6 +90,7 @@ class SparseRows(NamedTuple):
     family: Multinomial
     documents: Documents
     dtype: Any
+    differentiable: bool  # Loops then run to the longest document, since reverse mode needs their length.
 
     @property
     def present(self) -> Array:
@@ -138,17 +139,22 @@ class SparseRows(NamedTuple):
             counts = jnp.where(index < stop, self.documents.counts[index], 0).astype(self.dtype)
             return visit(carry, self.documents.words[index], counts)
 
-        return lax.fori_loop(0, (stop - first + size - 1) // size, step, carry) if len(self.documents.words) else carry
+        most = self.documents._most_entries if self.differentiable else None
+        return (
+            lax.fori_loop(0, ((most or stop - first) + size - 1) // size, step, carry)
+            if len(self.documents.words)
+            else carry
+        )
 
 
 Rows = DenseRows | SparseRows
 
 
-def as_rows(family: Family, data: Data, dtype: Any) -> Rows:
+def as_rows(family: Family, data: Data, dtype: Any, differentiable: bool = False) -> Rows:
     """Inside jit. `dtype` is for the work on documents; small dense rows take the widest float that is enabled."""
     if isinstance(data, Documents):
         assert isinstance(family, Multinomial)
-        return SparseRows(family, data, dtype)
+        return SparseRows(family, data, dtype, differentiable)
     return DenseRows(family, observe(family, data, jnp.result_type(float)))
 
 

@@ -43,7 +43,11 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
     check_pair(model, posterior)
     data = _rows.read(model.family, rows)
     check_columns(model, posterior, data)
-    blocks = [data] if is_traced(data) or not isinstance(data, Documents) else [block for block, _ in data._blocks()]
+    blocks = (
+        [data]
+        if is_traced(model, posterior, data) or not isinstance(data, Documents)
+        else [block for block, _ in data._blocks()]
+    )
     after = posterior
     for block in blocks:
         after = _update(model, after, block)
@@ -63,7 +67,7 @@ def check_columns(model: NRMMixture, posterior: Posterior, data: Data) -> None:
 
 @jax.jit
 def _update(model: NRMMixture, posterior: Posterior, data: Data) -> Posterior:
-    rows = _rows.as_rows(model.family, data, jnp.result_type(float))
+    rows = _rows.as_rows(model.family, data, jnp.result_type(float), differentiable=True)
 
     def visit(posterior: Posterior, row: Array) -> tuple[Posterior, None]:
         weights, opened, refused = assign(model, posterior, rows, row)

@@ -16,10 +16,12 @@ from hdpvi.nrm._rows import Data
 
 
 class Stream:
-    def __init__(self, model: NRMMixture, posterior: Posterior | None, dtype: Any, remember: bool) -> None:
+    def __init__(
+        self, model: NRMMixture, posterior: Posterior | None, dtype: Any, stored: list[np.ndarray] | None
+    ) -> None:
         self.model, self.dtype = jax.device_put(model), dtype
         self.posterior: Any = posterior
-        self.stored: list[np.ndarray] | None = [] if remember else None  # each block's soft assignments, for EP
+        self.stored = stored  # each block's soft assignments, for EP
 
     def visit(self, block: Data, size: int, index: int) -> None:
         """ADF on a block that is new, and EP on one that is `stored`."""
@@ -70,11 +72,12 @@ class Stream:
         if self.stored is not None:
             self.stored = [np.pad(weights, ((0, 0), (0, slots))) for weights in self.stored]
 
-    def by_size(self) -> Posterior:
-        """A host posterior with the clusters largest first."""
-        host = to_host(self.posterior)
-        order = np.argsort(np.where(host.active, -host.sizes, 1), kind="stable")
-        return jax.tree.map(lambda x: np.ascontiguousarray(x[..., order]) if x.ndim else x, host)
+
+def by_size(posterior: Posterior) -> Posterior:
+    """A host posterior with the clusters largest first."""
+    host = to_host(posterior)
+    order = np.argsort(np.where(host.active, -host.sizes, 1), kind="stable")
+    return jax.tree.map(lambda x: np.ascontiguousarray(x[..., order]) if x.ndim else x, host)
 
 
 @driver_jit("revisit", "dtype")

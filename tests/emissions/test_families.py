@@ -204,3 +204,9 @@ def test_jitter_is_only_along_directions_that_never_vary():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("name", [*(pytest.param(name, marks=pytest.mark.slow) for name in CASES), "multinomial"])
+def test_our_families_pass_the_conformance_check(name):
+    counts = emissions.Multinomial(3, [0.5, 1, 2]), RNG.multinomial(7, [0.2, 0.3, 0.5], 9)
+    assert emissions.check_family(*CASES.get(name, counts)[:2]) is None

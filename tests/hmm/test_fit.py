@@ -34,14 +34,14 @@ def test_fit_reports_the_elbo_of_its_posterior(tolerance, num_batches):
 def test_memoized_laps_never_lower_the_elbo():
     """Straight on the engine, since `fit` would not keep a lap that did."""
     from hdpvi import as_sequences
-    from hdpvi.data._batches import split
     from hdpvi.hmm._engine import Engine
+    from hdpvi.hmm._feed import Feed
 
     x = levels(gap=1.5)[0]
     model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
     with jax.enable_x64():
         first = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
-        engine = Engine(model, split(as_sequences(x), 3), np.dtype(float), "auto", None)
+        engine = Engine(model, Feed(model.family, as_sequences(x), np.dtype(float), 3), "auto", None)
         states = list(itertools.accumulate(range(30), lambda state, _: engine.lap(state), initial=engine.begin(first)))
         trace = [float(state.objective) for state in states[1:]]
         assert np.diff(trace).min() > -1e-9

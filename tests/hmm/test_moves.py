@@ -11,6 +11,7 @@ import hdpvi
 from hdpvi import datasets, emissions, hmm, metrics
 from hdpvi.hmm._draft import STICK_COST, Draft, merge_gains
 from hdpvi.hmm._engine import Engine, resized, trimmed
+from hdpvi.hmm._feed import Feed
 from hdpvi.hmm._search import Search
 from hdpvi.hmm._stochastic import minibatcher, subchains
 from tests.support import compilations, levels
@@ -84,12 +85,10 @@ def test_stochastic_inference_finds_and_keeps_a_rare_state():
 
 def tracked_and_recomputed(x, dtype, init_states, num_batches=1):
     """After each accepted move: its ELBO, and that of its q(z) and posterior as the public steps compute it."""
-    from hdpvi.data._batches import split
-
     data, model = hdpvi.as_sequences(x), gaussian(x)
     first = hmm.local_step(model, hmm.init(KEY, model, data, max_states=init_states, start="kmeans"), data)
     with jax.enable_x64():
-        engine = Engine(model, split(data, num_batches), np.dtype(dtype), "auto", None)
+        engine = Engine(model, Feed(model.family, data, np.dtype(dtype), num_batches), "auto", None)
         search = Search(engine, np.random.default_rng(0), engine.begin(first), 1e-5 * engine.num_rows)
         laps = search.run(moves=True)
         state, pairs = next(laps), []
@@ -125,7 +124,7 @@ def test_the_tracked_elbo_is_exact_in_float32_on_a_million_steps(init_states):
 def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
     x = levels()[0]
     model = gaussian(x, kappa=kappa)
-    engine = Engine(model, [hdpvi.as_sequences(x)], np.dtype(float), "auto", None)
+    engine = Engine(model, Feed(model.family, hdpvi.as_sequences(x), np.dtype(float)), "auto", None)
     statistics = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
     state = engine.begin(statistics.replace(entropy=0.0, log_base=0.0))
     weights = np.asarray(state.parameters.posterior.sticks.expected_weights(8))[:8]
@@ -206,7 +205,7 @@ def test_new_sequences_add_states_and_the_old_ones_stay():
 def test_buffered_subchains_add_up_to_the_whole_sequence(x64):
     data = hdpvi.as_sequences(np.concatenate(levels(gap=2)[0]), [1100, 100])
     model = gaussian(data, kappa=10)
-    engine = Engine(model, [data], np.dtype(float), "auto", None)
+    engine = Engine(model, Feed(model.family, data, np.dtype(float)), "auto", None)
     state = engine.begin(hmm.local_step(model, hmm.init(KEY, model, data, max_states=3, start="kmeans"), data))
     whole, errors = engine.best_statistics(state), []
     for buffer in (0, 40):

@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from hdpvi._atomic import atomic_writer
 from hdpvi._struct import Struct
 from hdpvi._version import __version__
-from hdpvi.io._atomic import atomic_writer
 
 FORMAT_VERSION = 1
 MANIFEST = "hdpvi.json"

@@ -1,0 +1,146 @@
+"""What every `fit` does beside fitting: a progress bar, a callback, checkpoints, and Ctrl-C."""
+
+import hashlib
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from hdpvi import _archive
+from hdpvi._checks import real
+from hdpvi._precision import to_host
+from hdpvi._version import __version__
+
+T = TypeVar("T")
+
+
+class Checkpoint:
+    """Where a fit writes its progress, at most every `seconds`; the same call resumes from that file.
+
+    A path alone stands for `Checkpoint(path)`. `hdpvi.load(path)["result"]` is the fit so far.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], seconds: float = 60) -> None:
+        self.path, self.seconds = Path(path).expanduser(), real("seconds", seconds, least=0)
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"cannot write a checkpoint to {path}: there is no folder {self.path.parent}")
+
+
+class Interrupted(UserWarning):
+    """A fit was stopped by Ctrl-C, and returned what it had."""
+
+
+class Monitor:
+    def __init__(
+        self, progress: bool | None, callback: Callable[[Any], None] | None, checkpoint: Any, unit: str = "lap"
+    ) -> None:
+        if progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, got {progress!r}")
+        self.progress, self.callback, self.unit = progress, callback, unit
+        self.checkpoint = (
+            checkpoint if checkpoint is None or isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        )
+        self.caller_x64, self.writes, self.written = jax.enable_x64.value, True, time.monotonic()
+        self.latest: Any = None
+
+    def restore(self, fingerprint: Callable[[], str]) -> Any:
+        """What the checkpoint holds to resume from, if there is one. It must be of the fit that `fingerprint` names."""
+        if self.checkpoint is None:
+            return None
+        path, self.fingerprint = self.checkpoint.path, f"{__version__} {fingerprint()}"
+        if not path.exists():
+            return None
+        content = _archive.load(path)
+        if not isinstance(content, dict) or "fingerprint" not in content:
+            raise ValueError(f"{path} exists and is not a checkpoint: choose another path")
+        if content["fingerprint"] != self.fingerprint:
+            raise ValueError(
+                f"{path} is the checkpoint of a fit with another key, model, data, options or version of hdpvi: "
+                "choose another path, or delete it. hdpvi.load(path)['result'] is that fit so far"
+            )
+        return content["progress"]
+
+    def report(self, status: str, result: Callable[[], Any], progress: Callable[[], Any], steps: int = 1) -> None:
+        """`result` must stay valid after later steps; `progress` is only called now."""
+        self.latest = result
+        self.bar.set_postfix_str(status, refresh=False)
+        self.bar.update(steps)
+        if self.checkpoint and time.monotonic() - self.written >= self.checkpoint.seconds:
+            self.write(result, progress)
+        if self.callback is not None:
+            so_far = result()
+            with jax.enable_x64(self.caller_x64):
+                self.callback(so_far)
+
+    def write(self, result: Callable[[], Any], progress: Callable[[], Any]) -> None:
+        if self.checkpoint and self.writes:
+            _archive.save(
+                self.checkpoint.path, {"fingerprint": self.fingerprint, "result": result(), "progress": progress()}
+            )
+            self.written = time.monotonic()
+
+    def run(self, fit: Callable[[], T]) -> T:
+        """Call `fit` in 64-bit mode. On Ctrl-C, warn and return the last result that it reported."""
+        from tqdm.auto import tqdm
+
+        hidden = None if self.progress is None else not self.progress
+        with tqdm(unit=f" {self.unit}s", disable=hidden, leave=False) as self.bar, jax.enable_x64():
+            try:
+                return fit()
+            except KeyboardInterrupt:
+                if self.latest is None:
+                    raise
+                warnings.warn("the fit was interrupted: this is its result so far", Interrupted, stacklevel=3)
+                return self.latest()
+
+
+def digest(*things: Any) -> str:
+    """A hash of the values in pytrees of arrays, keys, numbers and strings."""
+    hasher = hashlib.sha256()
+    for leaf in jax.tree.leaves(things):
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        hasher.update(f"{array.dtype}{array.shape}".encode())
+        hasher.update(array.reshape(-1).view(np.uint8).data)
+    return hasher.hexdigest()
+
+
+class Resumable:
+    """A search that can be saved wherever it calls `mark`, and repeats itself exactly from there."""
+
+    FIELDS: tuple[str, ...] = ()
+    state: Any
+    rng: np.random.Generator | None = None
+    marked: dict[str, Any] | None = None
+
+    def keep_marks(self, saved: dict[str, Any] | None) -> None:
+        if saved is not None:
+            shape = jax.tree.structure(self.state._replace(details=()))
+            self.state = jax.tree.unflatten(shape, jax.device_put(saved["state"]))._replace(details=saved["details"])
+            for name, value in saved["fields"].items():
+                setattr(self, name, type(getattr(self, name))(value) if isinstance(value, dict) else value)
+            if self.rng is not None:
+                self.rng.bit_generator.state = saved["rng"]
+        self.marked = {}
+        self.mark()
+
+    def mark(self) -> None:
+        if self.marked is not None:
+            values = ((name, getattr(self, name)) for name in self.FIELDS)
+            self.marked = {
+                "state": jax.tree.leaves(self.state._replace(details=())),
+                "details": (True,) * len(self.state.details),
+                "fields": {
+                    name: dict(x) if isinstance(x, dict) else list(x) if isinstance(x, list) else x
+                    for name, x in values
+                },
+                "rng": self.rng and self.rng.bit_generator.state,
+            }
+
+    def progress(self) -> Any:
+        return self.marked and self.marked | {"state": to_host(self.marked["state"])}

@@ -1,0 +1,111 @@
+"""Pieces of numpyro models: a hidden Markov chain with its states summed out, and the sticky HDP prior."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro import distributions
+
+from hdpvi import markov
+from hdpvi._checks import count, real
+
+
+class HiddenMarkov(distributions.Distribution):
+    """A sequence of T observations, each from the distribution of a hidden Markov state.
+
+    Args:
+        log_initial: (K,), and
+        log_transitions: (K, K), both normalised.
+        observations: a distribution whose batch shape is (..., T, K): one per step and state. Leading axes are
+            independent sequences. Use `.expand` if it is the same at every step.
+        mask: (..., T), false at padding. A step whose value has a NaN is there, but unobserved.
+
+    >>> normals = distributions.Normal(jnp.array([0.0, 5.0])).expand((3, 2))
+    >>> HiddenMarkov(jnp.log(jnp.full(2, 0.5)), jnp.log(jnp.eye(2)), normals).event_shape
+    (3,)
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("log_initial", "log_transitions", "observations", "steps_mask")
+
+    def __init__(
+        self, log_initial: Any, log_transitions: Any, observations: distributions.Distribution, mask: Any = None
+    ) -> None:
+        shape = observations.batch_shape
+        if len(shape) < 2 or jnp.shape(log_initial) != shape[-1:] or jnp.shape(log_transitions) != shape[-1:] * 2:
+            raise ValueError(
+                f"observations need batch shape (..., T, K), got {shape}, with log_initial (K,) and log_transitions "
+                f"(K, K), got {jnp.shape(log_initial)} and {jnp.shape(log_transitions)}"
+            )
+        self.log_initial, self.log_transitions, self.observations = log_initial, log_transitions, observations
+        self.steps_mask = jnp.ones(shape[-2], bool) if mask is None else jnp.asarray(mask, bool)
+        batch_shape = jnp.broadcast_shapes(shape[:-2], self.steps_mask.shape[:-1])
+        super().__init__(batch_shape, shape[-2:-1] + observations.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return distributions.constraints.independent(self.observations.support, 1)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return self._on_chain(markov.log_normalizer, value)
+
+    def marginals(self, value: Any) -> Array:
+        """(..., T, K) the posterior probability of each state."""
+        return self._on_chain(lambda *chain: markov.forward_backward(*chain).marginals, value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        states_key, values_key = jax.random.split(key)
+        shape, size, event_dim = (
+            (*sample_shape, *self.batch_shape, self.event_shape[0]),
+            len(self.log_initial),
+            self.observations.event_dim,
+        )
+        mask = jnp.broadcast_to(self.steps_mask, shape).reshape(-1, shape[-1])
+        states = markov.sample_path(
+            states_key, self.log_initial, self.log_transitions, jnp.zeros((*mask.shape, size)), mask
+        )
+        values = self.observations.expand((*shape, size)).sample(values_key)
+        index = jnp.maximum(states, 0).reshape(shape + (1,) * (1 + event_dim))
+        return jnp.take_along_axis(values, index, len(shape)).squeeze(len(shape))
+
+    def _on_chain(self, algorithm: Any, value: Any) -> Array:
+        event = tuple(range(-self.observations.event_dim, 0))
+        value = jnp.expand_dims(jnp.asarray(value), -1 - len(event))
+        missing = jnp.isnan(value).any(event) | ~self.steps_mask[..., None]
+        stand_in = self.observations.support.feasible_like(value)
+        values = jnp.where(
+            missing, 0, self.observations.log_prob(jnp.where(jnp.expand_dims(missing, event), stand_in, value))
+        )
+        mask = jnp.broadcast_to(self.steps_mask, values.shape[:-1]).reshape(-1, values.shape[-2])
+        result = algorithm(self.log_initial, self.log_transitions, values.reshape(-1, *values.shape[-2:]), mask)
+        return result.reshape(values.shape[:-2] + result.shape[1:])
+
+
+def sticky_hdp(
+    name: str, num_states: int, *, alpha: Any = 0.5, start_alpha: Any = 5.0, gamma: Any = 10.0, kappa: Any = 100.0
+) -> tuple[Array, Array]:
+    """Inside a numpyro model: draw (log_initial, log_transitions) from the weak limit of the sticky HDP prior.
+
+    The hyperparameters may themselves be sampled. The deterministic sites `<name>_weights` (beta), `<name>_initial`
+    and `<name>_transitions` record probabilities. Each Dirichlet is built from Gamma(a + 1) and exponential draws,
+    which NUTS can explore even where a is tiny.
+    """
+
+    def log_dirichlet(site: str, shapes: Array) -> Array:
+        boosted = numpyro.sample(f"{name}_{site}_gammas", distributions.Gamma(shapes + 1).to_event(shapes.ndim))
+        shrink = numpyro.sample(
+            f"{name}_{site}_exponentials", distributions.Exponential(jnp.ones(shapes.shape)).to_event(shapes.ndim)
+        )
+        return jax.nn.log_softmax(jnp.log(boosted) - shrink / jnp.maximum(shapes, 1e-12))
+
+    size, kappa = count("num_states", num_states), real("kappa", kappa, least=0)
+    alpha, start_alpha, gamma = (
+        real(*item, above=0) for item in (("alpha", alpha), ("start_alpha", start_alpha), ("gamma", gamma))
+    )
+    weights = numpyro.deterministic(f"{name}_weights", jnp.exp(log_dirichlet("top", jnp.full(size, gamma / size))))
+    log_rows = log_dirichlet("rows", jnp.vstack([start_alpha * weights, alpha * weights + kappa * jnp.eye(size)]))
+    numpyro.deterministic(f"{name}_initial", jnp.exp(log_rows[0]))
+    numpyro.deterministic(f"{name}_transitions", jnp.exp(log_rows[1:]))
+    return log_rows[0], log_rows[1:]
