@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. Run each from the checkout as `python -m bench.NAME`."""
+"""Benchmarks and experiments. From the checkout, `python -m bench` runs all, and `python -m bench.NAME` some."""

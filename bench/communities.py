@@ -76,7 +76,9 @@ def fit_file(name: str, **options: Any) -> harness.Row:
 
 def fit_planted() -> harness.Row:
     pairs, true = datasets.planted_graph()
-    result = mmsb.fit(KEY, MODEL, Graph.from_edges(pairs, len(true)), schedule=mmsb.Stochastic(), progress=False)
+    result = mmsb.fit(
+        KEY, MODEL, Graph.from_edges(pairs, len(true)), schedule=mmsb.Stochastic(), max_laps=40, progress=False
+    )
     main = np.where(true.max(1) == 1, true.argmax(1), -1)
     distance = metrics.hamming_distance(main, mmsb.memberships(result.posterior).argmax(1))
     return {
@@ -90,8 +92,8 @@ def fit_planted() -> harness.Row:
 def memory() -> list[harness.Row]:
     """Peak resident memory of a new process, from 100 communities. The generated graph has 50, and a million links."""
     runs = {
-        "ca-GrQc, 300 batches": ("ca-GrQc.txt", 300, 4),
-        "ca-AstroPh": ("ca-AstroPh-largest-component.tsv.gz", 1, 56),
+        "ca-GrQc, 300 batches": ("ca-GrQc.txt", 300, 3),
+        "ca-AstroPh": ("ca-AstroPh-largest-component.tsv.gz", 1, 10),
     }
     return [
         *(
@@ -103,5 +105,7 @@ def memory() -> list[harness.Row]:
     ]
 
 
+EXPERIMENTS = link_prediction, full_pass, memory
+
 if __name__ == "__main__":
-    harness.main(link_prediction, full_pass, memory)
+    harness.main(*EXPERIMENTS)

@@ -151,5 +151,7 @@ def sweep() -> list[harness.Row]:
     ]
 
 
+EXPERIMENTS = cocktail, no_locality, bach, durations, sweep
+
 if __name__ == "__main__":
-    harness.main(cocktail, no_locality, bach, durations, sweep)
+    harness.main(*EXPERIMENTS)

@@ -129,5 +129,7 @@ def against_variational() -> list[harness.Row]:
     return rows
 
 
+EXPERIMENTS = sweep, mixing, segmentation, against_variational
+
 if __name__ == "__main__":
-    harness.main(sweep, mixing, segmentation, against_variational)
+    harness.main(*EXPERIMENTS)

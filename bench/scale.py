@@ -96,5 +96,7 @@ def from_disk() -> list[harness.Row]:
         return [harness.in_new_process(fit_from_disk, Path(folder) / "x.npy")]
 
 
+EXPERIMENTS = crossover, growth, from_disk
+
 if __name__ == "__main__":
-    harness.main(crossover, growth, from_disk)
+    harness.main(*EXPERIMENTS)

@@ -95,5 +95,7 @@ def number_of_states() -> list[harness.Row]:
     return rows
 
 
+EXPERIMENTS = toy, mocap6, meetings, number_of_states
+
 if __name__ == "__main__":
-    harness.main(toy, mocap6, meetings, number_of_states)
+    harness.main(*EXPERIMENTS)

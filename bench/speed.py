@@ -67,5 +67,39 @@ def against_peers() -> list[harness.Row]:
     return rows
 
 
+def arithmetic_limit() -> list[harness.Row]:
+    """A lap on wide against its five matrix products at the rate of one large float32 product."""
+    model, posterior, data, _ = problem("wide")
+    square, (rows, columns), size = np.ones((2048, 2048), np.float32), data.values.shape, harness.WORKLOADS["wide"][1]
+    entries = {
+        "product": harness.compiled(jax.numpy.matmul, square, square),
+        "lap": harness.compiled(lap, model, posterior, data),
+    }
+    product, whole = harness.race(entries, "product", rounds=7)
+    rate = 2 * len(square) ** 3 / product["ms"]
+    limit = 2 * rows * size * ((columns + 1) * (columns + 2) + 3 * size) / rate
+    return [{"GFLOP/s": rate / 1e6, "limit ms": limit, "lap ms": whole["ms"], "times the limit": whole["ms"] / limit}]
+
+
+def unequal_lengths() -> list[harness.Row]:
+    """A lap over wide's 128,000 steps, cut into equal sequences and into ones that differ a hundredfold."""
+    model, posterior, data, _ = problem("wide")
+    spread = np.geomspace(1, 100, 64)
+    spread = (spread * 128_000 / spread.sum()).astype(int)
+    spread[-1] += 128_000 - spread.sum()
+    lengths = {
+        "64 x 2,000": [2000] * 64,
+        "64 from 91 to 9,200": spread,
+        "4 x 20,000 and 240 x 200": [20_000] * 4 + [200] * 240,
+    }
+    entries = {
+        name: harness.compiled(lap, model, posterior, hdpvi.as_sequences(data.values, sizes))
+        for name, sizes in lengths.items()
+    }
+    return harness.race(entries, "64 x 2,000", rounds=7)
+
+
+EXPERIMENTS = against_peers, arithmetic_limit, unequal_lengths
+
 if __name__ == "__main__":
-    harness.main(against_peers)
+    harness.main(*EXPERIMENTS)

@@ -125,5 +125,7 @@ def memory() -> list[harness.Row]:
     return [harness.in_new_process(fit_stream, size) for size in (26_600, 266_000)]
 
 
+EXPERIMENTS = kos, power_law, adf_speed, memory
+
 if __name__ == "__main__":
-    harness.main(kos, power_law, adf_speed, memory)
+    harness.main(*EXPERIMENTS)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from hdpvi import _archive
+from hdpvi import _archive, _devices
 from hdpvi._checks import real
 from hdpvi._precision import to_host
 from hdpvi._version import __version__
@@ -48,11 +48,14 @@ class Monitor:
         self.caller_x64, self.writes, self.written = jax.enable_x64.value, True, time.monotonic()
         self.latest: Any = None
 
-    def restore(self, fingerprint: Callable[[], str]) -> Any:
+    def restore(self, fingerprint: Callable[[], str], mesh: Any = None) -> Any:
         """What the checkpoint holds to resume from, if there is one. It must be of the fit that `fingerprint` names."""
         if self.checkpoint is None:
             return None
         path, self.fingerprint = self.checkpoint.path, f"{__version__} {fingerprint()}"
+        self.writes = not (mesh and mesh.is_multi_process and jax.process_index())
+        if len(set(_devices.gathered(mesh, path.exists()))) > 1:
+            raise ValueError(f"only some processes can see the checkpoint {path}: put it on a shared disk")
         if not path.exists():
             return None
         content = _archive.load(path)
@@ -102,7 +105,8 @@ class Monitor:
 def digest(*things: Any) -> str:
     """A hash of the values in pytrees of arrays, keys, numbers and strings."""
     hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(things):
+    for path, leaf in jax.tree.leaves_with_path(things):
+        hasher.update(jax.tree_util.keystr(path).encode())
         is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
         hasher.update(f"{array.dtype}{array.shape}".encode())

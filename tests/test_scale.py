@@ -69,6 +69,13 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
     assert (tmp_path / "fit").read_bytes() == before
 
 
+def test_a_stream_that_changed_since_its_checkpoint_is_refused(tmp_path):
+    model, checkpoint = nrm.NRMMixture(emissions.Multinomial(64, 0.5)), hdpvi.Checkpoint(tmp_path / "fit", 0)
+    nrm.fit(KEY, model, COUNTS[:1500], checkpoint=checkpoint)
+    with pytest.raises(ValueError, match="not the one in the checkpoint"):
+        nrm.fit(KEY, model, COUNTS, checkpoint=checkpoint)
+
+
 @pytest.mark.parametrize("name", ["hmm", "mmsb", "nrm"])
 def test_ctrl_c_returns_the_fit_so_far(name):
     calls, callback = stop_at(2, KeyboardInterrupt)

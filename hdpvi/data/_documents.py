@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from hdpvi._struct import Struct, static
@@ -75,6 +76,17 @@ class Documents(Struct):
 
     def __repr__(self) -> str:
         return f"Documents({len(self)} documents, {self.vocab_size} words, {self._lengths.sum():.0f} tokens)"
+
+    def _first(self, size: int) -> "Documents":
+        entries = (x[: self.offsets[size]] for x in (self.words, self.counts))
+        per_document = (x[:size] for x in (self._num_large, self._lengths, self._log_coefficients))
+        return jax.tree.unflatten(jax.tree.structure(self), [self.offsets[: size + 1], *entries, *per_document])
+
+    @staticmethod
+    def _joined(parts: list["Documents"]) -> "Documents":
+        _, *fields = zip(*map(jax.tree.leaves, parts), strict=True)
+        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])).astype(np.int32)
+        return jax.tree.unflatten(jax.tree.structure(parts[0]), [offsets, *map(np.concatenate, fields)])
 
     def _blocks(self) -> Iterator[tuple["Documents", int]]:
         """Runs of documents padded with empty ones to a fixed shape, and how many are real."""

@@ -44,7 +44,10 @@ class Graph(Struct):
         parts = [part.ravel() for part in (pairs, missing) if len(part)]
         if not parts:
             raise ValueError("there are no pairs to take the nodes from: give num_nodes")
-        if {part.dtype.kind for part in parts} in ({"i"}, {"u"}, {"U"}, {"f"}):
+        kinds = {part.dtype.kind for part in parts}
+        if kinds == {"i", "U"}:
+            raise ValueError("one of pairs and missing names nodes by numbers and the other by strings")
+        if kinds in ({"i"}, {"u"}, {"U"}, {"f"}):
             return cls._of(pairs, missing, np.unique(np.concatenate(parts)), directed)
         return cls._of(pairs, missing, list(dict.fromkeys(node for part in parts for node in part.tolist())), directed)
 

@@ -64,6 +64,8 @@ def as_pairs(name: str, pairs: Any) -> np.ndarray:
             raise ValueError(f"row {absent.any(1).argmax()} of {name} has a missing node")
     if array.dtype.kind == "O":
         array = np.asarray(NodeIds.of(array.ravel()) or np.arange(array.size)).reshape(-1, 2)
+    if array.dtype.kind in "iu" and array.max() < 2**63:
+        return array.astype(np.int64)
     whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == np.floor(array)).all()
     return array.astype(np.int64) if whole else array
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -93,12 +92,13 @@ def fit(
     )  # fmt: skip
     monitor, first = Monitor(progress, callback, checkpoint), data[0] if isinstance(data, Batches) else data
     job, dtype = Job(*options, count("max_laps", max_laps), mesh, monitor), working_dtype(first)
-    monitor.writes = not (mesh and mesh.is_multi_process and jax.process_index())
 
     def run() -> Result:
-        common = _devices.shared_digest(mesh, digest(options, repr(schedule), dtype.name))
+        common = _devices.shared_digest(mesh, digest(options, repr(schedule), type(model.family).__name__, dtype.name))
+        parts = data if isinstance(data, Batches) else [data]
         saved = monitor.restore(
-            lambda: _devices.shared_digest(mesh, common, digest(first.values, first.lengths, len(data)))
+            lambda: _devices.shared_digest(mesh, common, digest([digest(part.values, part.lengths) for part in parts])),
+            mesh,
         )
         try:
             result, capped = job.run(data, np.dtype(saved["dtype"]) if saved else dtype, saved and saved["searches"])

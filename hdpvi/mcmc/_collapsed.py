@@ -12,7 +12,6 @@ from hdpvi._checks import count, instance, is_traced
 from hdpvi._random import uniform
 from hdpvi._slice import slice_sample
 from hdpvi._special import gammaln, log_rising
-from hdpvi.data import Documents
 from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.mcmc._kernel import Kernel
 from hdpvi.nrm import _rows
@@ -45,7 +44,7 @@ class CollapsedGibbs(Kernel):
         return _rows.read(self._model.family, data)
 
     def _start(self, data: _rows.Data, init_params: Any) -> Any:
-        size = len(data) if isinstance(data, Documents) else len(data.values)
+        size = _rows.num_rows(data)
         labels = self.start if init_params is None else init_params
         if isinstance(labels, nrm.Result):
             labels = nrm.assignments(labels.model, labels.posterior, data)

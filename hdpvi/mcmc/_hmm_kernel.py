@@ -11,6 +11,7 @@ from jax import Array
 from hdpvi import hmm
 from hdpvi._checks import count, instance, is_traced
 from hdpvi.data import Sequences, as_sequences
+from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
 from hdpvi.markov import _packed
 from hdpvi.markov._packed import Potentials
@@ -80,6 +81,18 @@ class PathKernel(Kernel):
             paths = hmm.viterbi(paths.model, paths.posterior, data)
         check_paths(paths, data, self.max_states)
         return paths
+
+    def _checked_start(self, state: Any, data: Sequences) -> Any:
+        if isinstance(self._model.family, BinaryLinearGaussian):
+            return state
+        paths = state.paths.reshape(-1, *state.paths.shape[-2:])[0] if state.paths.ndim > 2 else state.paths
+        if working_dtype(data) == jnp.float32 and not is_traced(coarse := _too_coarse(self, data, paths)) and coarse:
+            warnings.warn(
+                "some state lies too many of its own standard deviations from the prior mean for float32: "
+                "turn on jax_enable_x64 and pass float64 data, or centre the prior with from_data",
+                stacklevel=2,
+            )
+        return state
 
     def _observe(self, data: Sequences) -> Observations:
         return observe(self._model.family, data, working_dtype(data))
@@ -186,19 +199,9 @@ class HMMKernel(PathKernel):
             samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
         return State(samples, data._pad(observations.fill_conditioned(states), -1), log_weights, parameters, components)
 
-    def _checked_start(self, state: State, data: Sequences) -> State:
-        paths = state.paths.reshape(-1, *state.paths.shape[-2:])[0] if state.paths.ndim > 2 else state.paths
-        if working_dtype(data) == jnp.float32 and not is_traced(coarse := _too_coarse(self, data, paths)) and coarse:
-            warnings.warn(
-                "some state lies too many of its own standard deviations from the prior mean for float32: "
-                "turn on jax_enable_x64 and pass float64 data, or centre the prior with from_data",
-                stacklevel=2,
-            )
-        return state
-
 
 @jax.jit
-def _too_coarse(kernel: HMMKernel, data: Sequences, paths: Array) -> Array:
+def _too_coarse(kernel: PathKernel, data: Sequences, paths: Array) -> Array:
     family = kernel._model.family
     statistics, sizes = _emissions.summarize(
         family, None, kernel._observe(data), data._unpad(paths), None, kernel.max_states

@@ -10,6 +10,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from hdpvi._checks import random_key
+from hdpvi._struct import Struct
 
 
 class Kernel(MCMCKernel):
@@ -46,8 +47,9 @@ class Kernel(MCMCKernel):
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
         """The first state, for one key or a batch of them."""
         data = self._data(model_args, model_kwargs)
+        own_start = None if isinstance(init_params, Struct) else init_params  # A fit is a start for every chain.
         return self._checked_start(
-            _begin(self, random_key(rng_key), data, init_params, self._start(data, init_params)), data
+            _begin(self, random_key(rng_key), data, own_start, self._start(data, init_params)), data
         )
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:

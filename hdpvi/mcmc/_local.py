@@ -69,7 +69,7 @@ class LocalTransitionGibbs(PathKernel):
     def _binary(self) -> bool:
         return isinstance(self._model.family, BinaryLinearGaussian)
 
-    # The three steps that the semi-Markov form changes.
+    # What the semi-Markov form changes, with `_log_path` and `_more_samples`.
 
     def _jumps(self, table: Array, barred: float) -> Array:
         """A (C + 1, C) table, with `barred` for moves that are not jumps."""
@@ -190,6 +190,9 @@ class LocalTransitionGibbs(PathKernel):
             )
         return emissions, locations, decay, self._log_similarity(decay, divergences)
 
+    def _more_samples(self, observations: Observations, states: Array) -> dict[str, Array]:
+        return {}
+
     def _log_path(self, parameters: Parameters, observations: Observations, states: Array) -> Array:
         counts = self._jumps(observations.label_counts(states, self.max_states), 0)
         return jnp.where(counts > 0, counts * parameters.log_rows[:, :-1], 0).sum()
@@ -208,4 +211,5 @@ class LocalTransitionGibbs(PathKernel):
         log_joint = fit + observations.log_base.sum() + self._log_path(state.parameters, observations, states)
         samples = self._samples(values, observations.label_counts(states, self.max_states), log_joint)
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
+        samples |= self._more_samples(observations, states)
         return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))

@@ -25,8 +25,9 @@ class SemiMarkovGibbs(LocalTransitionGibbs):
 
     Args:
         durations: by default `NegativeBinomialDurations()`.
-        max_duration: durations follow their distribution up to here, and have a geometric tail beyond. A sweep
-            costs T x max_states x (max_states + max_duration).
+        max_duration: durations follow their distribution up to here, and have a geometric tail beyond. The
+            sample `long_visits` is the share of visits that go beyond; unless it is small, paths are still sound but
+            the duration parameters are not. A sweep costs T x max_states x (max_states + max_duration).
 
     The other arguments and the fields are those of `LocalTransitionGibbs`. The extra field `durations` has each
     state's parameters.
@@ -67,6 +68,11 @@ class SemiMarkovGibbs(LocalTransitionGibbs):
         return sample_segments(
             key, parameters.potentials(observations.inputs.dtype), parameters.log_durations, lanes, load
         )
+
+    def _more_samples(self, observations: Observations, states: Array) -> dict[str, Array]:
+        visits = Visits.of(observations, states, self.max_states, self.max_duration)
+        lengths = (visits.ended + visits.censored).sum(0)
+        return {"long_visits": jnp.where(visits.beyond.any(), lengths[-1], 0) / lengths.sum()}
 
     def _log_path(self, parameters: Parameters, observations: Observations, states: Array) -> Array:
         assert parameters.log_durations is not None

@@ -86,7 +86,6 @@ def fit(
         threshold,
         dtype.name,
     )
-    monitor.writes = not (mesh and mesh.is_multi_process and jax.process_index())
 
     def result(state: State, trace: list[float], converged: bool = False) -> Result:
         return Result(model, trimmed(state.parameters.posterior, graph), np.array(trace), converged)
@@ -94,7 +93,7 @@ def fit(
     def run() -> Result:
         common = _devices.shared_digest(mesh, digest(options, graph.directed, graph.node_ids.astype(str)))
         whole = _pooled(mesh, graph)
-        saved = monitor.restore(lambda: common + digest(whole))
+        saved = monitor.restore(lambda: common + digest(whole), mesh)
         engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)
         search = Search(
             engine, engine.begin(*_guess(key, engine.graph, size, start, model.assortative), num_batches), threshold

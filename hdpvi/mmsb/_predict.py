@@ -25,8 +25,10 @@ def block_probabilities(model: HDPMMSB, posterior: Posterior) -> Any:
 
 
 def link_probability(model: HDPMMSB, posterior: Posterior, pairs: Any) -> Any:
-    """(n,) E[pi_i]^T E[w] E[pi_j] (Eq. 29) for (n, 2) pairs of node ids; under jit, of row numbers."""
+    """(n,) E[pi_i]^T E[w] E[pi_j] (Eq. 29) for (n, 2) pairs of node ids."""
     check_pair(model, posterior)
+    if is_traced(pairs) and posterior.ids is not None:
+        raise TypeError("traced pairs cannot be looked up by id: pass row numbers and posterior.replace(ids=None)")
     rows = pairs if is_traced(pairs) else rows_of("pairs", pairs, posterior.ids, len(posterior.theta))
     return precisely(_link_probability, model, posterior.replace(ids=None), rows)
 

@@ -11,7 +11,7 @@ from hdpvi.memoized._moves import Laps, Move, deletion, merge
 from hdpvi.mmsb._engine import Engine
 
 LAPS_PER_TRIAL = 12
-LAPS_PER_ROUND = 50
+LAPS_PER_ROUND, LAPS_PER_STOCHASTIC_ROUND = 50, 15
 
 
 class Draft(NamedTuple):
@@ -93,7 +93,7 @@ class Search(_moves.Search):
 
     def run(self, moves: bool) -> Laps[None]:
         while self.changed or not self.settled:
-            for _ in range(LAPS_PER_ROUND):
+            for _ in range(LAPS_PER_ROUND if self.engine.schedule is None else LAPS_PER_STOCHASTIC_ROUND):
                 if not self.settled:
                     yield from self._advance()
             self.changed = moves and (yield from self._round())
@@ -102,7 +102,11 @@ class Search(_moves.Search):
 
     def _advance(self) -> Laps[None]:
         if self.engine.schedule is None:
-            return (yield from super()._advance())
+            yield from super()._advance()
+            # From a random start the gains are small but growing, until the communities come apart.
+            gains = np.diff(self.trace[-3:])
+            self.settled = self.settled and len(gains) == 2 and bool(gains[1] <= max(gains[0], 0))
+            return
         # Estimates are noisy: keep every lap, and ask whether the last five were any better than the five before.
         self.state = yield self.state
         self.trace.append(self.elbo)

@@ -19,7 +19,7 @@ from hdpvi.mmsb._steps import update
 
 STARTS = ("spectral", "random")
 POWER_STEPS = 10, 4  # rounds of orthogonalisation, and products in each
-SPREAD, SPREAD_STEPS = 0.25, 4
+SPREAD, SPREAD_STEPS = 0.2, 4
 
 
 def init(

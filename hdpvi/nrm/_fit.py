@@ -1,5 +1,6 @@
 """`fit`: the driver that feeds a stream to the pure steps. And the paper's search for its hyperparameters."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import count, instance, random_key, real
-from hdpvi._monitor import Monitor, digest
+from hdpvi._monitor import Interrupted, Monitor, digest
 from hdpvi._precision import fresh, is_eager, to_host
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior
@@ -74,14 +75,26 @@ def fit(
             "stored": [] if num_epochs > 1 else None,
             "trace": earlier,
             "place": (0, 0),
+            "seen": "",
         }
         stream, trace = Stream(fresh(model), saved["posterior"], dtype, saved["stored"]), saved["trace"]
 
+        seen = ""  # a running digest of the blocks, to check that what a resumed fit skips is what it saw
+
         def progress(*place: int) -> Any:
-            return {"posterior": to_host(stream.posterior), "stored": stream.stored, "trace": trace, "place": place}
+            return {
+                "posterior": to_host(stream.posterior),
+                "stored": stream.stored,
+                "trace": trace,
+                "place": place,
+                "seen": seen,
+            }
 
         for epoch in range(saved["place"][0], num_epochs):
             for index, (block, size) in enumerate(chain(head, reader)):
+                seen = digest(seen if index else "", block) if monitor.checkpoint else ""
+                if (epoch, index + 1) == saved["place"] and seen != saved["seen"]:
+                    raise ValueError("the stream is not the one in the checkpoint: to add rows to a fit, use start=")
                 if (epoch, index) >= saved["place"]:
                     stream.visit(block, size, index)
                     trace.append([size + (trace[-1][0] if trace else 0), stream.num_clusters])
@@ -135,4 +148,9 @@ def tune(
         return log_predictive(candidate, result.posterior, rows[:held_out]).sum()
 
     taus = taus if instance("model", model, NRMMixture).sigma else [model.tau]
-    return max((model.replace(mass=mass, tau=tau) for mass in masses for tau in taus), key=score)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", Interrupted)  # A part of a fit must not be scored.
+        try:
+            return max((model.replace(mass=mass, tau=tau) for mass in masses for tau in taus), key=score)
+        except Interrupted:
+            raise KeyboardInterrupt from None

@@ -70,12 +70,13 @@ def top_words(
 def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> Any:
     check_pair(model, posterior)
     run = partial(_score, output=output, dtype=jnp.result_type(float))
+    width = _rows.width_of(model.family, len(posterior.statistics))
     if not is_eager(model, posterior, x):
-        return run(model, posterior, _rows.read(model.family, x))
+        return run(model, posterior, _rows.read(model.family, x, width=width))
     parts = []
     with jax.enable_x64():
         pair = jax.device_put(fresh((model, posterior)))
-        for block, size in _rows.blocks(model.family, x):
+        for block, size in _rows.blocks(model.family, x, width):
             check_columns(model, posterior, block)
             parts.append(np.asarray(run(*pair, block))[:size])
     if not parts:

@@ -1,6 +1,9 @@
 """Rows as the urn sees them: each can be scored under every cluster, and added to them with weights."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +23,8 @@ from hdpvi.emissions._observations import Observations, checked, observe
 Data = Documents | Sequences
 
 
-def read(family: Family, x: Any, first_row: int = 0) -> Data:
-    """One chunk, checked. A vector is one row, unless the family has one column."""
+def read(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
+    """One chunk, checked. A vector is one row, unless rows are known to have one column, or `width` is unknown too."""
     if isinstance(family, Multinomial) and (isinstance(x, Documents) or not is_traced(x)):
         data = x if isinstance(x, Documents) else Documents.from_counts(x, first_row)
         if data.vocab_size != family.vocab_size:
@@ -30,7 +33,7 @@ def read(family: Family, x: Any, first_row: int = 0) -> Data:
     if isinstance(x, Documents):
         raise TypeError(f"Documents need Multinomial emissions, not {type(family).__name__}")
     x = x.toarray() if hasattr(x, "tocsr") else np.asarray(x) if isinstance(x, list | tuple) else x
-    if not isinstance(x, Sequences) and np.ndim(x) == 1 and (family.num_columns or 1) > 1:
+    if not isinstance(x, Sequences) and np.ndim(x) == 1 and (family.num_columns or width or 1) > 1:
         x = (jnp if is_traced(x) else np).asarray(x)[None]
     try:
         return checked(family, x)
@@ -38,8 +41,11 @@ def read(family: Family, x: Any, first_row: int = 0) -> Data:
         raise BadValue(error.sequence, first_row + error.row, *error.args[2:]) from None
 
 
-def blocks(family: Family, x: Any) -> Iterator[tuple[Data, int]]:
-    """An array, a matrix or a stream of them, as blocks of one shape; and how many rows of each are real."""
+def blocks(family: Family, x: Any, width: int | None = None) -> Iterator[tuple[Data, int]]:
+    """An array, a matrix or a stream of them, as blocks of one shape; and how many rows of each are real.
+
+    Small chunks are pooled, so the blocks are the same however the stream is cut.
+    """
     whole = (
         hasattr(x, "shape")
         or isinstance(x, Data)
@@ -47,20 +53,49 @@ def blocks(family: Family, x: Any) -> Iterator[tuple[Data, int]]:
     )
     if not whole and (isinstance(x, str) or not hasattr(x, "__iter__")):
         raise TypeError(f"data must be an array, a sparse matrix or an iterator of them, got {type(x).__name__}")
-    seen = 0
+    pending: list[Any] = []
+    seen = waiting = 0
     for chunk in [x] if whole else x:
         if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
             continue
-        data = read(family, chunk, seen)
-        for block, size in data._blocks() if isinstance(data, Documents) else _dense_blocks(data):
-            seen += size
-            yield block, size
+        # In a stream, a vector is one row unless the prior says that rows have one column.
+        data = read(family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk))
+        if pending and num_columns(data) != num_columns(pending[0]):
+            raise ValueError(
+                f"row {seen} has {num_columns(data)} columns, but earlier rows have {num_columns(pending[0])}"
+            )
+        pending.append(data)
+        seen, waiting = seen + num_rows(data), waiting + num_rows(data)
+        if waiting > BLOCK_ROWS:
+            for (block, size), following in pairwise(_cut(pending)):
+                yield block, size
+                pending, waiting = [_first_rows(*following)], following[1]
+    yield from _cut(pending) if pending else ()
 
 
-def _dense_blocks(data: Sequences) -> Iterator[tuple[Sequences, int]]:
-    for first in range(0, len(data.values), BLOCK_ROWS):
-        values = data.values[first : first + BLOCK_ROWS]
-        yield pad(end_to_end(values, np.array([len(values)])), np.array([BLOCK_ROWS, 1]), 1), len(values)
+def _cut(parts: list[Any]) -> Iterator[tuple[Any, int]]:
+    if isinstance(parts[0], Documents):
+        yield from Documents._joined(parts)._blocks()
+        return
+    values = np.concatenate([part.values for part in parts])
+    for first in range(0, len(values), BLOCK_ROWS):
+        size = min(BLOCK_ROWS, len(values) - first)
+        yield pad(end_to_end(values[first : first + size], np.array([size])), np.array([BLOCK_ROWS, 1]), 1), size
+
+
+def _first_rows(block: Data, size: int) -> Data:
+    return block._first(size) if isinstance(block, Documents) else end_to_end(block.values[:size], np.array([size]))
+
+
+def num_rows(data: Data) -> int:
+    return len(data) if isinstance(data, Documents) else len(data.values)
+
+
+def width_of(family: Family, num_statistics: int) -> int:
+    """The number of columns behind a posterior. Features grow with the columns, so bisection finds it."""
+    return family.num_columns or bisect_left(
+        range(num_statistics + 1), num_statistics, 1, key=partial(num_features, family)
+    )
 
 
 class DenseRows(NamedTuple):

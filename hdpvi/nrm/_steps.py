@@ -41,16 +41,14 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
     needs a slot when none is left joins the existing clusters, and is counted in `num_refused`, with a warning.
     """
     check_pair(model, posterior)
-    data = _rows.read(model.family, rows)
+    data = _rows.read(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
     check_columns(model, posterior, data)
-    blocks = (
-        [data]
-        if is_traced(model, posterior, data) or not isinstance(data, Documents)
-        else [block for block, _ in data._blocks()]
-    )
-    after = posterior
-    for block in blocks:
-        after = _update(model, after, block)
+    if is_traced(model, posterior, data) or not isinstance(data, Documents):
+        after = _update(model, posterior, data)
+    else:  # Blocks have one shape, so that chunks of any size share compiled code.
+        after = posterior
+        for block, size in data._blocks():
+            after = _update(model, after, block, size)
     if not is_traced(after) and after.num_refused > posterior.num_refused:
         warnings.warn(
             f"{after.num_refused} rows found no slot for a new cluster: raise max_clusters, or use nrm.fit",
@@ -66,15 +64,15 @@ def check_columns(model: NRMMixture, posterior: Posterior, data: Data) -> None:
 
 
 @jax.jit
-def _update(model: NRMMixture, posterior: Posterior, data: Data) -> Posterior:
+def _update(model: NRMMixture, posterior: Posterior, data: Data, size: int | None = None) -> Posterior:
     rows = _rows.as_rows(model.family, data, jnp.result_type(float), differentiable=True)
 
-    def visit(posterior: Posterior, row: Array) -> tuple[Posterior, None]:
+    def visit(row: Array, posterior: Posterior) -> Posterior:
         weights, opened, refused = assign(model, posterior, rows, row)
         posterior = absorb(posterior, rows, row, weights, opened)
-        return posterior.replace(num_refused=posterior.num_refused + refused), None
+        return posterior.replace(num_refused=posterior.num_refused + refused)
 
-    return lax.scan(visit, posterior, jnp.arange(len(rows.present), dtype=jnp.int32))[0]
+    return lax.fori_loop(0, len(rows.present) if size is None else size, visit, posterior)
 
 
 def assign(model: NRMMixture, posterior: Posterior, rows: Rows, row: Array) -> tuple[Array, Array, Array]:
@@ -152,7 +150,7 @@ def sweep(
 def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:
     """The posterior given each row's cluster, such as true labels or a draw of `mcmc.CollapsedGibbs`."""
     data, labels = _rows.read(instance("model", model, NRMMixture).family, rows), np.asarray(labels)
-    size = len(data) if isinstance(data, Documents) else len(data.values)
+    size = _rows.num_rows(data)
     if labels.shape != (size,):
         raise ValueError(f"labels must have shape ({size},), got {labels.shape}")
     values, codes = np.unique(labels, return_inverse=True)

@@ -13,7 +13,7 @@ nodes = st.sampled_from(
         st.integers(0, 6),
         st.integers(-50, 10**12),
         st.text("ab7", max_size=2),
-        st.integers(0, 3) | st.text("12", max_size=1),
+        st.integers(0, 3) | st.tuples(st.text("12", max_size=1)),
     ]
 )
 pair_lists = nodes.flatmap(lambda node: st.tuples(*[st.lists(st.tuples(node, node), min_size=1, max_size=12)] * 2))
@@ -73,6 +73,7 @@ def test_held_out_pairs_are_true_distinct_and_hidden(directed):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: Graph.from_edges([(1, 2)], missing=[("1", "2")]), "numbers and the other by strings"),
         (lambda: Graph.from_edges([]), "num_nodes"),
         (lambda: Graph.from_edges([(0, 1), (1, 5)], 5), "row 1 of pairs names node 5"),
         (lambda: Graph.from_edges([(0, -1)], 5), "node -1"),

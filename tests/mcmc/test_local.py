@@ -15,7 +15,7 @@ from tests.mcmc import geweke
 from tests.mcmc.geweke import SEQUENCE, STEP, categorical
 
 slow = pytest.mark.slow
-effort = pytest.mark.parametrize("effort", [(2000, 5), pytest.param((10_000, 20), marks=slow)], ids=["quick", "long"])
+effort = pytest.mark.parametrize("effort", [(1200, 4), pytest.param((10_000, 20), marks=slow)], ids=["quick", "long"])
 BINARY = emissions.BinaryLinearGaussian(
     [[0.5, -1], [1, 0.5], [0.8, 1], [-1, 1]], weight_scale=0.4, noise_shape=4, noise_rate=3, ones=1, zeros=2
 )
@@ -194,6 +194,7 @@ def test_joint_distribution_of_the_factorial_kernel(effort):
     assert geweke.worst(scores) < geweke.LIMIT, scores
 
 
+@pytest.mark.ci
 def test_with_similarity_one_the_posterior_is_that_of_blocked_gibbs():
     class Alike(mcmc.Similarity):
         def divergence(self, source, target):

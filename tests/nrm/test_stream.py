@@ -8,6 +8,7 @@ from scipy import sparse, stats
 
 import hdpvi
 from hdpvi import datasets, emissions, metrics, nrm
+from hdpvi.nrm._rows import blocks
 from tests.nrm import transcription
 from tests.support import compilations, levels
 
@@ -107,6 +108,22 @@ def test_slots_grow_across_blocks_and_a_fixed_capacity_warns():
     assert_allclose(result.posterior.sizes[:40], np.sort(np.bincount(labels[labels >= 0]))[::-1], atol=1e-3)
     with pytest.warns(UserWarning, match="no slot"):
         assert nrm.update(model, nrm.init(model, max_clusters=3), x[:20]).num_refused > 0
+
+
+def test_vectors_fed_one_at_a_time_are_rows():
+    x, model = (
+        np.random.default_rng(0).poisson([[1, 30, 5], [30, 1, 5]] * 600),
+        nrm.NRMMixture(emissions.Poisson(1, 0.1)),
+    )
+    result = nrm.fit(KEY, model, x)
+    jax.tree.map(assert_array_equal, nrm.fit(KEY, model, iter(x)), result)
+    assert nrm.update(model, result.posterior, x[0]).num_rows == 1201
+
+
+def test_blocks_do_not_depend_on_the_chunks():
+    counts = datasets.bars(num_documents=2500).counts
+    chunks = (counts[first : first + 700] for first in range(0, 2500, 700))
+    jax.tree.map(assert_array_equal, list(blocks(WORDS, chunks)), list(blocks(WORDS, counts)))
 
 
 def test_units_do_not_matter():
