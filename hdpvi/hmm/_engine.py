@@ -111,9 +111,8 @@ class Engine:
         shared = self.model.family, parameters.chain
         if self.mesh is None:
             return _local_step(*shared, batch, self.method, log_space, mapped, None)
-        statistics, details = _local_step(
-            *_devices.replicated(self.mesh, shared), batch, self.method, log_space, False, self.mesh
-        )
+        family, chain = _devices.replicated(self.mesh, shared)
+        statistics, details = _local_step(family, chain, batch, self.method, log_space, False, self.mesh)
         return _devices.local_copy(statistics), details._replace(exact=_devices.local_copy(details.exact))
 
     def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:

@@ -77,7 +77,8 @@ def pooled(mesh: Any, splits: list[Split], num_features: int) -> list[Split]:
             np.pad(list(names), (0, CONTEXTS - len(names)), constant_values=-2)
             for names in (split.sources, split.targets)
         )
-        return np.concatenate([np.ravel(part) for part in (split[:2], *neighbours, *split.halves)])
+        parts: list[Any] = [split[:2], *neighbours, *split.halves]
+        return np.concatenate([np.ravel(part) for part in parts])
 
     def unpacked(row: np.ndarray) -> Split:
         (name, gain), *parts = map(np.reshape, np.split(row, edges[:-1]), shapes)

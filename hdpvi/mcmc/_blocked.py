@@ -34,7 +34,7 @@ class BlockedGibbs(HMMKernel):
     def __new__(cls, model: Any = None, **options: Any) -> Any:
         """Binary state vectors have no conjugate update. `LocalTransitionGibbs` samples the same model with them."""
         if isinstance(getattr(model, "family", None), BinaryLinearGaussian):
-            return LocalTransitionGibbs(model, **{"similarity": None, "max_states": 20} | options)
+            return LocalTransitionGibbs(model, None, max_states=options.pop("max_states", 20), **options)
         return super().__new__(cls)
 
     def __init__(

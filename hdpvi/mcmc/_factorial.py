@@ -72,7 +72,9 @@ class FactorialGibbs(Kernel):
             shifts = dot(settings.astype(weights.dtype), weights[1 + group])
             residual = x - present * state.channels.means(family, bits.at[:, group].set(0))
             values = dot(residual, (precisions * shifts).T) - dot(present, (precisions * shifts**2).T) / 2
-            joint = sum(log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True))
+            joint: Any = sum(
+                log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True)
+            )
             drawn = _packed.sample_states(
                 key, _packed.Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows]
             )

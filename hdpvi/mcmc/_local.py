@@ -27,7 +27,7 @@ class State(NamedTuple):
     samples: dict[str, Array]
     paths: Array  # (B, T), -1 in the padding
     features: Array | None  # (B, T, D) each step's bits, -1 in the padding
-    locations: Array | None
+    locations: Any
     log_weights: Array  # (C + 1,) log beta, and -inf
     log_totals: Array  # (C + 1,) each row's total rate of successful jumps
     log_holding_times: Array  # (C,) -inf for a state that no jump leaves
@@ -118,7 +118,7 @@ class LocalTransitionGibbs(PathKernel):
         observations, states, values = self._observe(data), data._unpad(state.paths), self._values(state.samples)
         similarity, counts = self.similarity, self._jumps(observations.label_counts(states, self.max_states), 0)
         decay = similarity and (similarity.decay if similarity.decay_prior is None else state.samples["decay"])
-        log_similarity = self._log_similarity(decay, similarity and similarity.divergences(state.locations))  # type: ignore[arg-type]
+        log_similarity = self._log_similarity(decay, similarity and similarity.divergences(state.locations))
 
         jumps = _jumps.sample_holding_times(
             times_key, counts, _jumps.prior_shapes(values, state.log_weights), state.log_totals, log_similarity
@@ -153,7 +153,7 @@ class LocalTransitionGibbs(PathKernel):
             leaving = jax.vmap(similarity.divergence, (None, 0))(candidate, bits)
             arriving = jax.vmap(similarity.divergence, (0, None))(bits, candidate)
             row = Jumps(*(x[own + 1] for x in jumps))
-            column = Jumps(*(x[1:, own] for x in jumps[:3]), jumps.log_times[1:, 0])
+            column = Jumps(*(jnp.broadcast_to(x, jumps.counts.shape)[1:, own] for x in jumps))
             return jnp.where(
                 jnp.arange(len(bits)) == own, 0, row.terms(-decay * leaving) + column.terms(-decay * arriving)
             ).sum()
@@ -180,7 +180,7 @@ class LocalTransitionGibbs(PathKernel):
                 location_key,
                 state.locations,
                 lambda x: log_likelihood(decay, similarity.divergences(x)),
-                decay * (neighbours.sum(0) + neighbours.sum(1)),  # type: ignore[arg-type]
+                decay * (neighbours.sum(0) + neighbours.sum(1)),
             )
         )
         divergences, prior = similarity.divergences(locations), similarity.decay_prior

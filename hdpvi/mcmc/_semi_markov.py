@@ -54,7 +54,7 @@ class SemiMarkovGibbs(LocalTransitionGibbs):
         self.max_duration = count("max_duration", max_duration, 2)
 
     def _jumps(self, table: Array, barred: float) -> Array:
-        return jnp.where(jnp.eye(*table.shape, -1, dtype=bool), barred, table)
+        return jnp.where(jnp.eye(self.max_states + 1, self.max_states, -1, dtype=bool), barred, table)
 
     def _sample_durations(
         self, key: Array, durations: Any, observations: Observations, states: Array

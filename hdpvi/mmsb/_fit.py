@@ -95,9 +95,9 @@ def fit(
         whole = _pooled(mesh, graph)
         saved = monitor.restore(lambda: common + digest(whole), mesh)
         engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)
-        search = Search(
-            engine, engine.begin(*_guess(key, engine.graph, size, start, model.assortative), num_batches), threshold
-        )
+        usage, blocks = _guess(key, engine.graph, size, start, model.assortative)
+        search = Search(engine, engine.begin(usage, blocks, num_batches), threshold)
+        del usage, blocks
         if monitor.checkpoint:
             search.keep_marks(saved)
 

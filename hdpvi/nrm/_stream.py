@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
@@ -83,5 +82,5 @@ def by_size(posterior: Posterior) -> Posterior:
 @driver_jit("revisit", "dtype")
 def _sweep(
     model: NRMMixture, posterior: Posterior, data: Data, first: int, stop: int, stored: Any, revisit: bool, dtype: Any
-) -> tuple[Array, Posterior, Array | None, Array]:
+) -> Any:
     return _steps.sweep(model, posterior, _rows.as_rows(model.family, data, dtype), first, stop, stored, revisit)
