@@ -57,23 +57,22 @@ def mixing() -> list[harness.Row]:
 
 
 def segmentation() -> list[harness.Row]:
-    """Hamming distance after 100 sweeps, on generated data; the meetings' figure is the median of 6."""
+    """Hamming distance after 30 sweeps, on generated data; for meetings, the median of 3 with 4, 6 and 8 speakers."""
 
     def distance(kernel: Any, data: datasets.LabelledSequences) -> float:
         state = kernel.init(KEY, 0, None, (data.sequences,), {})
-        for _ in range(100):
+        for _ in range(30):
             state = kernel.sample(state, (data.sequences,), {})
         return metrics.hamming_distance(data.labels, state.paths)
 
     def model(data: datasets.LabelledSequences) -> hmm.HDPHMM:
         return hmm.HDPHMM(emissions.Gaussian.from_data(data.sequences))
 
-    toy, meetings = datasets.toy(), [datasets.meeting(seed, num_speakers=3 + seed) for seed in range(6)]
+    toy, meetings = datasets.toy(), [datasets.meeting(seed, num_speakers=4 + 2 * seed) for seed in range(3)]
     fits = [hmm.fit(KEY, model(data), data.sequences, progress=False) for data in meetings]
     options = {
         "meetings, mixtures": lambda fit: {"mixture": mcmc.Mixture()},
         "meetings, one Gaussian": lambda fit: {},
-        "meetings, one Gaussian from k-means": lambda fit: {"start": "kmeans"},
         "meetings, one Gaussian from its best ELBO": lambda fit: {"start": fit},
     }
     return [

@@ -23,7 +23,7 @@ def pytest_configure(config):
 
     The slow tests, and any run with XLA_FLAGS set, use the compiler as users do.
     """
-    if config.getoption("markexpr") in ("not slow and not ci", "ci") and "XLA_FLAGS" not in os.environ:
+    if config.getoption("markexpr") in ("not slow and not ci", "ci and not slow") and "XLA_FLAGS" not in os.environ:
         environment = os.environ | {"XLA_FLAGS": QUICK_COMPILE}
         probe = subprocess.run(
             [sys.executable, "-c", "import jax; jax.devices()"], env=environment, capture_output=True

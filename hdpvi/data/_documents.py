@@ -59,12 +59,12 @@ class Documents(Struct):
         coefficients = special.gammaln(lengths + 1) - np.bincount(
             rows[repeated], special.gammaln(values[repeated] + 1), size
         )
-        offsets, words, large = (x.astype(np.int32) for x in (matrix.indptr, matrix.indices[order], large))
+        offsets, words, num_large = (x.astype(np.int32) for x in (matrix.indptr, matrix.indices[order], large))
         return cls(
             offsets,
             words,
             values[order],
-            large,
+            num_large,
             lengths,
             coefficients,
             matrix.shape[1],

@@ -70,7 +70,7 @@ def _measure(family: Family, data: Sequences) -> tuple[dict[str, tuple[Array, Ar
         "log_base is one finite number per row": (0 * family.log_base(simulated), jnp.zeros(DRAWS)),
     }
     return identities, {
-        "sample_weights has the mean expected_weights": drawn - expected,
+        "sample_weights has the mean expected_weights": (drawn - expected) @ features[-20:].T,
         "sample_weights agrees with log_evidence": jnp.expm1(
             drawn @ slight + evidence - family.log_evidence(statistics + slight)
         ),

@@ -139,7 +139,7 @@ def _local_step(
     def step(family: Family, chain: Chain, batch: Batch) -> tuple[Statistics, Details]:
         lanes = batch.observations.lanes(batch.rows)
         lanes = lanes if batch.counted is None else lanes._replace(weights=lanes.weights & batch.counted)
-        return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space)
+        return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space, with_labels=True)
 
     def on_device(shared: tuple[Family, Chain], batch: Batch) -> tuple[Any, Any]:
         statistics, details = step(*shared, batch)

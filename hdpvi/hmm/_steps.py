@@ -120,6 +120,7 @@ def summarize(
     *,
     method: str = "auto",
     log_space: bool | None = None,
+    with_labels: bool = False,
 ) -> tuple[Statistics, Details]:
     """Forward-backward and statistics in one pass.
 
@@ -131,11 +132,14 @@ def summarize(
     size = len(chain.active)
 
     def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
+        emissions = visited[0] + observations.gather(family, rows, marginals)
+        if not with_labels:
+            return emissions, visited[1]
         # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
         labels = ((marginals * 1000).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)).max(1) % size
-        return visited[0] + observations.gather(family, rows, marginals), _packed.scatter_rows(visited[1], rows, labels)
+        return emissions, _packed.scatter_rows(visited[1], rows, labels)
 
-    nothing = jnp.zeros(chain.weights.shape), jnp.full(len(observations.observed), -1, jnp.int32)
+    nothing = jnp.zeros(chain.weights.shape), jnp.full(len(observations.observed) * with_labels, -1, jnp.int32)
     out = smooth(potentials, lanes, load, visit, nothing, method=method)
     (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them.

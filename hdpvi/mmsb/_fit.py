@@ -91,7 +91,7 @@ def fit(
         return Result(model, trimmed(state.parameters.posterior, graph), np.array(trace), converged)
 
     def run() -> Result:
-        common = _devices.shared_digest(mesh, digest(options, graph.directed, graph.node_ids.astype(str)))
+        common = _devices.shared_digest(mesh, digest(options, graph.directed, repr(graph.node_ids.tolist())))
         whole = _pooled(mesh, graph)
         saved = monitor.restore(lambda: common + digest(whole), mesh)
         engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)

@@ -44,7 +44,13 @@ def locations(locations: ArrayLike, paths: ArrayLike, *, ax: "Axes | None" = Non
         ax.plot(
             *points[pairs[index]].T, color="0.6", linewidth=0.2 + 3 * counts[index] / counts.max(), alpha=0.6, zorder=1
         )
-    ax.scatter(*points[sizes > 0].T, s=15 + 400 * sizes[sizes > 0] / sizes.max(), edgecolors="white", zorder=2)
+    ax.scatter(
+        points[sizes > 0, 0],
+        points[sizes > 0, 1],
+        s=15 + 400 * sizes[sizes > 0] / sizes.max(),
+        edgecolors="white",
+        zorder=2,
+    )
     ax.set(xlabel="location 0", ylabel="location 1")
     ax.set_aspect("equal", "datalim")
     return ax

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
-from hdpvi import emissions, hmm, metrics
+from hdpvi import emissions, hmm, metrics, mmsb, nrm
 from tests.support import levels
 
 SAVED = Path(__file__).parent / "saved"
@@ -34,6 +34,12 @@ def test_format_1_still_opens_and_means_the_same():
     result = content["hmm"]
     assert metrics.hamming_distance(z, hmm.viterbi(result.model, result.posterior, x)) < 0.01
     assert_allclose(hmm.elbo(result.model, result.posterior, x), result.elbo, rtol=1e-6)
+    graph, stream = content["mmsb"], content["nrm"]
+    assert_allclose(mmsb.link_probability(graph.model, graph.posterior, content["pairs"]), content["link_probability"])
+    assert_allclose(
+        nrm.log_predictive(stream.model, stream.posterior, content["counts"]), content["log_predictive"], rtol=1e-5
+    )
+    assert content["binary"].family.num_columns == 3
     assert len(content["families"]) == 6
     for family, statistics, expected in content["families"]:
         with jax.enable_x64():

@@ -19,7 +19,11 @@ KERNELS = {
 }
 CHAINS = 1500
 slow = pytest.mark.slow
-effort = pytest.mark.parametrize("effort", [(CHAINS, 5), pytest.param((10_000, 20), marks=slow)], ids=["quick", "long"])
+effort = pytest.mark.parametrize(
+    "effort",
+    [pytest.param((CHAINS, 5), marks=pytest.mark.ci), pytest.param((10_000, 20), marks=slow)],
+    ids=["quick", "long"],
+)
 
 
 @effort
@@ -63,7 +67,7 @@ def test_a_wrong_update_is_caught():
     assert geweke.worst(geweke.hmm_scores(WithoutOverrides(geweke.model(2.0), max_states=4), CHAINS, 5)) > geweke.LIMIT
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", ["blocked", *(pytest.param(name, marks=pytest.mark.ci) for name in list(KERNELS)[1:])])
 def test_posterior_of_a_tiny_data_set(name):
     """Which steps share a state, against prior draws weighted by their exact marginal likelihood."""
     kernel, rng = KERNELS[name](geweke.model(2.0)), np.random.default_rng(0)

@@ -15,7 +15,11 @@ from tests.mcmc import geweke
 from tests.mcmc.geweke import SEQUENCE, STEP, categorical
 
 slow = pytest.mark.slow
-effort = pytest.mark.parametrize("effort", [(1200, 4), pytest.param((10_000, 20), marks=slow)], ids=["quick", "long"])
+effort = pytest.mark.parametrize(
+    "effort",
+    [pytest.param((1200, 4), marks=pytest.mark.ci), pytest.param((10_000, 20), marks=slow)],
+    ids=["quick", "long"],
+)
 BINARY = emissions.BinaryLinearGaussian(
     [[0.5, -1], [1, 0.5], [0.8, 1], [-1, 1]], weight_scale=0.4, noise_shape=4, noise_rate=3, ones=1, zeros=2
 )

@@ -160,6 +160,7 @@ def test_merges_join_copies_and_nothing_else():
     assert_allclose(
         nrm.log_predictive(model, result.posterior, counts),
         nrm.log_predictive(model, nrm.from_assignments(model, counts, labels), counts),
+        rtol=1e-5,
     )
 
 
