@@ -89,7 +89,8 @@ class Monitor:
 
     def run(self, fit: Callable[[], T]) -> T:
         """Call `fit` in 64-bit mode. On Ctrl-C, warn and return the last result that it reported."""
-        from tqdm.auto import tqdm
+        with warnings.catch_warnings(action="ignore"):  # A notebook without widgets gets a text bar, and no lecture.
+            from tqdm.auto import tqdm
 
         hidden = None if self.progress is None else not self.progress
         with tqdm(unit=f" {self.unit}s", disable=hidden, leave=False) as self.bar, jax.enable_x64():

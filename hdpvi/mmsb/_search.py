@@ -11,6 +11,7 @@ from hdpvi.memoized._moves import Laps, Move, deletion, merge
 from hdpvi.mmsb._engine import Engine
 
 LAPS_PER_TRIAL = 12
+DENSE, HOPEFUL = 0.02, 3
 LAPS_PER_ROUND, LAPS_PER_STOCHASTIC_ROUND = 50, 15
 
 
@@ -79,8 +80,8 @@ class Draft(NamedTuple):
 class Search(_moves.Search):
     """Laps gain for a long time here, so a proposal must beat a control: the current state after as many laps.
 
-    Only redundant communities are proposed. On a sparse graph the mean-field ELBO would go on to merge distinct
-    ones, because it charges heavily for every small membership, and the fit would predict links far worse.
+    A dense graph gets a few hopeful moves. A sparse one gets only redundant ones: its ELBO would merge distinct
+    communities, since it charges heavily for every small membership, and the fit would predict far worse.
     """
 
     FIELDS = (*_moves.Search.FIELDS, "clock", "changed")
@@ -90,6 +91,7 @@ class Search(_moves.Search):
         self.engine, self.num_batches, self.clock, self.changed = engine, len(state.memory), 0, True
         links, size = np.asarray(engine.graph.links), engine.graph.num_nodes
         self.adjacency = sparse.csr_array((np.ones(len(links)), links.T), (size, size))
+        self.hopeful = HOPEFUL if len(links) > DENSE * size**2 else 0
 
     def run(self, moves: bool) -> Laps[None]:
         while self.changed or not self.settled:
@@ -151,10 +153,12 @@ class Search(_moves.Search):
         draft = self._draft()
         pairs = np.column_stack(np.triu_indices(len(draft.names), 1))
         gains = draft.merge_gains(self.engine.model.assortative)[pairs[:, 0], pairs[:, 1]]
-        return [merge(*draft.names[pairs[index]]) for index in np.argsort(-gains) if gains[index] > 0]
+        order = np.argsort(-gains)[: (gains > 0).sum() or self.hopeful]
+        return [merge(*draft.names[pair]) for pair in pairs[order]]
 
     def _deletions(self) -> list[Move]:
         """Communities that are the main one of hardly any node."""
         draft = self._draft()
         mainly = np.bincount(draft.usage.argmax(1), minlength=len(self.names))
-        return [deletion(self.names[k]) for k in np.argsort(mainly) if mainly[k] < max(2, np.median(mainly) / 4)]
+        few = (mainly < max(2, np.median(mainly) / 4)).sum()
+        return [deletion(name) for name in self.names[np.argsort(mainly)[: few or self.hopeful]]]
