@@ -1,5 +1,6 @@
 """Forward-backward and a whole lap, side by side with dynamax and hmmlearn, in float32."""
 
+from functools import cache
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from bench import harness
 from hdpvi import emissions, hmm, markov
 
 
+@cache
 def problem(name: str) -> tuple[hmm.HDPHMM, hmm.Posterior, hdpvi.Sequences, tuple[np.ndarray, ...]]:
     """A workload after a few laps, and that posterior's start, transitions and (B, T, K) log-likelihoods."""
     generate, num_states = harness.WORKLOADS[name]

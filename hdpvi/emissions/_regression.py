@@ -63,7 +63,10 @@ class Regression(Family):
         return jnp.full(len(x), jnp.log(jnp.diag(_whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
 
     def features(self, inputs: Array) -> Array:
-        rows, columns = np.triu_indices(inputs.shape[1])
+        size = inputs.shape[1]
+        if size <= 32:  # Slices run twice as fast as gathers, but each takes time to compile.
+            return jnp.concatenate([inputs[:, row, None] * inputs[:, row:] for row in range(size)], axis=1)
+        rows, columns = np.triu_indices(size)
         return inputs[:, rows] * inputs[:, columns]
 
     def log_evidence(self, statistics: Array) -> Array:
