@@ -15,6 +15,7 @@ from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
 from hdpvi._struct import static
 from hdpvi.data import Graph
+from hdpvi.memoized._laps import LocalStep
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._starts import blank
@@ -81,7 +82,9 @@ class Engine:
             return after._replace(objective=self.elbo(state.parameters, after.memory[0]), details=(None,))
         edges = np.linspace(0, self.graph.num_nodes, len(state.memory) + 1).round().astype(np.int32)
         batches = [None] if len(edges) == 2 else list(pairwise(edges))
-        local_step = partial(self._local_step, num_rows=int(np.diff(edges).max()))
+        local_step: LocalStep = partial(self._local_step, num_rows=int(np.diff(edges).max()))
+        if len(batches) > 1 and jax.default_backend() == "cpu":
+            local_step = _in_one_array(local_step, len(batches))
         return memoized.lap(local_step, self._global_step, state, batches, partial(self._global_step, whole=False))
 
     def elbo(self, parameters: Globals, statistics: Statistics | None = None) -> Array:
@@ -114,6 +117,20 @@ class Engine:
         total = total.replace(usage=_widen(total.usage))
         parameters = _global_step(self.model, parameters.posterior.replace(theta=None, blocks=None), total, whole)
         return parameters, _bound(self.model, *parameters, total) if whole and not self.schedule else None
+
+
+def _in_one_array(local_step: LocalStep, num_batches: int) -> LocalStep:
+    """Keep a lap's usages side by side. Scattered among its temporaries, they would fragment the heap."""
+    slots: list[np.ndarray] = []
+
+    def step(parameters: Globals, batch: Any) -> tuple[Statistics, None]:
+        statistics = local_step(parameters, batch)[0]
+        if not slots:
+            slots.extend(np.empty((num_batches, *statistics.usage.shape), statistics.usage.dtype))
+        slots[-1][...] = statistics.usage
+        return statistics.replace(usage=slots.pop()), None
+
+    return step
 
 
 _blank = driver_jit("directed")(blank)
