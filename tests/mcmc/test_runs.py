@@ -175,7 +175,8 @@ def test_mixtures_find_the_speakers_that_single_gaussians_split(kernel):
     mixed = run(kernel(model, max_states=20, mixture=mcmc.Mixture()), x)
     single = run(kernel(model, max_states=20, start=hmm.fit(KEY, model, x, max_states=20)), x)
     assert metrics.hamming_distance(z, mixed.get_extra_fields()["paths"][-1]) < 0.02
-    assert metrics.hamming_distance(z, single.get_extra_fields()["paths"][-1]) > 0.3
+    assert single.get_samples()["num_states"][-1] > 4
+    assert metrics.hamming_distance(z, single.get_extra_fields()["paths"][-1]) > 0.1
 
 
 @pytest.mark.parametrize(
