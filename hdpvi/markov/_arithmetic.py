@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._numerics import dot, finite_max, logsumexp
+from hdpvi.markov._recurrence import fuses, recur, step_product
 
 
 class Block(NamedTuple):
-    """The filtered messages of a block, and what smoothing needs beside them."""
+    """The filtered messages of a block, each up to a scale, and what smoothing needs beside them."""
 
     previous: Array  # (steps, lanes, K) the message that enters each step
     filtered: Array  # (steps, lanes, K) the one that leaves it
@@ -34,6 +35,11 @@ class Arithmetic(ABC):
 
     def from_log(self, x: Array) -> Array:
         return x
+
+    def likelihoods(self, values: Array) -> tuple[Array, Array]:
+        """Likelihoods relative to the largest of each step, and the logarithm of that largest."""
+        shift = finite_max(values, -1)
+        return values - shift, shift
 
     def log_scale(self, scale: Array, starts: Array) -> Array:
         return scale
@@ -81,28 +87,33 @@ class Scaled(Arithmetic):
     def from_log(self, x: Array) -> Array:
         return jnp.exp(x)
 
+    def likelihoods(self, values: Array) -> tuple[Array, Array]:
+        # The maximum is taken twice, in two shapes: with a single use it joins the exponential in one vectorised
+        # kernel on a CPU. An impossible step gives NaN, which sends the chain to log space.
+        rows = values.reshape(-1, self.num_states)
+        return jnp.exp(rows - rows.max(-1, keepdims=True)).reshape(values.shape), values.max(-1, keepdims=True)
+
     def log_scale(self, scale: Array, starts: Array) -> Array:
         return jnp.log(scale) + jnp.where(starts, *self.shifts)
 
-    def predict(self, message: Array, starts: Array) -> Array:
-        return jnp.where(starts, self.initial, dot(message, self.transitions))
-
     def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
-        joint = self.predict(message, starts) * likelihoods
+        joint = jnp.where(starts, self.initial, dot(message, self.transitions)) * likelihoods
         scale = joint.sum(-1, keepdims=True)
         return joint * (1 / scale), scale
 
-    def filter(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
-        # Each operation in the loop costs a dispatch, so a column of ones has the product find the scale as well.
+    def filter(self, message: Array, likelihoods: Array, starts: Array, axis: int = 0) -> tuple[Array, Array]:
+        """Each message still sums to its scale. The steps lie along `axis`, which is 0 or 1."""
         augmented = jnp.pad(self.transitions, ((0, 0), (0, 1)), constant_values=1)
 
-        def advance(product: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            joint = jnp.where(step[1], self.initial, product[:, :-1] / product[:, -1:]) * step[0]
-            return dot(joint, augmented), joint
+        def advance(joint: Array, likelihoods: Array, starts: Array) -> Array:
+            if fuses(joint):
+                product, scale = step_product(joint, self.transitions), joint.sum(-1, keepdims=True)
+            else:  # The column of ones saves a kernel.
+                product, scale = jnp.split(dot(joint, augmented), [self.num_states], axis=1)
+            return jnp.where(starts, self.initial, product / scale) * likelihoods
 
-        joints = lax.scan(advance, dot(message, augmented), (likelihoods, starts))[1]
-        scales = joints.sum(-1, keepdims=True)
-        return joints * (1 / scales), scales
+        joints = recur(advance, message, likelihoods, starts, axis)
+        return joints, joints.sum(-1, keepdims=True)
 
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         return draw_index(message * self.columns[following], noise)
@@ -112,25 +123,25 @@ class Scaled(Arithmetic):
         scale = product.sum(-1, keepdims=True)
         return product / scale, jnp.log(scale[..., 0])
 
-    def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
+    def smooth(self, backward: Array, block: Block, pooled: bool, axis: int = 0) -> tuple[Array, Array, Array]:
         """The backward message that leaves a block, the block's marginals, and its transition counts."""
-        predicted = self.predict(block.previous, block.starts)
-        ends, transposed = jnp.pad(block.starts[1:], ((0, 1), (0, 0), (0, 0))), self.transitions.T
+        first, last = ((slice(None),) * axis + (step,) for step in (0, -1))
+        ends, transposed = jnp.roll(block.starts, -1, axis).at[last].set(True), self.transitions.T
 
-        def retreat(backward: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-            filtered, predicted, ends = step
-            ratio = jnp.where(ends, 1, backward) * (filtered / predicted)  # smoothed over predicted
-            return dot(ratio, transposed), ratio
+        def retreat(ratio: Array, gain: Array, ends: Array) -> Array:
+            return jnp.where(ends, 1, step_product(ratio, transposed)) * gain
 
-        backward = backward / (block.filtered[-1] * backward).sum(-1, keepdims=True)
-        backward, ratios = lax.scan(retreat, backward, (block.filtered, predicted, ends), reverse=True)
-        ratios = ratios * (block.weights / (predicted * ratios).sum(-1, keepdims=True))
-        arrivals = jnp.where(block.starts, 0, ratios)
-        if pooled:
-            pairs = dot(block.previous.reshape(-1, self.num_states).T, arrivals.reshape(-1, self.num_states))
-        else:
-            pairs = jnp.einsum("tli,tlj->lij", block.previous, arrivals, precision="highest")
-        return jnp.where(block.starts[0], 1, backward), predicted * ratios, pairs * self.transitions
+        predicted = dot(block.previous, self.transitions)  # At a start any positive numbers will do: they cancel.
+        backward = backward / (block.filtered[last] * backward).sum(-1, keepdims=True)
+        gains = (block.filtered / predicted).at[last].multiply(backward)
+        ratios = recur(retreat, backward, gains, ends, axis, reverse=True)  # smoothed over predicted, up to a scale
+        totals = (predicted * ratios).reshape(-1, self.num_states).sum(-1)
+        weights = (jnp.broadcast_to(block.weights, (*gains.shape[:2], 1)).ravel() / totals).reshape(len(gains), -1, 1)
+        linked, steps = jnp.where(block.starts, 0, weights), ("tl", "lt")[axis]
+        subscripts = f"{steps}i,{steps}j->{'ij' if pooled else 'lij'}"
+        pairs = jnp.einsum(subscripts, block.previous, ratios * linked, precision="highest")
+        backward = jnp.where(block.starts[first], 1, dot(ratios[first], transposed))
+        return backward, ratios * weights * predicted, pairs * self.transitions
 
 
 class Logarithmic(Arithmetic):

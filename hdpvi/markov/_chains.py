@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hdpvi._checks import random_key
-from hdpvi.markov import _packed
-from hdpvi.markov._packed import Potentials
+from hdpvi.markov import _dense, _packed
+from hdpvi.markov._packed import Expectations, Potentials
+from hdpvi.markov._schedules import choose_method
 from hdpvi.markov._sweeps import Lanes, Load
 
 
@@ -140,23 +141,39 @@ def _path(decode: Any, values: Array, mask: Array | None) -> Array:
     return _packed.by_row(decode(lanes, load) + 1, lanes, lanes.rows.size).reshape(values.shape[:2]) - 1
 
 
-def _run(smooth: Any, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
-    """`Smoothed` and the start counts, by either smoother of `_packed`."""
-    table = jnp.zeros((values.size // values.shape[-1], values.shape[-1]), values.dtype)
-    out = smooth(potentials, *_as_lanes(values, mask), _packed.scatter_rows, table, pooled=False)
-    smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited.reshape(values.shape), out.transition_counts)
-    return jax.tree.map(lambda x: x.astype(values.dtype), (smoothed, out.start_counts))
+def _on_lanes(potentials: Potentials, values: Array, mask: Array | None, **options: Any) -> Expectations:
+    """`_packed.smooth_once`, collecting the marginals in the shape of `values`."""
+    table = jnp.zeros_like(values).reshape(-1, values.shape[-1])
+    out = _packed.smooth_once(
+        potentials, *_as_lanes(values, mask), _packed.scatter_rows, table, pooled=False, **options
+    )
+    return out._replace(visited=out.visited.reshape(values.shape))
+
+
+def _results(out: Expectations) -> tuple[Smoothed, Array]:
+    """`Smoothed` and the start counts."""
+    smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited, out.transition_counts)
+    return jax.tree.map(lambda x: x.astype(out.visited.dtype), (smoothed, out.start_counts))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _smooth(method: str, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
-    return _run(partial(_packed.smooth, method=method), potentials, values, mask)
+    count, steps, size = values.shape
+    length = _dense.block_length(count, steps, size)
+    if mask is None and length and choose_method(method, steps, count, size) == "sequential":
+        fast = _dense.smooth_scaled(potentials, values, length)
+    else:
+        fast = _on_lanes(potentials, values, mask, log_space=False, method=method)
+    return _results(_packed.made_exact(fast, potentials, partial(_on_lanes, values=values, mask=mask, log_space=True)))
 
 
 @_smooth.defjvp
 def _smooth_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Derivatives of marginals and counts come from the log-space recursion, which has no floor to hide them."""
-    in_log_space = partial(_run, partial(_packed.smooth_once, log_space=True), mask=primals[2])
+
+    def in_log_space(potentials: Potentials, values: Array) -> tuple[Smoothed, Array]:
+        return _results(_on_lanes(potentials, values, primals[2], log_space=True))
+
     _, (smoothed, start_counts) = jax.jvp(in_log_space, primals[:2], tangents[:2])
     result = _smooth(method, *primals)
     return result, (smoothed._replace(log_normalizer=_slope(result, primals[2], tangents)), start_counts)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._random import uniform
-from hdpvi.markov._arithmetic import Logarithmic, MaxPlus, Scaled
+from hdpvi.markov._arithmetic import Arithmetic, Logarithmic, MaxPlus, Scaled
 from hdpvi.markov._schedules import Pass
 from hdpvi.markov._sweeps import Lanes, Load, Visit, join_blocks, row_blocks
 
@@ -44,13 +44,25 @@ def smooth_once(
     """Forward-backward in one arithmetic."""
     chain = Logarithmic(*potentials) if log_space else Scaled(*potentials)
     run = Pass(chain, lanes, load, "sequential" if log_space else method)
-    *counts, visited = run.smooth(visit, visited, pooled)
+    return assess(potentials, chain, run.log_scales, *run.smooth(visit, visited, pooled), jnp.abs(lanes.weights).max())
+
+
+def assess(
+    potentials: Potentials,
+    chain: Arithmetic,
+    log_scales: Array,
+    start_counts: Array,
+    counts: Array,
+    visited: Any,
+    largest_weight: Array | float = 1.0,
+) -> Expectations:
+    """The results of smoothing `chain`, and whether they hold for the true `potentials` too."""
     used, exact = Potentials(chain.log_initial, chain.log_transitions), jnp.array(True)
-    if not log_space:
-        raised = sum(jnp.where(a > b, jnp.abs(n), 0).sum() for a, b, n in zip(used, potentials, counts, strict=True))
-        negligible = 100 * jnp.finfo(chain.dtype).eps * jnp.abs(lanes.weights).max()
-        exact = (raised <= negligible) & jnp.isfinite(run.log_scales).all()
-    return Expectations(run.log_scales, counts[0], counts[1], visited, used, exact)
+    if isinstance(chain, Scaled):
+        uses = zip(used, potentials, (start_counts, counts), strict=True)
+        raised = sum(jnp.where(a > b, jnp.abs(n), 0).sum() for a, b, n in uses)
+        exact = (raised <= 100 * jnp.finfo(chain.dtype).eps * largest_weight) & jnp.isfinite(log_scales).all()
+    return Expectations(log_scales, start_counts, counts, visited, used, exact)
 
 
 def smooth(
@@ -65,13 +77,17 @@ def smooth(
 ) -> Expectations:
     """Forward-backward for the true chain."""
     run = partial(smooth_once, lanes=lanes, load=load, visit=visit, visited=visited, pooled=pooled, method=method)
-    fast = run(potentials, log_space=False)
+    return made_exact(run(potentials, log_space=False), potentials, partial(run, log_space=True))
+
+
+def made_exact(fast: Expectations, potentials: Potentials, redo: Callable[[Potentials], Expectations]) -> Expectations:
+    """The scaled results with the floor taken out of their counts, or `redo(potentials)` where that will not do."""
     start_counts, counts = (
         jnp.where(raised > true, n * jnp.exp(true - raised), n)
         for n, raised, true in zip(fast[1:3], fast.potentials, potentials, strict=True)
     )
     fast = fast._replace(start_counts=start_counts, transition_counts=counts, potentials=potentials)
-    return _unless(fast.exact, fast, partial(run, log_space=True), potentials)
+    return _unless(fast.exact, fast, redo, potentials)
 
 
 def best_states(potentials: Potentials, lanes: Lanes, load: Load, method: str = "auto") -> Array:

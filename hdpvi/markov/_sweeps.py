@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import finite_max
 from hdpvi.markov._arithmetic import Arithmetic, Block, Logarithmic, Scaled
 
 Load = Callable[[Array], Array]
@@ -48,8 +47,8 @@ class Filtered(NamedTuple):
 
 
 def block_rows(num_states: int) -> int:
-    """The rows in a block: about a megabyte of messages."""
-    return min(2**18 // num_states + 1, 12_000)
+    """The rows in a block: at most 1.6 MB of float32 messages."""
+    return min(400_000 // num_states + 1, 16_000)
 
 
 def row_blocks(num_rows: int, num_states: int) -> Array:
@@ -60,23 +59,21 @@ def row_blocks(num_rows: int, num_states: int) -> Array:
 
 
 def load_block(chain: Arithmetic, load: Load, block: Lanes) -> tuple[Array, Array]:
-    """A block's likelihoods relative to the largest of each step, and the logarithm of that largest."""
+    """`chain.likelihoods` of a block's rows."""
     values = load(block.rows.ravel()).reshape(*block.rows.shape, -1)
-    values = jnp.where(block.present[..., None], values, 0)
-    shift = finite_max(values, -1)
-    return chain.from_log(values - shift), shift
+    return chain.likelihoods(jnp.where(block.present[..., None], values, 0))
 
 
 def forward(chain: Arithmetic, load: Load, blocks: Lanes, entering: Array) -> Filtered:
     """Filter, from the (lanes, K) message `entering`."""
 
-    def run_block(entering: Array, block: Lanes) -> tuple[Array, Filtered]:
+    def run_block(entering: Array, block: Lanes) -> tuple[Array, tuple[Array, ...]]:
         likelihoods, shift = load_block(chain, load, block)
         messages, scales = chain.filter(entering, likelihoods, block.starts[..., None])
-        log_scales = (chain.log_scale(scales, block.starts[..., None]) + shift)[..., 0]
-        return messages[-1], Filtered(entering, messages, jnp.where(block.present, log_scales, 0))
+        return messages[-1], (entering, messages, scales[..., 0], shift[..., 0])
 
-    return lax.scan(run_block, entering, blocks)[1]
+    entering, messages, scales, shifts = lax.scan(run_block, entering, blocks)[1]
+    return Filtered(entering, messages, jnp.where(blocks.present, chain.log_scale(scales, blocks.starts) + shifts, 0))
 
 
 def backward(

@@ -54,6 +54,28 @@ def test_long_chains_equal_the_textbook_recursion(tolerance, method, spread):
     assert_allclose(out.transition_counts, counts, rtol=max(tolerance, 1e-7), atol=tolerance)
 
 
+@pytest.mark.parametrize(
+    "shape", [(3, 1, 2), (2, 4, 1), (4, 9001, 3), (4, 9000, 3), (30, 499, 30), (17_000, 3, 2)], ids=str
+)
+def test_unmasked_batches_equal_the_textbook_recursion(tolerance, shape):
+    """The shapes give one block, blocks that divide the steps and ones that do not, and both kinds of product."""
+    initial, transitions, values = random_chain(10, shape, 2)
+    out = markov.forward_backward(initial, transitions, values)
+    for index in (0, -1):
+        total, marginals, counts = smooth_in_log_space(initial, transitions, values[index])
+        assert_allclose(out.log_normalizer[index], total, rtol=tolerance, atol=tolerance)
+        assert_allclose(out.marginals[index], marginals, atol=max(tolerance, 1e-7))
+        assert_allclose(out.transition_counts[index], counts, rtol=max(tolerance, 1e-7), atol=tolerance)
+
+
+@settings(max_examples=150)
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([1, 12, 30, 400]), zeros=st.sampled_from([0, 0.3]))
+def test_unmasked_chains_equal_enumeration(tolerance, seed, spread, zeros):
+    chain = random_chain(seed, (6, 3), spread, zeros)
+    for ours, enumerated in zip(markov.forward_backward(*chain), smooth_by_enumeration(*chain), strict=True):
+        assert_allclose(ours, enumerated, rtol=tolerance, atol=5 * tolerance)
+
+
 def test_methods_give_the_same_paths(x64):
     chain = random_chain(2, (3, 900, 4))
     mask = np.arange(900) < np.array([900, 1, 450])[:, None]

@@ -1,0 +1,47 @@
+"""The inner loop of the scaled recursions, in the form that XLA runs fastest.
+
+A step is so small that its cost is mostly the number of kernels in it. On a CPU, a loop body of more than eight
+kernels also loses the runtime's cheap sequential dispatch, so count them before adding one.
+"""
+
+from collections.abc import Callable
+
+from jax import Array, lax
+
+from hdpvi._numerics import dot
+
+
+def recur(
+    advance: Callable[[Array, Array, Array], Array],
+    start: Array,
+    inputs: Array,
+    flags: Array,
+    axis: int,
+    reverse: bool = False,
+) -> Array:
+    """Every value of `value = advance(value, inputs[t], flags[t])`, where t runs along `axis`.
+
+    Unlike `lax.scan`, it needs no transpose, and each value overwrites its input.
+    """
+    length = inputs.shape[axis]
+
+    def body(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (value, table), t = carry, length - 1 - index if reverse else index
+        step = (lax.dynamic_index_in_dim(x, t, axis, False, allow_negative_indices=False) for x in (table, flags))
+        value = advance(value, *step)
+        return value, lax.dynamic_update_index_in_dim(table, value, t, axis, allow_negative_indices=False)
+
+    return lax.fori_loop(0, length, body, (start, inputs))[1]
+
+
+def fuses(messages: Array) -> bool:
+    """Whether `step_product` spells out the product of these (lanes, K) messages."""
+    lanes, size = messages.shape
+    return size <= 24 and lanes * size**2 <= 2**14
+
+
+def step_product(messages: Array, matrix: Array) -> Array:
+    """messages @ matrix. A small one is spelled out, so that it joins the rest of its step in one kernel."""
+    if not fuses(messages):
+        return dot(messages, matrix)
+    return sum((messages[:, row, None] * matrix[row] for row in range(1, len(matrix))), messages[:, :1] * matrix[0])
