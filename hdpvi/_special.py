@@ -15,13 +15,15 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 _SHIFT = 8
+_OFFSETS = (0, 6, 10, 12)  # (x + i) (x + 7 - i) - x (x + 7), so that the shift's terms go in pairs
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B_2, B_4, ...
 
 
 @jax.custom_jvp
 def gammaln(x: Any) -> Array:
     z = x + _SHIFT
-    rising = math.prod((x + i) * (1 / z) for i in range(_SHIFT))  # x (x + 1) ... (x + 7) / z^8
+    outer, square = (x / z) * ((x + 7) / z), (1 / z) ** 2
+    rising = math.prod(outer + offset * square for offset in _OFFSETS)  # x (x + 1) ... (x + 7) / z^8
     return (x - 0.5) * jnp.log(z) - z + math.log(2 * math.pi) / 2 + _correction(z) - jnp.log(rising)
 
 
@@ -29,12 +31,13 @@ def gammaln(x: Any) -> Array:
 def digamma(x: Any) -> Array:
     z = x + _SHIFT
     series = _polynomial([b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)], (1 / z) ** 2)
-    return jnp.log(z) - (1 / z) * (0.5 + (1 / z) * series) - sum(1 / (x + i) for i in range(_SHIFT))
+    return jnp.log(z) - (1 / z) * (0.5 + (1 / z) * series) - (2 * x + 7) * sum(_pair_inverses(x))
 
 
 def trigamma(x: Any) -> Array:
     y = 1 / (x + _SHIFT)
-    return y * (1 + y * (0.5 + y * _polynomial(_BERNOULLI, y * y))) + sum(1 / (x + i) ** 2 for i in range(_SHIFT))
+    shifted = sum(((2 * x + 7) * inverse) ** 2 - 2 * inverse for inverse in _pair_inverses(x))
+    return y * (1 + y * (0.5 + y * _polynomial(_BERNOULLI, y * y))) + shifted
 
 
 @jax.custom_jvp
@@ -63,6 +66,11 @@ def _log_rising_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tupl
 
 
 log_rising.defjvp(_log_rising_jvp, symbolic_zeros=True)
+
+
+def _pair_inverses(x: Any) -> list[Array]:
+    outer = x * (x + 7)
+    return [1 / (outer + offset) for offset in _OFFSETS]
 
 
 def _correction(z: Any) -> Array:

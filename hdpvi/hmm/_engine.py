@@ -102,17 +102,17 @@ class Engine:
         self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
     ) -> tuple[Statistics, Array]:
         """A batch's statistics, and whether its q(z) is the optimal one."""
-        statistics, details = self.inspect(parameters, batch, log_space, mapped)
+        statistics, details = self.inspect(parameters, batch, log_space, mapped, with_labels=False)
         return statistics, details.exact
 
     def inspect(
-        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
+        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False, with_labels: bool = True
     ) -> tuple[Statistics, Details]:
-        shared = self.model.family, parameters.chain
+        shared = self.model.family, parameters.chain, np.bool_(with_labels)
         if self.mesh is None:
-            return _local_step(*shared, batch, self.method, log_space, mapped, None)
-        family, chain = _devices.replicated(self.mesh, shared)
-        statistics, details = _local_step(family, chain, batch, self.method, log_space, False, self.mesh)
+            return _local_step(shared, batch, self.method, log_space, mapped, None)
+        shared = _devices.replicated(self.mesh, shared)
+        statistics, details = _local_step(shared, batch, self.method, log_space, False, self.mesh)
         return _devices.local_copy(statistics), details._replace(exact=_devices.local_copy(details.exact))
 
     def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
@@ -134,20 +134,22 @@ class Engine:
 
 @driver_jit("method", "log_space", "mapped", "mesh")
 def _local_step(
-    family: Family, chain: Chain, batch: Batch, method: str, log_space: bool, mapped: bool, mesh: Any
+    shared: tuple[Family, Chain, Any], batch: Batch, method: str, log_space: bool, mapped: bool, mesh: Any
 ) -> tuple[Statistics, Details]:
-    def step(family: Family, chain: Chain, batch: Batch) -> tuple[Statistics, Details]:
+    def step(family: Family, chain: Chain, with_labels: Array, batch: Batch) -> tuple[Statistics, Details]:
         lanes = batch.observations.lanes(batch.rows)
         lanes = lanes if batch.counted is None else lanes._replace(weights=lanes.weights & batch.counted)
-        return summarize(family, chain, batch.observations, lanes, method=method, log_space=log_space, with_labels=True)
+        return summarize(
+            family, chain, batch.observations, lanes, method=method, log_space=log_space, with_labels=with_labels
+        )
 
-    def on_device(shared: tuple[Family, Chain], batch: Batch) -> tuple[Any, Any]:
+    def on_device(shared: tuple[Family, Chain, Any], batch: Batch) -> tuple[Any, Any]:
         statistics, details = step(*shared, batch)
         return (statistics, (~details.exact).astype(jnp.int32)), details[:2]
 
     if mesh is None:
-        return (jax.vmap(step, (None, 0, None)) if mapped else step)(family, chain, batch)
-    (statistics, inexact), (labels, log_scales) = _devices.summed_over(mesh, on_device)((family, chain), batch)
+        return (jax.vmap(step, (None, 0, None, None)) if mapped else step)(*shared, batch)
+    (statistics, inexact), (labels, log_scales) = _devices.summed_over(mesh, on_device)(shared, batch)
     return statistics, Details(labels, log_scales, inexact == 0)
 
 

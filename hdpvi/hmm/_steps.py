@@ -120,12 +120,13 @@ def summarize(
     *,
     method: str = "auto",
     log_space: bool | None = None,
-    with_labels: bool = False,
+    with_labels: Array | None = None,
 ) -> tuple[Statistics, Details]:
     """Forward-backward and statistics in one pass.
 
     With `log_space=False`, q(z) is the posterior of the chain whose tiny transitions are raised to a floor. That
     is a valid q(z), and the entropy is its own, so the ELBO is still exact. None gives the optimal q(z).
+    `with_labels` may be traced, so that one program serves the laps that need labels and those that do not.
     """
     potentials, load = chain.on(family, observations)
     smooth = _packed.smooth if log_space is None else partial(_packed.smooth_once, log_space=log_space)
@@ -133,13 +134,21 @@ def summarize(
 
     def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
         emissions = visited[0] + observations.gather(family, rows, marginals)
-        if not with_labels:
-            return emissions, visited[1]
-        # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
-        labels = ((marginals * 1000).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)).max(1) % size
-        return emissions, _packed.scatter_rows(visited[1], rows, labels)
 
-    nothing = jnp.zeros(chain.weights.shape), jnp.full(len(observations.observed) * with_labels, -1, jnp.int32)
+        def label(turn: Array, table: Array) -> Array:
+            # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
+            ranks = (marginals * (1000 + turn)).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+            return _packed.scatter_rows(table, rows, ranks.max(1) % size)
+
+        # A loop of one turn or none, unlike a `cond`, updates the table in place. `turn` keeps the work inside it.
+        return emissions, visited[1] if with_labels is None else jax.lax.fori_loop(
+            0, with_labels * 1, label, visited[1]
+        )
+
+    nothing = (
+        jnp.zeros(chain.weights.shape),
+        jnp.full(0 if with_labels is None else len(observations.observed), -1, jnp.int32),
+    )
     out = smooth(potentials, lanes, load, visit, nothing, method=method)
     (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them.

@@ -89,9 +89,8 @@ class Engine:
 
     def elbo(self, parameters: Globals, statistics: Statistics | None = None) -> Array:
         """With the optimal q(s, r), unless `statistics` are given."""
-        return _bound(
-            self.model, *parameters, statistics or self._local_step(parameters, 2**30 if self.schedule else None)[0]
-        )
+        statistics = statistics or self._local_step(parameters, 2**30 if self.schedule else None)[0]
+        return _bound(self.model, *parameters, _widened(statistics))
 
     def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
         if self.mesh is not None:
@@ -114,7 +113,7 @@ class Engine:
         ), None
 
     def _global_step(self, parameters: Globals, total: Statistics, whole: bool = True) -> tuple[Globals, Any]:
-        total = total.replace(usage=_widen(total.usage))
+        total = _widened(total)
         parameters = _global_step(self.model, parameters.posterior.replace(theta=None, blocks=None), total, whole)
         return parameters, _bound(self.model, *parameters, total) if whole and not self.schedule else None
 
@@ -133,8 +132,12 @@ def _in_one_array(local_step: LocalStep, num_batches: int) -> LocalStep:
     return step
 
 
+def _widened(statistics: Statistics) -> Statistics:
+    """Usage comes in the precision of the local step or of a sum. One type for both means one program for both."""
+    return statistics.replace(usage=jnp.asarray(statistics.usage, np.float64))
+
+
 _blank = driver_jit("directed")(blank)
-_widen = jax.jit(lambda x: jnp.asarray(x, float))
 
 
 @driver_jit()
@@ -142,7 +145,7 @@ def _bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statist
     return bound(model, posterior, potentials, statistics)
 
 
-@partial(jax.jit, static_argnames=("dtype", "num_rows", "group_size"))
+@driver_jit("dtype", "num_rows", "group_size", quick=False)
 def _local_step(
     key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: Any, num_rows: int, group_size: int
 ) -> Statistics:
@@ -151,7 +154,7 @@ def _local_step(
     return summarize(potentials, graph, dtype, batch and (batch[0], batch[1], num_rows))
 
 
-@partial(jax.jit, static_argnames=("dtype", "num_rows", "mesh"))
+@driver_jit("dtype", "num_rows", "mesh", quick=False)
 def _sharded_step(
     potentials: Potentials, graph: Graph, spans: Array, dtype: Any, num_rows: int, mesh: Any
 ) -> Statistics:

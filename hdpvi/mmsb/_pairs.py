@@ -103,21 +103,29 @@ def sampled_non_link_sums(
     size = graph.num_nodes
     groups = -(-size // group_size)
     height = -(-size // groups)
+    tiles = -(-groups // max(TILE_ENTRIES // height**2, 1))
+    room = tiles * -(-groups // tiles)
     place = jax.random.permutation(key, size).astype(jnp.int32)
     group, slot = place % groups, place // groups
     larger = size - groups * (height - 1)
     sampled = larger * height * (height - 1) + (groups - larger) * (height - 1) * (height - 2)
 
-    grouped = jnp.zeros((groups, height, p.shape[1]), p.dtype).at[group, slot].set(p)
-    left = dot(grouped, jnp.expm1(log_blocks).astype(p.dtype))
+    grouped = jnp.zeros((room, height, p.shape[1]), p.dtype).at[group, slot].set(p)
     # An empty slot has no membership, so it adds nothing to any sum.
-    absent = jnp.tile(jnp.eye(height, dtype=bool), (groups, 1, 1))
+    absent = jnp.tile(jnp.eye(height, dtype=bool), (room, 1, 1))
     for senders, receivers in (graph.links.T, graph.missing.T):
-        together = jnp.where(group[senders] == group[receivers], group[senders], groups)
+        together = jnp.where(group[senders] == group[receivers], group[senders], room)
         absent = absent.at[together, slot[senders], slot[receivers]].set(True, mode="drop")
-    weights, logs = _weights_and_logs(dot(left, grouped.swapaxes(1, 2)), absent)
-    receiving = None if symmetric else dot(weights.swapaxes(1, 2), grouped)[group, slot]
-    sums = Sums(dot(weights, grouped)[group, slot], receiving, logs.sum(dtype=float))
+
+    def within(tile: list[Array]) -> Sums:
+        members, absent = tile
+        left = dot(members, jnp.expm1(log_blocks).astype(p.dtype))
+        weights, logs = _weights_and_logs(dot(left, members.mT), absent)
+        return Sums(dot(weights, members), None if symmetric else dot(weights.mT, members), logs.sum(dtype=float))
+
+    tiled = lax.map(within, [x.reshape(tiles, -1, *x.shape[1:]) for x in (grouped, absent)])
+    sending, receiving = jax.tree.map(lambda x: x.reshape(grouped.shape)[group, slot], tiled[:2])
+    sums = Sums(sending, receiving, tiled.log_normalizer.sum())
     return jax.tree.map(lambda x: x * (size * (size - 1) / max(sampled, 1)), sums)
 
 

@@ -57,7 +57,7 @@ def blank(model: HDPMMSB, statistics: Statistics, num_communities: Any, directed
     usage = jnp.asarray(statistics.usage, float)
     tables = (usage / jnp.maximum(usage.sum(1, keepdims=True), 1e-30)).sum(0) + 1
     left = jnp.cumsum(jnp.where(jnp.arange(len(tables)) < num_communities, tables, 0)[::-1])[::-1]
-    omega = len(usage) * (jnp.maximum(num_communities - jnp.arange(len(tables)), 0) + 1.0) + model.gamma
+    omega = len(usage) * (jnp.maximum(num_communities - jnp.arange(len(tables), dtype=float), 0) + 1) + model.gamma
     return Posterior(
         hdp.Sticks(tables / (jnp.maximum(left, tables) + model.gamma), omega), None, None, num_communities, directed
     )
