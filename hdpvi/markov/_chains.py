@@ -36,7 +36,7 @@ def forward_backward(
     Args:
         log_initial: (K,). No potential needs to be normalised, and any may be -inf.
         log_transitions: (K, K), from row to column.
-        log_likelihoods: (T, K) or (B, T, K).
+        log_likelihoods: (T, K) or (B, T, K). A batch runs faster than a vmap over its sequences.
         mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
             For a step that exists but was not observed, give log-likelihoods of zero instead.
         method: "sequential", "associative" (parallel in time), or "auto" to choose by back end and shape.
