@@ -108,7 +108,7 @@ class Engine:
     def inspect(
         self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False, with_labels: bool = True
     ) -> tuple[Statistics, Details]:
-        shared = self.model.family, parameters.chain, np.bool_(with_labels)
+        shared = self.model.family, parameters.chain, jax.device_put(with_labels)
         if self.mesh is None:
             return _local_step(shared, batch, self.method, log_space, mapped, None)
         shared = _devices.replicated(self.mesh, shared)
