@@ -102,6 +102,10 @@ class Family(Struct, ABC):
         """(K, F) features summed with (N, K) `responsibilities`."""
         return dot(responsibilities.T, self.features(inputs))
 
+    def _block_evidence(self, statistics: Array) -> Array:
+        """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""
+        return self.log_evidence(statistics)
+
 
 def shared_width(**hyperparameters: Any) -> int | None:
     """The number of columns that per-column hyperparameters agree on, or None if all are single numbers."""

@@ -3,12 +3,16 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hdpvi._checks import real
+from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import measure
+
+MAX_BLOCK_COLUMNS = 8  # Beyond these, a short block cannot pay for a full covariance, and all blocks would merge.
 
 
 class Gaussian(Regression, saved_as="emissions.Gaussian"):
@@ -45,6 +49,15 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
     @property
     def _prior(self) -> RegressionPrior:
         return RegressionPrior(self.mean, None, None, self.mean_precision, self.dof, self.scale, self.jitter)
+
+    def _block_evidence(self, statistics: Array) -> Array:
+        size = self.num_columns
+        if size <= MAX_BLOCK_COLUMNS:
+            return self.log_evidence(statistics)
+        # Each whitened column alone, under its marginal of the prior.
+        moments, jitter = self._symmetric(statistics), jnp.maximum(jnp.diag(self._whitened_jitter()), 0)
+        columns = DiagonalGaussian(0.0, self.mean_precision, self.dof - size + 1, 1.0, jitter)
+        return columns.log_evidence(jnp.r_[jnp.full(size, moments[0, 0]), moments[0, 1:], jnp.diag(moments)[1:]])
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         _, mean, covariance = self._regression(weights)

@@ -97,7 +97,7 @@ def _from_blocks(
 
     sizes = (observations.observed[rows] & (rows >= 0)).sum(1).astype(float)
     blocks = jax.vmap(lambda rows: observations.gather(family, rows, jnp.ones((length, 1)))[0])(rows)
-    emissions, sizes = agglomerate(family.log_evidence, blocks, sizes, init_states or 1, init_states or capacity)
+    emissions, sizes = agglomerate(family._block_evidence, blocks, sizes, init_states or 1, init_states or capacity)
     padding = max(0, capacity - num_blocks)
     emissions, sizes = jnp.pad(emissions, ((0, padding), (0, 0)))[:capacity], jnp.pad(sizes, (0, padding))[:capacity]
 

@@ -11,7 +11,7 @@ from jax import Array
 from hdpvi import hmm
 from hdpvi._checks import count, instance, is_traced
 from hdpvi.data import Sequences, as_sequences
-from hdpvi.emissions import BinaryLinearGaussian, DiagonalGaussian, Family, Gaussian
+from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
 from hdpvi.markov import _packed
 from hdpvi.markov._packed import Potentials
@@ -98,11 +98,9 @@ class PathKernel(Kernel):
         return observe(self._model.family, data, working_dtype(data))
 
     def _first_states(self, key: Array, data: Sequences, observations: Observations, start: Any) -> Array:
-        """`start` is paths, a family to cluster the data with, or None for the model's own."""
+        """`start` is paths, or None to find some."""
         if start is None:
             return first_states(key, self._model.family, data, observations, self.max_states, self.start)
-        if isinstance(start, Family):
-            return first_states(key, start, data, observe(start, data, working_dtype(data)), self.max_states, "blocks")
         return data._unpad(start).astype(jnp.int32)
 
     def _values(self, samples: dict[str, Array]) -> Concentrations:
@@ -134,13 +132,6 @@ class PathKernel(Kernel):
 class HMMKernel(PathKernel):
     weak_limit: ClassVar[bool] = False
     mixture: Mixture | None = None
-
-    def _start(self, data: Sequences, init_params: Any) -> Any:
-        # Short blocks of multimodal data cannot pay for a full covariance each, so they would all merge into one.
-        blocks = init_params is None and isinstance(self.start, str) and self.start == "blocks"
-        if blocks and self.mixture and isinstance(self._model.family, Gaussian) and not is_traced(data):
-            return DiagonalGaussian.from_data(data)
-        return super()._start(data, init_params)
 
     @abstractmethod
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:

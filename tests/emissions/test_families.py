@@ -210,3 +210,15 @@ def test_bad_arguments_are_named(build, message):
 def test_our_families_pass_the_conformance_check(name):
     counts = emissions.Multinomial(3, [0.5, 1, 2]), RNG.multinomial(7, [0.2, 0.3, 0.5], 9)
     assert emissions.check_family(*CASES.get(name, counts)[:2]) is None
+
+
+def test_wide_gaussian_blocks_are_scored_column_by_column(x64):
+    x = np.random.default_rng(0).normal(size=(20, 9))
+    family = emissions.Gaussian(np.arange(9.0), 0.3, 12.5, np.arange(1.0, 10))
+    columns = [emissions.Gaussian(family.mean[d], 0.3, 4.5, family.scale[d, d]) for d in range(9)]
+
+    def statistics(family, x):
+        return family.features(family.encode(x, x[:, :0])).sum(0)
+
+    expected = sum(one.log_evidence(statistics(one, x[:, [d]])) for d, one in enumerate(columns))
+    assert_allclose(family._block_evidence(statistics(family, x)), expected, rtol=1e-10)

@@ -31,6 +31,15 @@ def test_fit_reports_the_elbo_of_its_posterior(tolerance, num_batches):
     assert_allclose(result.elbo, hmm.elbo(result.model, result.posterior, x), rtol=tolerance / 100)
 
 
+def test_the_start_keeps_wide_overlapping_states_apart():
+    rng = np.random.default_rng(0)
+    z = np.repeat(np.arange(30) % 3, 60)
+    x = rng.normal(0, 0.6, (3, 16))[z] + rng.normal(size=(len(z), 16))
+    result, path = segment(x, moves=False, max_laps=3)
+    assert result.num_states == 3
+    assert metrics.hamming_distance([z], path) < 0.02
+
+
 def test_memoized_laps_never_lower_the_elbo():
     """Straight on the engine, since `fit` would not keep a lap that did."""
     from hdpvi import as_sequences
