@@ -38,18 +38,26 @@ def is_numeric(cells: Iterable[str]) -> bool:
     return sum(map(is_number, cells)) >= max(1, sum(map(is_word, cells)))
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """The decimal mark that most of these (line, cell) pairs use."""
-    matches = ((line, _FRACTION.fullmatch(cell) or _GROUPED.fullmatch(cell)) for line, cell in cells)
-    fractions = [(line, match[0], match["decimal"]) for line, match in matches if match]
-    if certain := [mark for _, cell, mark in fractions if not _MAYBE_THOUSANDS.fullmatch(cell)]:
-        return max(".,", key=certain.count)
+def decimal_mark(groups: Iterable[Iterable[tuple[int, str]]], delimiter: str, notes: list[str]) -> str:
+    """The decimal mark that most (line, cell) pairs use, in the first of the groups that leaves no doubt."""
+    fractions: list[tuple[int, str, str]] = []
+    for cells in groups:
+        matches = ((line, _FRACTION.fullmatch(cell) or _GROUPED.fullmatch(cell)) for line, cell in cells)
+        fractions += [(line, match[0], match["decimal"]) for line, match in matches if match]
+        if certain := [mark for _, cell, mark in fractions if not _MAYBE_THOUSANDS.fullmatch(cell)]:
+            return max(".,", key=certain.count)
     for line, cell, mark in fractions:
         if mark == ",":
             raise ValueError(
                 f"line {line}: the comma in {cell!r} may mark decimals or thousands; "
                 "pass --decimal , for decimals, or save the file without thousands separators"
             )
+    if fractions and delimiter == ";":  # which is usual where a point marks thousands
+        line, cell, _ = fractions[0]
+        notes.append(
+            f"Took the point in {cell!r} on line {line} for a decimal mark; "
+            "if it marks thousands, save the file without thousands separators."
+        )
     return "."
 
 

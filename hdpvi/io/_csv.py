@@ -2,13 +2,25 @@
 
 import re
 from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
 
 __all__: list[str] = []
 
 _NAME = re.compile(r"[^\W\d][\w ()/]*")
 _PLAIN_NUMBER = re.compile(r"(?!-0$|.{16})-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")  # what a spreadsheet shows as it is
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
-_FORMULA = re.compile(r"'*(\s*[-+=@]|[\t\r])")  # after any apostrophes, so that two ids never become one
+# A spreadsheet that splits at semicolons or tabs ignores our quotes, and so may begin a cell in the middle of an id.
+_CELL_START = r"(?:^|(?<=[;\t\r\n]))"
+_FORMULA = r"""(?=['"\s]*[-+=@])"""  # after any apostrophes, so that two ids never become one
+_UNGUARDED = re.compile(rf"{_CELL_START}{_FORMULA}|^(?='*[\t\r])")
+_GUARD = re.compile(rf"{_CELL_START}'{_FORMULA}|^'(?='*[\t\r])")
+_CONVERTIBLE = re.compile(
+    r'(?:^|,)"([-+]?\d+(e[-+]?\d+)?|\d\d?[-/]\d\d?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*-?\d\d?)",',
+    re.IGNORECASE | re.MULTILINE,
+)
+_WRITTEN = {("step", "state"), ("row", "cluster"), ("community", "share_0")}  # neighbours in the headers we write
 
 
 def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -20,5 +32,23 @@ def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
 def _cell(value: object) -> str:
     if not isinstance(value, str) or not value or _PLAIN_NUMBER.fullmatch(value):
         return str(value)
-    guard = "'" if _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value) else ""  # quotes do not stop a formula
-    return '"' + guard + value.replace('"', '""') + '"'
+    guarded = value if _SIGNED_NUMBER.fullmatch(value) else _UNGUARDED.sub("'", value)  # quotes do not stop a formula
+    return '"' + guarded.replace('"', '""') + '"'
+
+
+def unguard_written(header: list[str], columns: list[np.ndarray]) -> list[np.ndarray]:
+    """The columns without the apostrophes that `format_csv` adds, if the header shows that it wrote them."""
+    if _WRITTEN.isdisjoint(pairwise(header)):
+        return columns
+    return [
+        np.array([_GUARD.sub("", cell) for cell in cells], cells.dtype)
+        if np.any(np.strings.find(cells, "'") >= 0)
+        else cells
+        for cells in columns
+    ]
+
+
+def first_convertible(text: str) -> str | None:
+    """The first id in `format_csv`'s text that a spreadsheet may take for a number or a date despite its quotes."""
+    found = _CONVERTIBLE.search(text)
+    return found[1] if found else None

@@ -96,6 +96,9 @@ def starts_with_header(cells: list[np.ndarray], line: int, notes: list[str]) -> 
     if not first[0] and len(cells) > 2 and cells[0][1:3].tolist() in (["0", "1"], ["1", "2"]):  # pandas' or R's index
         return True
 
+    if first[:3] == ["", "0", "1"]:  # pandas' names, beside any other index
+        return True
+
     def shape(cell: str) -> str:
         return re.sub(r"-?\d+", "0", cell)
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdpvi.io import _roles as roles
 from hdpvi.io._cells import is_number, is_numeric, is_word, to_numbers
+from hdpvi.io._csv import unguard_written
 from hdpvi.io._records import HEAD, Record, collect, split, trim
 
 __all__: list[str] = []
@@ -22,7 +24,8 @@ class Grid(NamedTuple):
     columns: dict[str, np.ndarray]  # a column without a name is called "column 1", "column 2", ... by its place
     lines: np.ndarray  # the line of each row
     empty_lines: list[int]  # the rows left out because all their cells are empty
-    unnamed_index: str | None  # the first column, if the header names every column but that one
+    unnamed_index: list[str]  # the columns before the first that the header names
+    delimiter: str
 
 
 def read_grid(text: Iterable[str], delimiter: str | None, decimal: str | None, notes: list[str]) -> Grid:
@@ -30,13 +33,27 @@ def read_grid(text: Iterable[str], delimiter: str | None, decimal: str | None, n
     records, delimiter = split(text, delimiter, decimal, notes)
     top = list(islice(records, HEAD))
     header, first_line = _find_header([(line, trim(row)) for line, row in top if trim(row)], delimiter, notes)
+    below = [row for line, row in top if line >= first_line and trim(row)]
+    if any(header) and _has_row_names(header, below):
+        notes.append(f"The rows from line {first_line} have a cell more than the header: took the first for R's index.")
+        header = ["", *header]
     names = [name or f"column {k + 1}" for k, name in enumerate(header)]
     body = chain((record for record in top if record[0] >= first_line), records)
     cells, lines, empty_lines = collect(body, len(names))
     if cells[0][-1].lower().rstrip(":") in _SUMMARIES and np.count_nonzero(cells[0] == cells[0][-1]) == 1 < len(cells):
         raise ValueError(f"line {lines[-1]}: {cells[0][-1]!r} begins a summary, not a step; delete the line")
+    if len(names) == 1 and len(blank := np.setdiff1d(lines[:-1] + 1, [*lines, *empty_lines])):
+        notes.append(f"Skipped line {blank[0]} and any others that are blank; write NA for a missing value.")
+    cells = unguard_written(header, cells)
     columns = {name: cells[k] for k, name in enumerate(names) if header[k] or np.any(cells[k] != "")}
-    return Grid(columns, lines, empty_lines, names[0] if not header[0] and any(header) else None)
+    unnamed = next((k for k, name in enumerate(header) if name), 0)
+    return Grid(columns, lines, empty_lines, names[:unnamed], delimiter)
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether the rows are numbered from 1 in a column that the header lacks, as by R's write.table."""
+    numbered = [row[0].strip() for row in rows] == [str(n + 1) for n in range(len(rows))]
+    return numbered and len(rows) > 1 and all(len(trim(row)) == len(header) + 1 for row in rows)
 
 
 def _find_header(top: list[Record], delimiter: str, notes: list[str]) -> tuple[list[str], int]:
@@ -58,11 +75,12 @@ def _find_header(top: list[Record], delimiter: str, notes: list[str]) -> tuple[l
         first = first[1:]
 
     if not _is_header(first, rest, numeric):
-        if start and delimiter == "," and width == 2 and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rest):
-            raise ValueError(
-                f"line {line}: {','.join(first)!r} may be one number or two; pass --decimal , for one, "
-                "or give both columns a name"
-            )
+        texts = [",".join(row) for row in (first, *rest)]
+        if delimiter == "," and width == 2 and all(re.fullmatch(r"-?\d+(,\d+)?", text) for text in texts):
+            doubt = f"line {line}: {texts[0]!r} may be one number or two; pass --decimal , for one"
+            if start or any(re.search(r"^-0,|,0\d", text) for text in texts):  # which no whole numbers look like
+                raise ValueError(f"{doubt}, or give both columns a name")
+            notes.append(f"Read two columns, but see {doubt}.")
         notes.append("There is no header, so the columns are called 'column 1', 'column 2' and so on.")
         return [""] * max(width, len(first)), line
     if any(map(is_number, first)):
@@ -80,13 +98,21 @@ def _is_wordy(row: list[str], numeric: list[int]) -> bool:
     return any(is_word(row[k]) for k in numeric if k < len(row)) and not any(map(is_number, row))
 
 
+def _names_a_role(row: list[str]) -> bool:
+    return any(roles.names_time(cell) or roles.names_sequences(cell) for cell in row)
+
+
 def _is_title(record: Record, following: Record, width: int, numeric: list[int]) -> bool:
     """Whether a row with nothing but titles above it is one too."""
     (line, row), (next_line, below) = record, following
     if not any(map(is_word, row)):
         return False
     if len(below) >= width and _is_wordy(below, numeric):  # either the header or a row of units follows
-        return len(row) != len(below) or width == 1 or row[0].startswith("#") or next_line > line + 1
+        if len(row) != len(below) or width == 1 or row[0].startswith("#") or next_line > line + 1:
+            return True
+        if not all(below) or len(set(below)) < len(below):
+            return False
+        return sum(map(is_number, row)) == 1 or (_names_a_role(below) and not _names_a_role(row))
     return len(row) < width and (len(row) == 1 or len(below) < width or not any(map(is_number, below)))
 
 
@@ -95,6 +121,8 @@ def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> b
     if not numeric:
         return not any(row[-1] == first[-1] for row in rest)
     if not first[0] and [row[0] for row in rest[:2]] == ["0", "1"]:  # above pandas' index
+        return True
+    if first == ["", "0"] and all(row[0] for row in rest):  # above a pandas series with any other index
         return True
     numbers = [cell for cell in first if is_number(cell)]
     if len(numbers) > 1 and numbers == [str(k) for k in range(len(numbers))]:  # pandas' default names, or counts

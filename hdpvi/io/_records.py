@@ -19,6 +19,7 @@ Record: TypeAlias = tuple[int, list[str]]  # the line on which a row starts, and
 HEAD = 300  # lines from which the layout is judged
 _CHUNK = 2000  # rows held as Python strings at a time
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SPACED_NUMBERS = re.compile(r"{0}( +{0})+".format(r"([-+]?\d+(,\d+)?(e[-+]?\d+)?|NA|NaN)"), re.IGNORECASE)
 
 
 def split(
@@ -76,9 +77,16 @@ def _detect_delimiter(head: list[str], decimal: str | None) -> str | None:
         widths = Counter(len(row) for row in rows if len(row) > 1)
         return max(widths.values()) if 2 * widths.total() > len(rows) else 0
 
-    commas_split = decimal != "," or any('"' in line for line in head)
+    commas_split = (decimal != "," or any('"' in line for line in head)) and not _has_spaced_numbers(head)
     best = max("\t;|," if commas_split else "\t;|", key=score)
     return best if score(best) else " " if score(" ") else None
+
+
+def _has_spaced_numbers(head: list[str]) -> bool:
+    """Whether most lines are like "1,5 2,25", where spaces separate the numbers and not their thousands."""
+    lines = [line.strip() for line in head if line.strip()]
+    spaced = [line for line in lines if _SPACED_NUMBERS.fullmatch(line)]
+    return 2 * len(spaced) > len(lines) and any(re.search(r" (?!\d{3}\b)", line) for line in spaced)
 
 
 def collect(records: Iterator[Record], width: int) -> tuple[list[np.ndarray], np.ndarray, list[int]]:

@@ -1,6 +1,7 @@
 """Telling what a column is for: measurements, sequence ids, times, labels or the ends of a link."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,10 +12,16 @@ _SEQUENCE_NAME = re.compile(
     r" ?(id|name|number|no|nr|index|idx)?|(\w+ )?id"
 )
 _TIME = r"(time ?stamp|time ?step|date ?time|time|date|frame|index|idx)"
-_UNIT = r"(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours|days|utc|id|no|nr|number|index|idx)"
-_TIME_NAME = re.compile(rf"{_TIME}( {_UNIT})?|unnamed 0")
-_TIME_WORD = re.compile(rf"\b({_TIME}|{_UNIT}|t|ts|step|sample|row|tick|epoch|elapsed|millis|year|day|zeit|temps)\b")
-_DATE_OR_CLOCK = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d")
+_UNIT = r"([mun\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?s|m?secs?|(milli)?seconds|min|minutes|h|hours|days|utc)"
+_NUMBERING = r"(id|no|nr|num|number|index|idx)"
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_TIME_NAME = re.compile(
+    rf"((unix|posix|epoch|utc) ?)?{_TIME}( {_UNIT}| {_NUMBERING})?|unnamed 0( \d+)?|row ?names?|(cre|upd)ated at"
+)
+_TIME_WORD = re.compile(
+    rf"\b({_TIME}|{_UNIT}|{_NUMBERING}|{'|'.join(_CALENDAR)}|t|ts|step|sample|row|tick|epoch|elapsed|millis"
+    r"|zeit|datum|temps)\b"
+)
 _END = r"((node|vertex|user) ?)?({})( ?(node|vertex|user))?( ?(id|name))?"
 _SOURCE_NAME = re.compile(_END.format("source|src|from|sender|origin"))
 _TARGET_NAME = re.compile(_END.format("target|tgt|dst|dest|destination|to|receiver|recipient"))
@@ -24,6 +31,28 @@ _LINK_DETAIL = re.compile(r"((edge|link|row) ?)?(id|no|nr|number|weight|count|va
 def names_sequences(name: str) -> bool:
     """Whether the name is a conventional one for a column of sequence ids."""
     return bool(_SEQUENCE_NAME.fullmatch(_words(name)))
+
+
+def names_time(name: str) -> bool:
+    """Whether the name is a conventional one for a time or an index."""
+    return name == "...1" or bool(_TIME_NAME.fullmatch(_words(name)))  # the former is readr's for an unnamed index
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether the name has a word that a time's or an index's may have, but a measurement's too."""
+    return bool(_TIME_WORD.search(_words(name)))
+
+
+def calendar_parts(names: list[str]) -> list[str]:
+    """Those of the names that are parts of a date, such as "year" and "month", side by side."""
+    return [name for pair in pairwise(names) if all(_words(part) in _CALENDAR for part in pair) for name in pair]
+
+
+def is_zero_padded(cells: np.ndarray) -> bool:
+    """Whether the cells are digits of one length, some with zeros in front, as codes are and measurements are not."""
+    if not (len(cells[0]) > 1 and cells[0].isdigit() and np.all(np.strings.str_len(cells) == len(cells[0]))):
+        return False
+    return bool(np.all(np.strings.isdigit(cells)) and np.any(np.strings.startswith(cells, "0")))
 
 
 def names_labels(name: str) -> bool:
@@ -39,7 +68,7 @@ def named_ends(names: list[str]) -> list[int] | None:
 
 def names_link_detail(name: str) -> bool:
     """Whether the name is blank, or a conventional one for a link's number, weight or time."""
-    return bool(_LINK_DETAIL.fullmatch(_words(name)) or _TIME_NAME.fullmatch(_words(name)))
+    return bool(_LINK_DETAIL.fullmatch(_words(name)) or names_time(name))
 
 
 def group(*columns: np.ndarray) -> np.ndarray:
@@ -59,29 +88,6 @@ def has_runs_from(cells: np.ndarray, starts: np.ndarray) -> bool:
         return False
     changes = np.flatnonzero(cells[1:] != cells[:-1]) + 1
     return np.array_equal(changes, starts) and len({cells[0], *cells[starts]}) > len(starts)
-
-
-def time_evidence(name: str, cells: np.ndarray, values: np.ndarray | None, rows: list[np.ndarray]) -> str | None:
-    """Why this is a time or index column, or None if it is not. `rows` has the rows of each sequence."""
-    if _TIME_NAME.fullmatch(_words(name)):
-        return "it is named like a time or an index"
-    if values is None:
-        return "it holds dates or times" if all(_DATE_OR_CLOCK.match(cell) for cell in cells[:20]) else None
-    steps = np.concatenate([np.diff(values[part][np.isfinite(values[part])]) for part in rows])
-    rises = steps[steps > 0]
-    if len(rises) < 3 or 5 * np.count_nonzero(steps < 0) > len(steps):  # a clock falls only when it restarts
-        return None
-    if _TIME_WORD.search(_words(name)) and (2 * len(rises) > len(steps) or steps.min() >= 0) and _only_resets(steps):
-        return "it counts up and is named like a time or an index"
-    steady = np.count_nonzero(np.abs(rises / np.median(rises) - 1) < 0.25)
-    if steady >= 0.8 * np.count_nonzero(steps >= 0) and _only_resets(steps):
-        return "it counts up steadily"
-    return "it only ever counts up" if len(rises) == len(steps) >= 20 else None
-
-
-def _only_resets(steps: np.ndarray) -> bool:
-    """Whether every fall is a jump back, rather than a step of the usual size."""
-    return bool(np.all(steps[steps < 0] < -1.5 * np.median(steps[steps > 0])))
 
 
 def _words(name: str) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdpvi.io import _clocks as clocks
 from hdpvi.io import _roles as roles
 from hdpvi.io._cells import MISSING, decimal_mark, is_number, is_numeric, to_numbers
 from hdpvi.io._csv import format_csv
@@ -146,11 +147,14 @@ class _Reader:
         self.free = [name for name in self.cells if not any(name in chosen for chosen in named.values())]
         sample = slice(None, None, len(grid.lines) // 500 + 1)
         self.numeric = [name for name, cells in self.cells.items() if is_numeric(cells[cells != ""][sample])]
-        self.decimal = decimal or decimal_mark(
-            (line, cell)
-            for name in named["--columns"] or self.free
-            for line, cell in zip(grid.lines[sample], self.cells[name][sample], strict=True)
+        self.calendar = roles.calendar_parts(list(self.cells))
+        voters = named["--columns"] or self.free
+        last = [name for name in voters if roles.names_sequences(name) or roles.names_time(name)]  # 1.2 may be an id
+        votes = (
+            (vote for name in names for vote in zip(grid.lines[sample], self.cells[name][sample], strict=True))
+            for names in ([name for name in voters if name not in last], last)
         )
+        self.decimal = decimal or decimal_mark(votes, grid.delimiter, notes)
         if self.decimal == "," and not decimal:
             notes.append("Numbers have decimal commas; --decimal overrides this.")
         self.parsed = {name: to_numbers(self.cells[name], self.decimal) for name in self.numeric}
@@ -170,6 +174,8 @@ class _Reader:
             places = np.searchsorted(lines, gaps)
             values, lines = np.insert(values, places, np.nan, axis=0), np.insert(lines, places, gaps)
             rows = [np.arange(len(lines))]
+        if len(fitted) == len(self.cells) and (ends := np.setdiff1d(self.grid.empty_lines, gaps)).size:
+            self.notes.append(f"Skipped line {ends[0]}, whose cells are all empty; write NA to keep it as a row.")
 
         truth = None
         for name in self.named["--truth"]:
@@ -189,19 +195,23 @@ class _Reader:
         )
 
     def _time_evidence(self, name: str, rows: list[np.ndarray]) -> str | None:
-        if name == self.grid.unnamed_index:
+        if name in self.grid.unnamed_index:
             return "it is an unnamed index"
-        return roles.time_evidence(name, self.cells[name], self.parsed.get(name), rows)
+        if name in self.calendar:
+            return "it is part of a date"
+        return clocks.evidence(name, self.cells[name], self.parsed.get(name), rows)
 
     def _detect_sequence(self) -> list[str]:
         """The columns that evidently identify sequences: by their names, or by changing where an index restarts."""
         count = len(self.grid.lines)
-        clocks = [self.parsed[name] for name in self.numeric if self._time_evidence(name, [np.arange(count)])]
+        times = [name for name in self.numeric if self._time_evidence(name, [np.arange(count)])]
         restarting = [
             name
-            for starts in map(roles.restarts, clocks)
+            for time, starts in ((time, roles.restarts(self.parsed[time])) for time in times)
             for name in sorted(self.free, key=lambda name: name in self.numeric)
-            if roles.has_runs_from(self.cells[name], starts)
+            if 2 * len(starts) < count  # or the clock just runs backwards
+            and not {time, name} <= set(self.calendar)
+            and roles.has_runs_from(self.cells[name], starts)
         ]
         groups = {name: roles.group(self.cells[name]) for name in filter(roles.names_sequences, self.free)}
         groups = {name: codes for name, codes in groups.items() if codes.max() < max(1, count // 2)}  # not row ids
@@ -243,7 +253,7 @@ class _Reader:
         for name in free:
             if reason := self._time_evidence(name, rows):
                 carried.append(name)
-                if ordered:
+                if ordered and name not in self.calendar:
                     self._check_order(name, rows)
             elif roles.names_sequences(name):
                 carried.append(name)
@@ -252,6 +262,9 @@ class _Reader:
                 reason = None
             elif roles.names_labels(name):
                 reason = "it is named like true labels, which --truth scores against"
+            elif roles.is_zero_padded(self.cells[name]):
+                carried.append(name)
+                reason = "it has zeros in front, like an id"
             elif name not in self.numeric and not np.isin(self.cells[name], MISSING).all():
                 reason = "it holds text"
                 if not ordered:
@@ -261,6 +274,10 @@ class _Reader:
                 left_out.append(f"Left out {name!r}: {reason}{override}.")
             elif not chosen:
                 fitted.append(name)
+                if name in self.parsed and (doubt := clocks.doubt(name, self.parsed[name], rows)):
+                    self.notes.append(
+                        f"Fitting {name!r}, which may be a time or an index: {doubt}; --ignore leaves it out."
+                    )
         if not fitted:
             raise ValueError(" ".join(["no column is left to fit; name some with --columns.", *left_out]))
         self.notes += left_out

@@ -119,3 +119,9 @@ def test_bad_files_are_explained(read, text, message):
 def test_memberships_must_match_the_ids():
     with pytest.raises(ValueError, match=r"\(2, K\)"):
         format_memberships([1, 2], np.ones((3, 1)))
+
+
+@pytest.mark.parametrize("text", [",0,1\n3,5,7\n8,7,9\n1,9,5\n", "5 7 0,5\n7 9 1,5\n9 5 2,25\n"])
+def test_a_shuffled_index_or_a_weight_with_a_decimal_comma_is_no_id(tmp_path, text):
+    (path := tmp_path / "links.csv").write_text(text)
+    assert read_edges(path).pairs.tolist() == [[5, 7], [7, 9], [9, 5]]

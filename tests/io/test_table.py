@@ -53,6 +53,7 @@ FORMS = {
     "padded": CLEAN.replace(",", " , "),
     "title": "Monday, in the lab\nRate,100\n\n" + CLEAN,
     "padded title": "Monday;;;;\n;;;;\n" + EUROPEAN,
+    "title as wide as the table": "Monday,in the lab,with Ada,and Bob,again\n" + CLEAN,
     "comments": "# one, two, three, four, five\n" + CLEAN,
     "units": CLEAN.replace("action\n", "action\n,,m,m/s,\n"),
     "no units": CLEAN.replace("action\n", "action\n,-,-,-,\n"),
@@ -118,6 +119,13 @@ def test_pandas_default_names_are_not_data(read, index):
         ("t", [0, 1, 5, 5, 20, 21, 50, 90]),
         ("id", [9, 4, 7, 1, 3, 8, 2, 6]),
         ("when", [f"2024-01-0{day}" for day in range(1, 9)]),
+        ("when", [f"{day} Jan 2024" for day in range(1, 8)] + ["NA"]),
+        ("when", [f"Monday, March {day}, 2024" for day in range(1, 9)]),
+        ("when", [20240301, 20231130, 20240105, 20240229, 20220814, 20240301, 20210607, 20241231]),
+        ("k", range(8, 0, -1)),
+        ("time", range(8, 0, -1)),
+        ("code", ["007", "120", "033", "950", "004", "311", "070", "208"]),
+        *((name, NOISE) for name in ("Time (msec)", "unix_time", "frame_num", "created_at", "Unnamed: 0.1", "...1")),
     ],
 )
 def test_times_and_indices_are_never_silently_fitted(read, name, cells):
@@ -126,9 +134,72 @@ def test_times_and_indices_are_never_silently_fitted(read, name, cells):
     assert any(note.startswith(f"Left out {name!r}") for note in table.notes)
 
 
-@pytest.mark.parametrize("name", ["reaction_time", "T", "step length", "heat index"])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("k", [0, 0, 1, 5, 5, 20, 21, 90]),
+        ("k", [90, 50, 21, 20, 5, 4.5, 1, 0]),
+        ("k", [1_700_000_000 + 1000 * round(10 * value) for value in NOISE]),
+        ("k", [3, 7, 0, 5, 1, 6, 2, 4]),
+        ("sample", [30, 7, 0, 52, 1, 16, 2, 4]),
+    ],
+)
+def test_what_may_be_a_time_is_fitted_with_a_note(read, name, cells):
+    table = read(beside_noise(**{name: cells}))
+    assert table.columns == [name, "x"]
+    assert [note.split("'")[1] for note in table.notes if "may be a time" in note] == [name]
+
+
+@pytest.mark.parametrize("name", ["reaction_time", "T", "step length", "heat index", "day"])
 def test_measurements_with_timelike_names_are_fitted(read, name):
-    assert read(beside_noise(**{name: NOISE})).columns == [name, "x"]
+    table = read(beside_noise(**{name: NOISE}))
+    assert table.columns == [name, "x"]
+    assert not any(repr(name) in note for note in table.notes)
+
+
+def test_a_date_in_parts_is_neither_fitted_nor_split_into_months(read):
+    table = read(beside_noise(year=[2024] * 8, month="11112222", day=[28, 29, 30, 31, 1, 2, 3, 4]))
+    assert (table.columns, list(table.carried), table.sequence_column) == (["x"], ["year", "month", "day"], None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"x"\n' + "".join(f'"{n + 1}" {value}\n' for n, value in enumerate(NOISE)),  # R's write.table
+        pd.Series(NOISE, pd.date_range("2024", periods=8)).to_csv(),
+        pd.DataFrame({"x": NOISE}, [list("abababab"), [9, 2, 40, 7, 1, 33, 5, 6]]).to_csv(),
+    ],
+    ids=["R", "series", "two levels"],
+)
+def test_an_unnamed_index_is_left_out(read, text):
+    np.testing.assert_equal(read(text).sequences, [np.array(NOISE)[:, None]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Subject,12\nx,y\n1.5,2.25\n0.5,4\n",
+        "x y\n1,5 2,25\n0,5 4\n",
+        "date;id;x;y\n20.01;1.1;1,5;2,25\n21.01;1.1;0,5;4\n",
+    ],
+    ids=["numbered title", "spaces and decimal commas", "points in ids and dates"],
+)
+def test_nothing_beside_the_measurements_changes_them(read, text):
+    table = read(text)
+    assert (table.columns, table.sequences[0].tolist()) == (["x", "y"], [[1.5, 2.25], [0.5, 4]])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x\n0.5\n\n0.2\n", "line 3 and any others that are blank"),
+        ("x,y\n,\n1.5,2\n0.3,4\n", "line 2, whose cells are all empty"),
+        ("x;y\n900;5\n1.234;6\n", "'1.234' on line 3"),
+        ("1,5\n2,25\n", "line 1: '1,5' may be one number or two"),
+    ],
+)
+def test_a_doubtful_reading_is_noted_with_its_line(read, text, words):
+    assert any(words in note for note in read(text).notes)
 
 
 def test_options_override_and_notes_say_so(read):
@@ -211,6 +282,7 @@ def test_symbols(read, text, symbols, codes):
         ("x,y\n1,12%\n2,15%\n", {}, "line 2, column 'y': '12%'"),
         ("x;y\n1,234;5\n2,500;6\n", {}, "line 2.*'1,234'.*--decimal"),
         ("x\n1,5\n2,25\n", {}, "line 2.*one number or two.*--decimal"),
+        ("1,5\n-0,25\n", {}, "line 1.*one number or two.*--decimal"),
         ("x,y\n1,\n2,NA\n", {}, "'y' has no values.*--ignore"),
         ("x,y,x\n1,2,3\n", {}, "line 1.*more than one column named 'x'"),
         (CLEAN + "007,2,1\n", {}, "line 7 has 3 cells where the table has 5"),
