@@ -1,6 +1,7 @@
 """The `hdpvi` command."""
 
 import argparse
+import functools
 import io
 import os
 import sys
@@ -28,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            note_once = functools.cache(note)  # Fitting and labelling may warn of the same thing.
+            warnings.showwarning = lambda message, *_, **__: note_once(f"Warning: {message}")
             warnings.filterwarnings("error", "the fit was interrupted")
             with compilation_cache(not options.no_cache):
                 options.run(options)

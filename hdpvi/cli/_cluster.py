@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import hdpvi
 from hdpvi.cli import _cluster_input, _common
-from hdpvi.cli._common import given, note
+from hdpvi.cli._common import counted, given, note
+from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
     from hdpvi.nrm import NRMMixture, Result
@@ -52,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     if options.epochs < 1:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
     updates_in_place = options.resume == options.model
-    with _common.outputs(options, options.vocabulary, None if updates_in_place else options.resume) as files:
+    with outputs(options, options.vocabulary, None if updates_in_place else options.resume) as files:
         key, start = jax.random.key(options.seed), options.resume and _resume(options)
         data = _cluster_input.read(options, start and start.model.family)
         model = start.model if start else nrm.NRMMixture(data.family, **given(options, "mass", "sigma", "tau"))
@@ -62,14 +63,14 @@ def run(options: argparse.Namespace) -> None:
         if not result.num_clusters:
             raise ValueError(f"{options.file}: every {data.unit} is empty or missing")
         source, columns = options.file or "Generated data with 16 true bars", "column" if data.unit == "row" else "word"
-        report = [f"{source}: {data.shape[0]:,} {data.unit}s, {data.shape[1]:,} {columns}s"]
+        report = [f"{source}: {counted(data.shape[0], data.unit)}, {counted(data.shape[1], columns)}"]
         report.append(result.summary(data.vocabulary))
         if data.truth is not None or "labels" in files:
             labels = nrm.assignments(model, result.posterior, data.rows)
         if data.truth is not None:
             report.append(_common.distances(data.truth, labels))
         if "labels" in files:
-            files["labels"].write(format_clusters(labels, data.unit, data.carried).encode())
+            _common.write_labels(format_clusters(labels, data.unit, data.carried), files["labels"])
         if "model" in files:
             _archive.write(files["model"], result)
         if "plot" in files:

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 import hdpvi
-from hdpvi.cli._common import given, locate, note
+from hdpvi.cli._common import given, locate, note, note_table
 
 FAMILIES = {
     "gaussian": "Gaussian",
@@ -101,8 +101,7 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
         _refuse(options, f"multinomial emissions, not {kind.__name__}", "concentration")
     layout = given(options, "encoding", *_TABLE_OPTIONS)
     table = hdpvi.io.read_table(options.file, sequence=(), symbols=kind is hdpvi.emissions.Categorical, **layout)
-    for sentence in table.notes:
-        note(sentence)
+    note_table(table)
     (rows,) = table.sequences
     if family and family.num_columns not in (None, rows.shape[1]):
         raise ValueError(f"--resume: {options.resume} is a fit to {family.num_columns} columns, not {rows.shape[1]}")

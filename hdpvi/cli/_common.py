@@ -1,12 +1,12 @@
-"""What the commands share: options, notes, and outputs that are written together or not at all."""
+"""What the commands share: options, notes, and the form of labels and pictures."""
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
+MAX_NAMES = 20
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 NAMES: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
 
@@ -65,24 +65,31 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
-@contextmanager
-def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[str, BinaryIO]]:
-    """Open the requested outputs now, so that a bad path fails before the fit, and put them in place at the end."""
-    from hdpvi._atomic import atomic_writer
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
-    paths = given(options, "labels", "model", "plot")
-    taken = {path.expanduser().resolve(): "the input" for path in (options.file, *inputs) if path}
-    for name, path in paths.items():
-        if (other := taken.setdefault(path.expanduser().resolve(), f"--{name}")) != f"--{name}":
-            raise ValueError(f"--{name} would overwrite {other}: {path}")
-    if options.plot:
-        if _picture_format(options.plot) not in PICTURE_FORMATS:
-            raise ValueError(f"--plot must end in one of .{', .'.join(PICTURE_FORMATS)}, got {options.plot}")
-        figure(1, 1)
-    with ExitStack() as stack:
-        yield {name: stack.enter_context(atomic_writer(path)) for name, path in paths.items()}
-    for name, path in paths.items():
-        note(f"Wrote the {name} to {path}")
+
+def note_table(table: Any) -> None:
+    """Say what was chosen in reading the table, and so which columns are fitted."""
+    for sentence in table.notes:
+        note(sentence)
+    more = f" and {len(table.columns) - MAX_NAMES:,} more" * (len(table.columns) > MAX_NAMES)
+    note(f"Columns fitted: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
+
+
+def write_labels(text: str, file: BinaryIO) -> None:
+    from hdpvi.io._csv import first_convertible
+
+    if cell := first_convertible(text):
+        note(f"A spreadsheet may turn ids such as {cell!r} into numbers or dates; import that column as text.")
+    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+
+
+def check_picture(path: Path) -> None:
+    """Fail now if no picture could be written there."""
+    if _picture_format(path) not in PICTURE_FORMATS:
+        raise ValueError(f"--plot must end in one of .{', .'.join(PICTURE_FORMATS)}, got {path}")
+    figure(1, 1)
 
 
 def figure(width: float, height: float) -> Any:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import hdpvi
 from hdpvi.cli import _common
 from hdpvi.cli._common import given, note
+from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
     from hdpvi import Graph
@@ -48,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
     from hdpvi import _archive, mmsb
     from hdpvi.io import format_memberships
 
-    with _common.outputs(options) as files:
+    with outputs(options) as files:
         model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
         graph, truth = _read(options)
         kind = "directed" if graph.directed else "undirected"
@@ -72,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
         if held_out:
             report.append(_scores(*held_out))
         if "labels" in files:
-            files["labels"].write(format_memberships(graph.node_ids, memberships).encode())
+            _common.write_labels(format_memberships(graph.node_ids, memberships), files["labels"])
         if "model" in files:
             _archive.write(files["model"], result)
         if "plot" in files:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import hdpvi
 from hdpvi.cli import _common
-from hdpvi.cli._common import NAMES, given, note
+from hdpvi.cli._common import NAMES, counted, given, note
+from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
     from hdpvi.io import Table
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     from hdpvi.data._sequences import BadValue
     from hdpvi.io import format_labels
 
-    with _common.outputs(options) as files:
+    with outputs(options) as files:
         table = _read(options)
         try:
             data = hdpvi.as_sequences(table.sequences)
@@ -70,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
         labels = hdpvi.hmm.viterbi(model, result.posterior, data)
         report = _report(options, table, result, labels)
         if "labels" in files:
-            files["labels"].write(format_labels(table, labels).encode())
+            _common.write_labels(format_labels(table, labels), files["labels"])
         if "model" in files:
             _archive.write(files["model"], result)
         if "plot" in files:
@@ -91,8 +92,7 @@ def _read(options: argparse.Namespace) -> "Table":
     layout = given(options, "sequence", "columns", "ignore", "truth", "encoding", "delimiter", "decimal")
     if options.file:
         table = read_table(options.file, symbols=options.family == "categorical", **layout)
-        for sentence in table.notes:
-            note(sentence)
+        _common.note_table(table)
         return table
     if layout:
         raise ValueError(f"--{next(iter(layout))} describes a FILE, and none was given")
@@ -117,10 +117,8 @@ def _family(options: argparse.Namespace, data: Any) -> Any:
 def _report(options: argparse.Namespace, table: "Table", result: Any, labels: Any) -> str:
     steps = sum(map(len, table.sequences))
     source = options.file or "Generated data with 8 true states"
-    lines = [
-        f"{source}: {len(table.sequences):,} sequences, {steps:,} steps, {len(table.columns)} columns",
-        str(result),
-    ]
+    sizes = counted(len(table.sequences), "sequence"), counted(steps, "step"), counted(len(table.columns), "column")
+    lines = [f"{source}: {', '.join(sizes)}", str(result)]
     if table.truth is not None:
         lines.append(_common.distances(table.truth, labels))
     return "\n".join(lines)

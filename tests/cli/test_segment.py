@@ -21,12 +21,21 @@ def table(tmp_path, monkeypatch):
 def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys):
     command = "segment in.csv --sequence take --truth what --labels out.csv --model fit.hdpvi --plot fit.png"
     assert main(command.split()) == 0
-    assert "Hamming distance to the true labels: 0.00" in capsys.readouterr().out
+    out, err = capsys.readouterr()
+    assert "Hamming distance to the true labels: 0.00" in out
+    assert "Columns fitted: 'u', 'v'." in err
     labels = pd.read_csv("out.csv")
     assert (labels["take"] == table["take"]).all()
     assert metrics.hamming_distance(table["what"].to_numpy(), labels["state"].to_numpy()) < 0.01
     assert hdpvi.load("fit.hdpvi").num_states >= 3
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_warning_is_printed_once(table, capsys):
+    table.loc[3, "u"] = np.nan
+    table.to_csv("in.csv", index=False)
+    assert main(["segment", "in.csv", "--sequence", "take", "--truth", "what"]) == 0
+    assert capsys.readouterr().err.count("partly missing") == 1
 
 
 def test_with_no_file_it_runs_on_generated_data(capsys):
