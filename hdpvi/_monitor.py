@@ -14,9 +14,11 @@ import numpy as np
 from hdpvi import _archive, _devices
 from hdpvi._checks import real
 from hdpvi._precision import to_host
-from hdpvi._version import __version__
 
 T = TypeVar("T")
+
+LAYOUT = "0.1.0"
+"""The release that last changed what a checkpoint holds. A change must bring a migration, so that old ones resume."""
 
 
 class Checkpoint:
@@ -52,7 +54,7 @@ class Monitor:
         """What the checkpoint holds to resume from, if there is one. It must be of the fit that `fingerprint` names."""
         if self.checkpoint is None:
             return None
-        path, self.fingerprint = self.checkpoint.path, f"{__version__} {fingerprint()}"
+        path, self.fingerprint = self.checkpoint.path, f"{LAYOUT} {fingerprint()}"
         self.writes = not (mesh and mesh.is_multi_process and jax.process_index())
         if len(set(_devices.gathered(mesh, path.exists()))) > 1:
             raise ValueError(f"only some processes can see the checkpoint {path}: put it on a shared disk")
@@ -63,7 +65,7 @@ class Monitor:
             raise ValueError(f"{path} exists and is not a checkpoint: choose another path")
         if content["fingerprint"] != self.fingerprint:
             raise ValueError(
-                f"{path} is the checkpoint of a fit with another key, model, data, options or version of hdpvi: "
+                f"{path} is the checkpoint of a fit with another key, model, data or options, or from a newer hdpvi: "
                 "choose another path, or delete it. hdpvi.load(path)['result'] is that fit so far"
             )
         return content["progress"]

@@ -23,3 +23,8 @@ def logsumexp(x: Array, axis: int = -1) -> Array:
     top = finite_max(x, axis)
     total = jnp.exp(x - top).sum(axis)
     return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1, total)) + top.squeeze(axis))
+
+
+def or_zero(log_scale: Array) -> Array:
+    """A logarithm that is safe to subtract: zero in place of -inf."""
+    return jnp.where(jnp.isneginf(log_scale), 0, log_scale)

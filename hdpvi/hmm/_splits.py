@@ -7,34 +7,17 @@ Several starts look for each of these, and a stretch that the state predicts bad
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from scipy.special import gammaln
 
 from hdpvi import _devices
-from hdpvi._compile import driver_jit
-from hdpvi._numerics import finite_max
-from hdpvi.emissions import Family
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._halves import CONTEXTS, Halves, fit_halves
 from hdpvi.hmm._model import HDPHMM
 from hdpvi.hmm._survey import Sample
-from hdpvi.markov._arithmetic import Block, Scaled
 
 TILE = 4  # states per call
-CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
-ITERATIONS = 10
-
-
-class Halves(NamedTuple):
-    """Expected statistics of a two-state chain on a sample."""
-
-    emissions: Any  # (2, F)
-    entries: Any  # (2, CONTEXTS) arrivals from each neighbour
-    moves: Any  # (2, 2 + CONTEXTS) transitions to either half, then departures to each neighbour
-    sizes: Any  # (2,)
-    entropy: Any
 
 
 class Split(NamedTuple):
@@ -112,7 +95,7 @@ def best_splits(
                 ({names[row]: i for i, row in enumerate(sources)}, {names[k + 1]: i for i, k in enumerate(targets)})
             )
         stacked = [np.stack(part)[np.arange(TILE) % len(tile)] for part in zip(*problems, strict=True)]
-        fitted = jax.tree.map(np.asarray, _fit_halves(engine.model.family, *stacked))
+        fitted = jax.tree.map(np.asarray, fit_halves(engine.model.family, *stacked))
         for index, state in enumerate(tile):
             halves = Halves(*(field[index] for field in fitted))
             scale = max(draft.counts[0, :, state].sum() / samples[state].present.sum(), 1)
@@ -166,59 +149,6 @@ def _seeds(rng: np.random.Generator, sample: Sample, entries: np.ndarray, exits:
         sample.present if rng.random() < 0.5 else by_time(),
     ]
     return np.array(seeds, float)
-
-
-@driver_jit()
-def _fit_halves(family: Family, *problems: Any) -> Halves:
-    return jax.vmap(lambda *problem: _fit_state(family, *problem))(*problems)
-
-
-def _fit_state(
-    family: Family,
-    inputs: Array,
-    observed: Array,
-    present: Array,
-    starts: Array,
-    entries: Array,
-    exits: Array,
-    earlier: Array,
-    seeds: Array,
-) -> Halves:
-    """Variational EM from each seed. The result has a first axis of seeds."""
-    anchor = jnp.array([[1], [0]]) * earlier
-
-    def smooth(log_transitions: Array, values: Array) -> tuple[Array, Array, Array]:
-        chain, flags = Scaled(jnp.zeros(2), log_transitions), starts[:, None, None]
-        shift, flat = finite_max(values, -1), jnp.ones((1, 2))
-        filtered, scales = chain.filter(flat, jnp.exp(values - shift)[:, None], flags)
-        block = Block(jnp.roll(filtered, 1, axis=0), filtered, flags, present[:, None, None].astype(float))
-        _, marginals, pairs = chain.smooth(flat, block, pooled=True)
-        log_normalizer = jnp.where(present, chain.log_scale(scales, flags)[:, 0, 0] + shift[:, 0], 0).sum()
-        return (
-            marginals[:, 0],
-            pairs,
-            log_normalizer - (marginals[:, 0] * values).sum() - (pairs * log_transitions).sum(),
-        )
-
-    def summarize(marginals: Array, pairs: Array, entropy: Array) -> Halves:
-        shares = marginals.swapaxes(1, 2)
-        emissions = family.statistics(shares.reshape(-1, len(inputs)).T * observed[:, None], inputs)
-        moves = jnp.concatenate([pairs, shares @ exits], axis=2)
-        return Halves(emissions.reshape(len(seeds), 2, -1), shares @ entries, moves, shares.sum(2), entropy)
-
-    def iterate(_: Array, halves: Halves) -> Halves:
-        weights = jax.vmap(family.expected_weights)((halves.emissions + anchor).reshape(-1, len(earlier)))
-        values = (family.log_likelihoods(weights, inputs) * observed[:, None]).T.reshape(len(seeds), 2, -1)
-        log_entries = jnp.log((halves.entries + 0.5) / (halves.entries.sum(1, keepdims=True) + 1))
-        log_moves = jnp.log((halves.moves + 0.1) / (halves.moves + 0.1).sum(2, keepdims=True))
-        # A run that the sample cut begins in either half in proportion to its size.
-        log_shares = jnp.log((halves.sizes + 0.5) / (halves.sizes.sum(1, keepdims=True) + 1))[..., None]
-        values += log_entries @ entries.T + log_moves[..., 2:] @ exits.T + log_shares * (starts & ~entries.any(1))
-        return summarize(*jax.vmap(smooth)(log_moves[..., :2], values.swapaxes(1, 2)))
-
-    marginals = jnp.stack([1 - seeds, seeds], axis=2) * present[:, None]
-    pairs = jnp.einsum("sti,stj->sij", marginals[:, :-1], marginals[:, 1:] * ~starts[1:, None])
-    return lax.fori_loop(0, ITERATIONS, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds))))
 
 
 def _gains(engine: Engine, model: HDPHMM, halves: Halves, earlier: np.ndarray, weight: float) -> np.ndarray:

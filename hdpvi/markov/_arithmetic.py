@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import dot, finite_max, logsumexp
+from hdpvi._numerics import dot, finite_max, logsumexp, or_zero
 from hdpvi.markov._recurrence import fuses, recur, step_product
 
 
@@ -153,7 +153,7 @@ class Logarithmic(Arithmetic):
     def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
         joint = jax.checkpoint(self.predict)(message, starts) + likelihoods
         scale = logsumexp(joint)[:, None]
-        return joint - _or_zero(scale), scale
+        return joint - or_zero(scale), scale
 
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         return draw_logits(message + self.log_columns[following], noise)
@@ -162,8 +162,8 @@ class Logarithmic(Arithmetic):
         @jax.checkpoint
         def retreat(carry: tuple[Array, Array], step: Block) -> tuple[tuple[Array, Array], Array]:
             backward, counts = carry
-            backward = backward - _or_zero(logsumexp(step.filtered + backward))[:, None]
-            arrivals = step.filtered - _or_zero(self.predict(step.previous, step.starts)) + backward
+            backward = backward - or_zero(logsumexp(step.filtered + backward))[:, None]
+            arrivals = step.filtered - or_zero(self.predict(step.previous, step.starts)) + backward
             paths = self.log_transitions + arrivals[:, None, :]
             linked = ~step.starts[..., None]
             pairs = jnp.exp(jnp.where(linked, step.previous[:, :, None] + paths, -jnp.inf)) * step.weights[..., None]
@@ -183,7 +183,7 @@ class MaxPlus(Arithmetic):
         best = (message[:, :, None] + self.log_transitions).max(1)
         joint = jnp.where(starts, self.log_initial, best) + likelihoods
         scale = joint.max(-1, keepdims=True)
-        return joint - _or_zero(scale), scale
+        return joint - or_zero(scale), scale
 
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         return lax.argmax(message + self.log_columns[following], 1, jnp.int32)
@@ -196,7 +196,7 @@ class MaxPlus(Arithmetic):
 
         product = lax.fori_loop(0, self.num_states, through, jnp.full_like(first, -jnp.inf))
         scale = product.max(-1, keepdims=True)
-        return product - _or_zero(scale), scale[..., 0]
+        return product - or_zero(scale), scale[..., 0]
 
 
 def draw_index(weights: Array, noise: Array) -> Array:
@@ -211,7 +211,3 @@ def draw_index(weights: Array, noise: Array) -> Array:
 
 def draw_logits(logits: Array, noise: Array) -> Array:
     return draw_index(jnp.exp(logits - finite_max(logits, -1)), noise)
-
-
-def _or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isneginf(x), 0, x)

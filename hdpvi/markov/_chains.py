@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from hdpvi._checks import random_key
 from hdpvi.markov import _dense, _packed
 from hdpvi.markov._packed import Expectations, Potentials
+from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch
 from hdpvi.markov._schedules import choose_method
-from hdpvi.markov._sweeps import Lanes, Load
 
 
 class Smoothed(NamedTuple):
@@ -45,8 +45,8 @@ def forward_backward(
     >>> out.transition_counts.round(3).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    arguments, single = _batch(log_initial, log_transitions, log_likelihoods, mask)
-    return _unbatch(_smooth(method, *arguments)[0], single)
+    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    return unbatch(_smooth(method, *arguments)[0], single)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -61,8 +61,8 @@ def log_normalizer(
 
     The arguments are those of `forward_backward`.
     """
-    arguments, single = _batch(log_initial, log_transitions, log_likelihoods, mask)
-    return _unbatch(_log_normalizer(method, *arguments), single)
+    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    return unbatch(_log_normalizer(method, *arguments), single)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -77,9 +77,9 @@ def viterbi(
 
     The arguments are those of `forward_backward`.
     """
-    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
     potentials, values = jax.lax.stop_gradient((potentials, values))
-    return _unbatch(_path(partial(_packed.best_states, potentials, method=method), values, mask), single)
+    return unbatch(padded_path(partial(_packed.best_states, potentials, method=method), values, mask), single)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -95,58 +95,16 @@ def sample_path(
 
     The arguments after `key` are those of `forward_backward`.
     """
-    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
     potentials, values = jax.lax.stop_gradient((potentials, values))
     sample = partial(_packed.sample_states, random_key(key), potentials, method=method)
-    return _unbatch(_path(sample, values, mask), single)
-
-
-def _batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Any], bool]:
-    """Check shapes, and give one sequence a batch axis."""
-    initial, transitions, values = map(jnp.asarray, (initial, transitions, values))
-    if values.ndim not in (2, 3) or not values.size:
-        raise ValueError(f"log_likelihoods must have shape (T, K) or (B, T, K) and not be empty, got {values.shape}")
-    size = values.shape[-1]
-    mask = None if mask is None else jnp.asarray(mask, bool)
-    for name, x, shape in (
-        ("log_initial", initial, (size,)),
-        ("log_transitions", transitions, (size, size)),
-        ("mask", mask, values.shape[:-1]),
-    ):
-        if x is not None and x.shape != shape:
-            raise ValueError(f"{name} must have shape {shape} for log_likelihoods of {values.shape}, got {x.shape}")
-    dtype = jnp.promote_types(jnp.result_type(values, 0.0), jnp.float32)
-    potentials = Potentials(initial.astype(dtype), transitions.astype(dtype))
-    batch = values.astype(dtype).reshape(-1, *values.shape[-2:])
-    return (potentials, batch, None if mask is None else mask.reshape(batch.shape[:2])), values.ndim == 2
-
-
-def _unbatch(result: Any, single: bool) -> Any:
-    return jax.tree.map(lambda x: x[0], result) if single else result
-
-
-def _as_lanes(values: Array, mask: Array | None) -> tuple[Lanes, Load]:
-    """One lane per sequence, with its unmasked steps moved to the front."""
-    count, steps, size = values.shape
-    rows = jnp.arange(count * steps, dtype=jnp.int32).reshape(count, steps)
-    if mask is not None:
-        place = jnp.where(mask, jnp.cumsum(mask, axis=1) - 1, steps)
-        rows = jnp.full_like(rows, -1).at[jnp.arange(count)[:, None], place].set(rows, mode="drop")
-    lanes = Lanes(rows.T, (rows.T < 0).at[0].set(True), rows.T >= 0)
-    return lanes, lambda rows: values.reshape(-1, size).at[rows].get(mode="clip", wrap_negative_indices=False)
-
-
-def _path(decode: Any, values: Array, mask: Array | None) -> Array:
-    lanes, load = _as_lanes(values, mask)
-    return _packed.by_row(decode(lanes, load) + 1, lanes, lanes.rows.size).reshape(values.shape[:2]) - 1
+    return unbatch(padded_path(sample, values, mask), single)
 
 
 def _on_lanes(potentials: Potentials, values: Array, mask: Array | None, **options: Any) -> Expectations:
     """`_packed.smooth_once`, collecting the marginals in the shape of `values`."""
     table = jnp.zeros_like(values).reshape(-1, values.shape[-1])
-    out = _packed.smooth_once(
-        potentials, *_as_lanes(values, mask), _packed.scatter_rows, table, pooled=False, **options
-    )
+    out = _packed.smooth_once(potentials, *as_lanes(values, mask), _packed.scatter_rows, table, pooled=False, **options)
     return out._replace(visited=out.visited.reshape(values.shape))
 
 

@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from hdpvi._checks import random_key
-from hdpvi._numerics import dot, logsumexp
+from hdpvi._numerics import dot, logsumexp, or_zero
 from hdpvi._random import uniform
-from hdpvi.markov._arithmetic import _or_zero, draw_logits
-from hdpvi.markov._chains import _as_lanes, _batch, _path, _unbatch
+from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.markov._packed import Potentials
+from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch
 from hdpvi.markov._sweeps import Lanes, Load
 
 
@@ -34,8 +34,8 @@ def semi_markov_log_normalizer(
     `log_durations` is (K, D + 1): the log probability of lasting 1, ..., D steps, then of lasting longer, in which
     case the tail is geometric. Put -inf on the diagonal of `log_transitions` to rule out self-transitions.
     """
-    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
-    return _unbatch(filter_segments(potentials, log_durations, *_as_lanes(values, mask)).log_scales.sum(0), single)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    return unbatch(filter_segments(potentials, log_durations, *as_lanes(values, mask)).log_scales.sum(0), single)
 
 
 @jax.jit
@@ -48,8 +48,10 @@ def sample_semi_markov_path(
     mask: ArrayLike | None = None,
 ) -> Array:
     """`sample_path` for the chain of `semi_markov_log_normalizer`."""
-    (potentials, values, mask), single = _batch(log_initial, log_transitions, log_likelihoods, mask)
-    return _unbatch(_path(partial(sample_segments, random_key(key), potentials, log_durations), values, mask), single)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    return unbatch(
+        padded_path(partial(sample_segments, random_key(key), potentials, log_durations), values, mask), single
+    )
 
 
 def duration_terms(log_durations: Any) -> tuple[Array, Array, Array]:
@@ -60,7 +62,7 @@ def duration_terms(log_durations: Any) -> tuple[Array, Array, Array]:
     return (
         log_durations[..., :-1],
         log_survival[..., :-1],
-        log_durations[..., -1] - _or_zero(log_survival[..., size - 2]),
+        log_durations[..., -1] - or_zero(log_survival[..., size - 2]),
     )
 
 
@@ -97,7 +99,7 @@ def filter_segments(
         ages = jnp.concatenate([entering[:, None], ages[:, :-2], old[:, None]], axis=1) + values[:, None]
         lasting = logsumexp(ages + log_survival, axis=1)
         log_scale = logsumexp(lasting)
-        shift = _or_zero(log_scale)[:, None]
+        shift = or_zero(log_scale)[:, None]
         ages, position = ages - shift[:, None], jnp.where(starts, 0, position + 1)
         leaving, log_scale = logsumexp(ages + log_pmf, axis=1), jnp.where(rows >= 0, log_scale, 0)
         step = Segments(entering, values - shift, leaving, lasting - shift, ages[:, -1], old_age, position, log_scale)

@@ -1,12 +1,12 @@
 """The HDP mixed-membership blockmodel by variational inference: `fit`, and the pure steps that it is made of."""
 
-from hdpvi.mmsb._engine import Stochastic
 from hdpvi.mmsb._fit import fit
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._predict import block_probabilities, link_probability, memberships
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import init
 from hdpvi.mmsb._steps import elbo, global_step, laps, local_step
+from hdpvi.mmsb._stochastic import Stochastic
 
 __all__ = [
     "HDPMMSB",

@@ -10,31 +10,15 @@ import numpy as np
 from jax import Array
 
 from hdpvi import _devices, memoized
-from hdpvi._checks import count
 from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
-from hdpvi._struct import static
 from hdpvi.data import Graph
 from hdpvi.memoized._laps import LocalStep
-from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
+from hdpvi.memoized._stochastic import stochastic_lap
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._starts import blank
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
-
-
-class Stochastic(StepSizes):
-    """The stochastic schedule of `mmsb.fit` (after Kim, Gopalan, Blei and Sudderth, 2013).
-
-    A lap uses every link, and about `non_links` of each node's non-links, weighted to stand for them all. It ends
-    in a step of size (lap + delay) ** -forgetting_rate. The ELBO is then an estimate.
-    """
-
-    delay: float = 1.0
-    non_links: int = static(default=256)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(non_links=count("non_links", self.non_links, 3))
+from hdpvi.mmsb._stochastic import Stochastic
 
 
 class Globals(NamedTuple):

@@ -17,11 +17,12 @@ from hdpvi._precision import fresh, is_eager
 from hdpvi.data._graph import Graph, as_graph
 from hdpvi.memoized import State
 from hdpvi.memoized._moves import run_together
-from hdpvi.mmsb._engine import Engine, Stochastic, trimmed
+from hdpvi.mmsb._engine import Engine, trimmed
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._search import Search
 from hdpvi.mmsb._starts import STARTS, guess
+from hdpvi.mmsb._stochastic import Stochastic
 
 
 def fit(
