@@ -36,7 +36,7 @@ def digamma(x: Any) -> Array:
 
 def trigamma(x: Any) -> Array:
     y = 1 / (x + _SHIFT)
-    shifted = sum(((2 * x + 7) * inverse) ** 2 - 2 * inverse for inverse in _pair_inverses(x))
+    shifted = sum(((2 * x + 7) * inverse * (2 * x + 7) - 2) * inverse for inverse in _pair_inverses(x))
     return y * (1 + y * (0.5 + y * _polynomial(_BERNOULLI, y * y))) + shifted
 
 

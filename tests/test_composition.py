@@ -107,6 +107,19 @@ def test_the_distribution_sums_out_the_states():
     assert np.isfinite(jax.grad(lambda x: chain.log_prob(x).sum())(x[0])).all()
 
 
+def test_a_missing_symbol_is_a_step_with_no_observation():
+    initial, transitions, symbols = (
+        np.log([0.3, 0.7]),
+        np.log([[0.9, 0.1], [0.4, 0.6]]),
+        np.array([[0.2, 0.8], [0.6, 0.4]]),
+    )
+    chain = mcmc.HiddenMarkov(initial, transitions, distributions.Categorical(jnp.array(symbols)).expand((3, 2)))
+    values = np.log([symbols[:, 1], [1, 1], symbols[:, 0]])
+    assert_allclose(
+        chain.log_prob(np.array([1, np.nan, 0])), smooth_by_enumeration(initial, transitions, values)[0], rtol=1e-5
+    )
+
+
 def test_the_sticky_prior_has_the_right_moments():
     draws = Predictive(lambda: mcmc.sticky_hdp("c", 3, alpha=2.0, gamma=1.5, kappa=4.0), num_samples=20_000)(KEY)
     assert_allclose(draws["c_transitions"].mean(0), (2 / 3 + 4 * np.eye(3)) / 6, atol=0.01)

@@ -82,7 +82,7 @@ def write_labels(text: str, file: BinaryIO) -> None:
 
     if cell := first_convertible(text):
         note(f"A spreadsheet may turn ids such as {cell!r} into numbers or dates; import that column as text.")
-    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+    file.write(text.encode())
 
 
 def check_picture(path: Path) -> None:

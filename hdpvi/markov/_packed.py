@@ -44,7 +44,7 @@ def smooth_once(
     """Forward-backward in one arithmetic."""
     chain = Logarithmic(*potentials) if log_space else Scaled(*potentials)
     run = Pass(chain, lanes, load, "sequential" if log_space else method)
-    return assess(potentials, chain, run.log_scales, *run.smooth(visit, visited, pooled), jnp.abs(lanes.weights).max())
+    return assess(potentials, chain, run.log_scales, *run.smooth(visit, visited, pooled))
 
 
 def assess(
@@ -54,14 +54,13 @@ def assess(
     start_counts: Array,
     counts: Array,
     visited: Any,
-    largest_weight: Array | float = 1.0,
 ) -> Expectations:
     """The results of smoothing `chain`, and whether they hold for the true `potentials` too."""
     used, exact = Potentials(chain.log_initial, chain.log_transitions), jnp.array(True)
     if isinstance(chain, Scaled):
         uses = zip(used, potentials, (start_counts, counts), strict=True)
         raised = sum(jnp.where(a > b, jnp.abs(n), 0).sum() for a, b, n in uses)
-        exact = (raised <= 100 * jnp.finfo(chain.dtype).eps * largest_weight) & jnp.isfinite(log_scales).all()
+        exact = (raised <= 100 * jnp.finfo(chain.dtype).eps) & jnp.isfinite(log_scales).all()
     return Expectations(log_scales, start_counts, counts, visited, used, exact)
 
 
@@ -72,11 +71,10 @@ def smooth(
     visit: Visit,
     visited: Any,
     *,
-    pooled: bool = True,
     method: str = "auto",
 ) -> Expectations:
     """Forward-backward for the true chain."""
-    run = partial(smooth_once, lanes=lanes, load=load, visit=visit, visited=visited, pooled=pooled, method=method)
+    run = _smoother(lanes, load, visit, visited, method)
     return made_exact(run(potentials, log_space=False), potentials, partial(run, log_space=True))
 
 
@@ -126,19 +124,34 @@ def log_normalizers(
 
     The gradient is one more forward-backward pass, so reverse mode needs memory of order N x K.
     """
-    out = smooth(potentials, lanes, lambda rows: values[rows], lambda *_: None, None, method=method)
-    return jax.ops.segment_sum(by_row(out.log_scales, lanes, len(values)).astype(float), sequence, count)
+    return _log_normalizers_forward(method, count, potentials, values, lanes, sequence)[0]
 
 
-def _log_normalizers_forward(method: str, count: int, *arguments: Any) -> tuple[Array, Any]:
-    return log_normalizers(method, count, *arguments), arguments
+def _log_normalizers_forward(
+    method: str, count: int, potentials: Potentials, values: Array, lanes: Lanes, sequence: Array
+) -> tuple[Array, Any]:
+    run = _smoother(lanes, lambda rows: values[rows], lambda *_: None, None, method)
+    fast = run(potentials, log_space=False)
+    log_scales = made_exact(fast, potentials, partial(run, log_space=True)).log_scales
+    totals = jax.ops.segment_sum(by_row(log_scales, lanes, len(values)).astype(float), sequence, count)
+    return totals, (potentials, values, lanes, sequence, fast.exact)
 
 
-def _log_normalizers_backward(method: str, count: int, arguments: Any, cotangent: Array) -> tuple[Any, ...]:
-    potentials, values, lanes, sequence = arguments
-    weighted = lanes._replace(weights=jnp.where(lanes.present, cotangent[sequence[lanes.rows]], 0))
-    out = smooth(potentials, weighted, lambda rows: values[rows], scatter_rows, jnp.zeros_like(values), method=method)
-    return Potentials(*(counts.astype(values.dtype) for counts in out[1:3])), out.visited, None, None
+def _log_normalizers_backward(method: str, count: int, saved: Any, cotangent: Array) -> tuple[Any, ...]:
+    potentials, values, lanes, sequence, exact = saved
+    # The scaled recursion has room only for weights up to one. Weights of both signs could also cancel on a raised
+    # entry, and hide it from the check, so that of the unweighted pass decides.
+    unit = lax.stop_gradient(jnp.abs(cotangent).max())
+    unit = jnp.where(unit > 0, unit, 1)
+    weighted = lanes._replace(weights=jnp.where(lanes.present, (cotangent / unit)[sequence[lanes.rows]], 0))
+    run = _smoother(weighted, lambda rows: values[rows], scatter_rows, jnp.zeros_like(values), method)
+    out = made_exact(run(potentials, log_space=False)._replace(exact=exact), potentials, partial(run, log_space=True))
+    initial, transitions, marginals = (x.astype(values.dtype) * unit.astype(values.dtype) for x in out[1:4])
+    return Potentials(initial, transitions), marginals, None, None
+
+
+def _smoother(lanes: Lanes, load: Load, visit: Visit, visited: Any, method: str) -> Callable[..., Expectations]:
+    return partial(smooth_once, lanes=lanes, load=load, visit=visit, visited=visited, method=method)
 
 
 log_normalizers.defvjp(_log_normalizers_forward, _log_normalizers_backward)

@@ -29,7 +29,7 @@ class Lanes(NamedTuple):
 
     rows: Array  # -1 in the padding
     starts: Array  # true at the first step of a sequence, and in the padding
-    weights: Array  # how much the step counts in marginals and counts; zero in the padding
+    weights: Array  # how much the step counts in marginals and counts: from -1 to 1, and zero in the padding
 
     @property
     def present(self) -> Array:

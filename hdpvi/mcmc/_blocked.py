@@ -26,7 +26,7 @@ class BlockedGibbs(HMMKernel):
         start: "blocks", "kmeans", a result of `hmm.fit`, or (B, T) labels.
 
     The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and
-    `kappa`. The extra fields are `paths` and `parameters`.
+    `kappa`. With a mixture, z includes the components. The extra fields are `paths` and `parameters`.
     """
 
     weak_limit: ClassVar[bool] = True
@@ -34,6 +34,8 @@ class BlockedGibbs(HMMKernel):
     def __new__(cls, model: Any = None, **options: Any) -> Any:
         """Binary state vectors have no conjugate update. `LocalTransitionGibbs` samples the same model with them."""
         if isinstance(getattr(model, "family", None), BinaryLinearGaussian):
+            if options.pop("mixture", None) is not None:
+                raise TypeError("a mixture needs a conjugate family, which BinaryLinearGaussian is not")
             return LocalTransitionGibbs(model, None, max_states=options.pop("max_states", 20), **options)
         return super().__new__(cls)
 

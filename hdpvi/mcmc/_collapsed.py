@@ -36,9 +36,13 @@ class CollapsedGibbs(Kernel):
     counts as `hdpvi.Documents` if `jit_model_args` is on.
     """
 
+    _start_axes = 1
+
     def __init__(self, model: nrm.NRMMixture, *, max_clusters: int = 255, start: Any = None) -> None:
         self._model, self.max_clusters = instance("model", model, nrm.NRMMixture), count("max_clusters", max_clusters)
         self.start = start if start is None or isinstance(start, nrm.Result) else np.asarray(start)
+        if isinstance(self.start, np.ndarray) and self.start.ndim != 1:
+            raise ValueError(f"start must be a result of nrm.fit or (N,) labels, got shape {self.start.shape}")
 
     def _prepare(self, data: Any) -> _rows.Data:
         return _rows.read(self._model.family, data)

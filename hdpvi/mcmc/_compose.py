@@ -74,13 +74,20 @@ class HiddenMarkov(distributions.Distribution):
         event = tuple(range(-self.observations.event_dim, 0))
         value = jnp.expand_dims(jnp.asarray(value), -1 - len(event))
         missing = jnp.isnan(value).any(event) | ~self.steps_mask[..., None]
-        stand_in = self.observations.support.feasible_like(value)
-        values = jnp.where(
-            missing, 0, self.observations.log_prob(jnp.where(jnp.expand_dims(missing, event), stand_in, value))
-        )
+        support = self.observations.support
+        value = jnp.where(jnp.expand_dims(missing, event), support.feasible_like(value), value)
+        if _is_categorical(self.observations):
+            value = value.astype(int)  # A NaN makes the symbols floats, which cannot be looked up.
+        values = jnp.where(missing, 0, self.observations.log_prob(value))
         mask = jnp.broadcast_to(self.steps_mask, values.shape[:-1]).reshape(-1, values.shape[-2])
         result = algorithm(self.log_initial, self.log_transitions, values.reshape(-1, *values.shape[-2:]), mask)
         return result.reshape(values.shape[:-2] + result.shape[1:])
+
+
+def _is_categorical(distribution: Any) -> bool:
+    if isinstance(distribution, distributions.ExpandedDistribution | distributions.Independent):
+        return _is_categorical(distribution.base_dist)
+    return isinstance(distribution, distributions.CategoricalProbs | distributions.CategoricalLogits)
 
 
 def sticky_hdp(

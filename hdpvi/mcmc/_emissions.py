@@ -21,7 +21,8 @@ from hdpvi.mcmc._transitions import sample_process_weights
 class Mixture(Struct):
     """Each state emits from a Dirichlet-process mixture of the model's family, for states with several modes.
 
-    The sampler is exact while `max_components` per state suffice, and sets `capacity_exceeded` when they do not.
+    The sampler is exact while `max_components` per state suffice, and sets `capacity_exceeded` when a row's
+    own state lacks one.
     """
 
     concentration: Any = 1.0
@@ -37,6 +38,10 @@ class Emissions(NamedTuple):
 
     weights: Array  # (C, components, F)
     log_shares: Array  # (C, components + 1), the last for all further components
+
+    @classmethod
+    def blank(cls, num_states: int, components: int, num_features: int) -> "Emissions":
+        return cls(jnp.zeros((num_states, components, num_features)), jnp.zeros((num_states, components + 1)))
 
     def loader(self, family: Family, observations: Observations) -> Load:
         """Each state's log-likelihoods, with the components summed out."""

@@ -37,6 +37,8 @@ class FactorialGibbs(Kernel):
     (draws, B, T, D). All bits start off, or as `init_params` gives them.
     """
 
+    _start_axes = 3
+
     def __init__(self, family: Any, *, concentration: float = 1.0) -> None:
         self.family = instance("family", getattr(family, "family", family), BinaryLinearGaussian)
         self.concentration = real("concentration", concentration, above=0)

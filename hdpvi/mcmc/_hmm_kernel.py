@@ -152,9 +152,7 @@ class HMMKernel(PathKernel):
         states = self._first_states(path_key, data, observations, start)
         components = self.mixture and jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
         log_weights = jnp.log(jnp.append(jnp.ones(size), not self.weak_limit) / (size + (not self.weak_limit)))
-        emissions = Emissions(
-            jnp.zeros((size, width, observations.num_features(self._model.family))), jnp.zeros((size, width + 1))
-        )
+        emissions = Emissions.blank(size, width, observations.num_features(self._model.family))
         blank = Parameters(jnp.zeros((size + 1, size + 1)), emissions)
         return self._state(
             data, observations, Concentrations.of(self._model), states, log_weights, blank, components, jnp.array(False)

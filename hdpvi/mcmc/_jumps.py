@@ -27,6 +27,10 @@ class Jumps(NamedTuple):
     shapes: Array  # a
     log_times: Array  # (C + 1, 1) log u
 
+    def exposure(self, log_similarity: Array) -> Array:
+        """log(1 + u_j phi_jk)."""
+        return jnp.where(self.allowed, jax.nn.softplus(self.log_times + log_similarity), 0)
+
     def terms(self, log_similarity: Array) -> Array:
         """Each entry's part of the log probability above, less its Gamma functions."""
         x = jnp.where(self.allowed, self.log_times + log_similarity, 0)
@@ -61,7 +65,7 @@ def sample_concentrations(
     alpha beta_k log((1 + u_j) / (1 + u_j phi_jk)), so they are drawn directly, whatever the number of attempts.
     """
     alpha_key, tables_key, top_key = jax.random.split(key, 3)
-    exposure = jnp.where(jumps.allowed, jax.nn.softplus(jumps.log_times + log_similarity), 0)
+    exposure = jumps.exposure(log_similarity)
 
     def log_likelihood(values: Concentrations) -> Array:
         shapes = prior_shapes(values, log_weights)
@@ -76,8 +80,7 @@ def sample_concentrations(
 def sample_rates(key: Array, jumps: Jumps, log_similarity: Array) -> tuple[Array, Array, Array]:
     """The normalised log transitions, each row's log total rate of success, and the (C, C) failed attempts."""
     rates_key, failures_key = jax.random.split(key)
-    exposure = jnp.where(jumps.allowed, jax.nn.softplus(jumps.log_times + log_similarity), 0)
-    log_rates = log_gamma_draw(rates_key, jumps.shapes + jumps.counts) - exposure
+    log_rates = log_gamma_draw(rates_key, jumps.shapes + jumps.counts) - jumps.exposure(log_similarity)
     successes = log_rates + log_similarity
     log_attempts = jnp.where(jumps.allowed.any(1, keepdims=True), log_rates + jumps.log_times, -jnp.inf)
     failures = poisson_draw(failures_key, (jnp.exp(jnp.minimum(log_attempts, 69)) * -jnp.expm1(log_similarity))[1:])

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -22,6 +23,7 @@ class Kernel(MCMCKernel):
 
     model = None  # To numpyro and ArviZ this is a model function, which these kernels do not have.
     _sample_fn = NotImplemented  # numpyro runs `init` again on resuming if this is None.
+    _start_axes = 2  # of one chain's `init_params`
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Kernel) -> tuple[list[Any], tuple[Any, ...]]:
@@ -47,10 +49,10 @@ class Kernel(MCMCKernel):
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
         """The first state, for one key or a batch of them."""
         data = self._data(model_args, model_kwargs)
-        own_start = None if isinstance(init_params, Struct) else init_params  # A fit is a start for every chain.
-        return self._checked_start(
-            _begin(self, random_key(rng_key), data, own_start, self._start(data, init_params)), data
-        )
+        key, is_fit = random_key(rng_key), isinstance(init_params, Struct)
+        own_start = None if is_fit or init_params is None else self._one_per_chain(init_params, key.shape)
+        start = self._start(data, init_params if is_fit else own_start)
+        return self._checked_start(_begin(self, key, data, own_start, start), data)
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """One sweep, of one chain or a batch of them."""
@@ -70,6 +72,16 @@ class Kernel(MCMCKernel):
                 f"call run(key, data): {type(self).__name__} takes one argument, not {len(given)} and {list(others)}"
             )
         return self._prepare(given[0])
+
+    def _one_per_chain(self, init_params: Any, chains: tuple[int, ...]) -> Any:
+        labels = init_params if hasattr(init_params, "shape") else np.asarray(init_params)
+        labels = labels[0] if not chains and labels.shape[: -self._start_axes] == (1,) else labels
+        if labels.ndim < self._start_axes or labels.shape[: -self._start_axes] != chains:
+            raise ValueError(
+                f"init_params must have shape (chains, ...) with {self._start_axes} more axes for each chain's labels; "
+                f"here {chains[0] if chains else 1} chain(s) got {labels.shape}"
+            )
+        return labels
 
     def _start(self, data: Any, init_params: Any) -> Any:
         """What all chains start from, worked out before jit."""

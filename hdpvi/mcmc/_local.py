@@ -45,8 +45,8 @@ class LocalTransitionGibbs(PathKernel):
         start: as for `BlockedGibbs`. With binary state vectors, either name gives k-means.
 
     The samples are those of `BlockedGibbs`, with `log_joint` conditional on the drawn transitions; `failures`, the
-    number of failed attempts; and with a similarity, its `decay`. The extra fields are `paths`, `parameters`,
-    `locations`, `failed_attempts`, `log_holding_times`, and for binary state vectors `features`.
+    number of failed attempts, at most 1e30 for each pair; and with a similarity, its `decay`. The extra fields are
+    `paths`, `parameters`, `locations`, `failed_attempts`, `log_holding_times`, and for binary state vectors `features`.
     """
 
     def __init__(
@@ -91,9 +91,7 @@ class LocalTransitionGibbs(PathKernel):
     def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
         path_key, location_key, duration_key = jax.random.split(key, 3)
         family, observations, size = self._model.family, self._observe(data), self.max_states
-        emissions: Any = _emissions.Emissions(
-            jnp.zeros((size, 1, observations.num_features(family))), jnp.zeros((size, 2))
-        )
+        emissions: Any = _emissions.Emissions.blank(size, 1, observations.num_features(family))
         if isinstance(family, BinaryLinearGaussian):
             emissions = BinaryEmissions(
                 jnp.zeros((size, len(family.weights) - 1)), Channels.first(family, observations)

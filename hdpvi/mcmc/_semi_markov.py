@@ -20,8 +20,8 @@ from hdpvi.mcmc._transitions import Hyperpriors
 class SemiMarkovGibbs(LocalTransitionGibbs):
     """A blocked sampler in which each state has its own distribution of durations, and never follows itself.
 
-    A jump to the same state always fails, so the model's kappa has no effect. A sequence begins with a new visit,
-    and its last is censored.
+    A jump to the same state always fails, so the model's kappa changes nothing but `failures`. A sequence begins
+    with a new visit, and its last is censored.
 
     Args:
         durations: by default `NegativeBinomialDurations()`.
@@ -70,9 +70,9 @@ class SemiMarkovGibbs(LocalTransitionGibbs):
         )
 
     def _more_samples(self, observations: Observations, states: Array) -> dict[str, Array]:
-        visits = Visits.of(observations, states, self.max_states, self.max_duration)
+        visits = Visits.of(observations, states, self.max_states, self.max_duration + 1)
         lengths = (visits.ended + visits.censored).sum(0)
-        return {"long_visits": jnp.where(visits.beyond.any(), lengths[-1], 0) / lengths.sum()}
+        return {"long_visits": lengths[-1] / lengths.sum()}
 
     def _log_path(self, parameters: Parameters, observations: Observations, states: Array) -> Array:
         assert parameters.log_durations is not None

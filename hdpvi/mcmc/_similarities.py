@@ -11,7 +11,7 @@ from jax import Array
 from numpyro import distributions
 from numpyro.infer.hmc import hmc
 
-from hdpvi._checks import count, real
+from hdpvi._checks import count, is_traced, real
 from hdpvi._struct import Struct, static
 from hdpvi.mcmc._transitions import positive_prior
 
@@ -20,7 +20,7 @@ class Similarity(Struct, ABC):
     """Subclass this and write `divergence`, which need not be symmetric. By default a state's location is its number.
 
     Attributes:
-        decay: lambda, or where it starts. Zero gives the plain HDP-HMM.
+        decay: lambda, or where it starts if its prior allows that. Zero gives the plain HDP-HMM.
         decay_prior: a numpyro distribution, by default Exponential(1); None keeps the decay fixed.
 
     >>> class Forwards(Similarity):
@@ -36,7 +36,9 @@ class Similarity(Struct, ABC):
     def __post_init__(self) -> None:
         self._set(decay=real("decay", self.decay, least=0, above=None if self.decay_prior is None else 0))
         if self.decay_prior is not None:
-            positive_prior("decay", self.decay_prior)
+            support = positive_prior("decay", self.decay_prior).support
+            if not is_traced(self.decay, self.decay_prior) and not support.check(self.decay):
+                self._set(decay=float(distributions.biject_to(support)(0.0)))
 
     @abstractmethod
     def divergence(self, source: Array, target: Array) -> Array:

@@ -28,7 +28,7 @@ def check_start(start: Any, max_states: int) -> Any:
         if start.num_states > max_states:
             raise ValueError(f"start has {start.num_states} states, more than max_states={max_states}")
         return start
-    if isinstance(start, list | tuple) and np.ndim(start[0]) == 1:
+    if isinstance(start, list | tuple) and start and np.ndim(start[0]) == 1:
         longest = max(map(len, start))
         start = [np.pad(labels, (0, longest - len(labels)), constant_values=-1) for labels in start]
     labels = np.atleast_2d(start)

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from hdpvi._checks import count, instance
 from hdpvi.emissions._observations import checked
+from hdpvi.mcmc._hmm_kernel import PathKernel
 
 MAX_COMPARED_STEPS = 20_000
 
@@ -46,20 +47,30 @@ def num_states_posterior(run: MCMC, min_share: float = 0.0) -> dict[int, float]:
         sizes = (np.bincount(draw[draw >= 0]) for draw in _field(run, "paths"))
         numbers = np.array([(size >= min_share * size.sum()).sum() for size in sizes])
     else:
-        numbers = np.asarray(_samples(run)["num_states"])
+        if "num_states" not in (samples := _samples(run)):
+            raise TypeError(f"{type(run.sampler).__name__} does not sample a number of states")
+        numbers = np.asarray(samples["num_states"])
     return {int(number): float((numbers == number).mean()) for number in np.unique(numbers)}
 
 
 def log_predictive(run: MCMC, data: Any, max_draws: int = 200) -> np.ndarray:
     """(B,) log p(sequence | training data) for held-out sequences, averaged over `max_draws` evenly spaced draws."""
+    kernel = _path_kernel(run)
     parameters = jax.tree.map(lambda x: _thinned(x, max_draws), _field(run, "parameters"))
-    values = np.asarray(_log_likelihoods(run.sampler, parameters, checked(run.sampler._model.family, data)), float)
+    values = np.asarray(_log_likelihoods(kernel, parameters, checked(kernel._model.family, data)), float)
     return logsumexp(values, axis=0) - np.log(len(values))
 
 
 @jax.jit
 def _log_likelihoods(kernel: Any, parameters: Any, data: Any) -> jax.Array:
     return jax.lax.map(lambda draw: kernel._log_likelihoods(draw, data), parameters)
+
+
+def _path_kernel(run: MCMC) -> PathKernel:
+    kernel = instance("run", run, MCMC).sampler
+    if not isinstance(kernel, PathKernel):
+        raise TypeError(f"this summary is for samplers over paths of states, which {type(kernel).__name__} is not")
+    return kernel
 
 
 def _samples(run: MCMC) -> dict[str, Any]:

@@ -22,8 +22,8 @@ from hdpvi.hmm import HDPHMM
 class Hyperpriors(Struct):
     """Priors on the hyperparameters, each a numpyro distribution over positive numbers, or None to keep it fixed.
 
-    The model's values are where the chain starts. Gamma priors of equal rate on alpha and kappa are the same as
-    Fox et al.'s Gamma prior on alpha + kappa with a Beta prior on kappa / (alpha + kappa).
+    The model's values are where the chain starts. Gamma(a, r) on alpha and Gamma(b, r) on kappa are the same
+    as Fox et al.'s form with Gamma(a + b, r) on alpha + kappa and Beta(b, a) on kappa / (alpha + kappa).
 
     >>> priors = Hyperpriors(alpha=distributions.Gamma(1, 1), kappa=distributions.LogNormal(4, 2))
     """
@@ -48,7 +48,7 @@ class Hyperpriors(Struct):
 def positive_prior(name: str, prior: Any) -> Any:
     if not isinstance(prior, distributions.Distribution) or prior.shape():
         raise TypeError(f"the prior on {name} must be a numpyro distribution over one number, such as Gamma(1, 1)")
-    if prior.support.is_discrete or prior.support.check(-1e-9):
+    if prior.support.is_discrete or prior.support.check(-1e-9) or getattr(prior.support, "lower_bound", 0) < 0:
         raise ValueError(f"the prior on {name} must be continuous and over positive numbers only")
     return prior
 

@@ -91,12 +91,11 @@ def test_a_pipe_is_written_to():
 
 
 @pytest.mark.parametrize(
-    ("node", "is_marked", "is_noted"),
-    [("ada", False, False), ("7", False, False), ("Zoë", True, False)]
-    + [(node, False, True) for node in ("007", "1E5", "3-4", "MARCH1")],
+    ("node", "is_noted"),
+    [("ada", False), ("7", False), ("Zoë", False)] + [(node, True) for node in ("007", "1E5", "3-4", "MARCH1")],
 )
-def test_labels_are_ready_for_a_spreadsheet(capsys, node, is_marked, is_noted):
+def test_labels_are_ready_for_a_spreadsheet(capsys, node, is_noted):
     with open("out.csv", "wb") as file:
         write_labels(text := format_memberships([node], [[1]]), file)
-    assert Path("out.csv").read_text("utf-8") == "\ufeff" * is_marked + text
+    assert Path("out.csv").read_text("utf-8") == text
     assert (repr(node) in capsys.readouterr().err) == is_noted

@@ -271,3 +271,14 @@ def test_held_out_likelihood_of_a_semi_markov_model():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_long_visits_are_those_beyond_the_table():
+    z = np.repeat(np.arange(6) % 2, [10, 10, 11, 10, 10, 10])
+    kernel = mcmc.SemiMarkovGibbs(hmm.HDPHMM(emissions.Poisson()), max_states=2, max_duration=10)
+    state = kernel.init(jax.random.key(0), 0, z[None, None], (z,), {})  # one chain, with an axis for chains
+    assert state.samples["long_visits"] == pytest.approx(1 / 6)
+
+
+def test_the_decay_starts_within_its_prior():
+    assert 50 < mcmc.GaussianSimilarity(decay_prior=distributions.Uniform(50.0, 100.0)).decay < 100

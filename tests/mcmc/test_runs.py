@@ -19,6 +19,7 @@ from tests.support import levels
 KEY = jax.random.key(0)
 X, Z = map(np.array, levels())
 MODEL = hmm.HDPHMM(emissions.Gaussian.from_data(X), gamma=1.0)
+FACTORIAL = mcmc.FactorialGibbs(emissions.BinaryLinearGaussian(np.ones((3, 2))))
 
 
 def run(kernel, x=X, draws=20, fields=("paths",), init_params=None, **options):
@@ -191,6 +192,10 @@ def test_mixtures_find_the_speakers_that_single_gaussians_split(kernel):
         (lambda: mcmc.Beam(MODEL.replace(kappa=0), hyperpriors=mcmc.Hyperpriors.vague(MODEL)), "kappa starts at"),
         (lambda: run(mcmc.BlockedGibbs(MODEL, max_states=2, start=Z)), "max_states - 1"),
         (lambda: run(mcmc.BlockedGibbs(MODEL, start=Z[:2])), "must have shape"),
+        (lambda: run(mcmc.BlockedGibbs(MODEL), init_params=Z, num_chains=6, chain_method="vectorized"), "6 chain"),
+        (lambda: mcmc.BlockedGibbs(MODEL, start=[]), "start must be"),
+        (lambda: mcmc.PoissonDurations(distributions.Uniform(-5, -1)), "positive"),
+        (lambda: mcmc.log_predictive(MCMC(FACTORIAL, num_warmup=1, num_samples=1), X), "over paths"),
         (lambda: run(mcmc.BlockedGibbs(MODEL), np.where(X > 8, np.inf, X)), "sequence 1, row 89"),
         (lambda: mcmc.change_probabilities(MCMC(mcmc.Beam(MODEL), num_warmup=1, num_samples=1)), "no draws"),
     ],
