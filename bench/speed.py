@@ -65,7 +65,7 @@ def against_peers() -> list[harness.Row]:
         }
         theirs, ours = entries["dynamax smoother"].call(), entries["forward_backward"].call()
         np.testing.assert_allclose(ours.marginals, theirs.smoothed_probs, atol=0.02)
-        rows += harness.race(entries, "dynamax smoother", rounds=7, workload=name)
+        rows += harness.race(entries, "dynamax smoother", rounds=21, workload=name)
     return rows
 
 
@@ -77,7 +77,7 @@ def arithmetic_limit() -> list[harness.Row]:
         "product": harness.compiled(jax.numpy.matmul, square, square),
         "lap": harness.compiled(lap, model, posterior, data),
     }
-    product, whole = harness.race(entries, "product", rounds=7)
+    product, whole = harness.race(entries, "product", rounds=21)
     rate = 2 * len(square) ** 3 / product["ms"]
     limit = 2 * rows * size * ((columns + 1) * (columns + 2) + 3 * size) / rate
     return [{"GFLOP/s": rate / 1e6, "limit ms": limit, "lap ms": whole["ms"], "times the limit": whole["ms"] / limit}]
@@ -98,7 +98,7 @@ def unequal_lengths() -> list[harness.Row]:
         name: harness.compiled(lap, model, posterior, hdpvi.as_sequences(data.values, sizes))
         for name, sizes in lengths.items()
     }
-    return harness.race(entries, "64 x 2,000", rounds=7)
+    return harness.race(entries, "64 x 2,000", rounds=21)
 
 
 EXPERIMENTS = against_peers, arithmetic_limit, unequal_lengths

@@ -133,7 +133,8 @@ class Scaled(Arithmetic):
 
         predicted = dot(block.previous, self.transitions)  # At a start any positive numbers will do: they cancel.
         backward = backward / (block.filtered[last] * backward).sum(-1, keepdims=True)
-        gains = (block.filtered / predicted).at[last].multiply(backward)
+        gains = lax.collapse(block.filtered, 1) / lax.collapse(predicted, 1)  # Short rows vectorise badly.
+        gains = gains.reshape(predicted.shape).at[last].multiply(backward)
         ratios = recur(retreat, backward, gains, ends, axis, reverse=True)  # smoothed over predicted, up to a scale
         totals = (predicted * ratios).reshape(-1, self.num_states).sum(-1)
         weights = (jnp.broadcast_to(block.weights, (*gains.shape[:2], 1)).ravel() / totals).reshape(len(gains), -1, 1)

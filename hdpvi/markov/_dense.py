@@ -16,6 +16,8 @@ from hdpvi.markov._sweeps import block_rows
 
 def block_length(lanes: int, steps: int, num_states: int) -> int | None:
     """The divisor of `steps` that comes nearest to filling a block, or None if none comes near."""
+    if lanes * steps <= 3 * block_rows(num_states):  # A single block is never copied to and from the table.
+        return steps
     fewest = min(steps, -(-lanes * steps // block_rows(num_states)))
     return next((steps // blocks for blocks in range(fewest, 4 * fewest) if steps % blocks == 0), None)
 

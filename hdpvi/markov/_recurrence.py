@@ -44,4 +44,5 @@ def step_product(messages: Array, matrix: Array) -> Array:
     """messages @ matrix. A small one is spelled out, so that it joins the rest of its step in one kernel."""
     if not fuses(messages):
         return dot(messages, matrix)
-    return sum((messages[:, row, None] * matrix[row] for row in range(1, len(matrix))), messages[:, :1] * matrix[0])
+    terms = [messages[:, row, None] * matrix[row] for row in range(len(matrix))]
+    return sum(terms[2::2], terms[0]) + sum(terms[1::2])  # Two sums wait half as long on their additions.

@@ -55,7 +55,7 @@ def test_long_chains_equal_the_textbook_recursion(tolerance, method, spread):
 
 
 @pytest.mark.parametrize(
-    "shape", [(3, 1, 2), (2, 4, 1), (4, 9001, 3), (4, 9000, 3), (30, 499, 30), (17_000, 3, 2)], ids=str
+    "shape", [(3, 1, 2), (2, 4, 1), (8, 9001, 3), (8, 9000, 3), (90, 500, 30), (17_000, 3, 2)], ids=str
 )
 def test_unmasked_batches_equal_the_textbook_recursion(tolerance, shape):
     """The shapes give one block, blocks that divide the steps and ones that do not, and both kinds of product."""
