@@ -49,5 +49,6 @@ def smooth_scaled(potentials: Potentials, values: Array, length: int) -> Expecta
     (_, table), (leaving, scales, shifts) = lax.scan(filter_block, (flat, jnp.zeros_like(values)), (firsts, starts))
     last = flat, table[:, -length:], table, counts
     _, _, marginals, counts = lax.scan(smooth_block, last, (firsts, starts, leaving), reverse=True)[0]
-    log_scales = (chain.log_scale(scales, starts[..., 0]) + shifts).mT.reshape(steps, lanes)
+    scales, shifts = (x.mT.reshape(steps, lanes) for x in (scales, shifts))
+    log_scales = chain.log_scale(scales, starts.reshape(steps, 1)) + shifts
     return assess(potentials, chain, log_scales, marginals[:, 0].astype(float), counts, marginals)
