@@ -129,7 +129,7 @@ def _bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statist
     return bound(model, posterior, potentials, statistics)
 
 
-@driver_jit("dtype", "num_rows", "group_size", quick=False)
+@partial(jax.jit, static_argnames=("dtype", "num_rows", "group_size"))
 def _local_step(
     key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: Any, num_rows: int, group_size: int
 ) -> Statistics:
@@ -138,7 +138,7 @@ def _local_step(
     return summarize(potentials, graph, dtype, batch and (batch[0], batch[1], num_rows))
 
 
-@driver_jit("dtype", "num_rows", "mesh", quick=False)
+@partial(jax.jit, static_argnames=("dtype", "num_rows", "mesh"))
 def _sharded_step(
     potentials: Potentials, graph: Graph, spans: Array, dtype: Any, num_rows: int, mesh: Any
 ) -> Statistics:

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 
 from hdpvi import _devices
 from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
-from hdpvi._compile import driver_jit
 from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager
 from hdpvi.data._graph import Graph, as_graph
@@ -128,4 +127,4 @@ def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:
     return Graph._of_rows(links, missing, graph.num_nodes, graph.directed, graph._ids)
 
 
-_guess = driver_jit("size", "start", "assortative", quick=False)(guess)
+_guess = jax.jit(guess, static_argnums=(2, 3, 4))

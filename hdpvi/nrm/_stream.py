@@ -1,11 +1,11 @@
 """A posterior being driven over blocks of rows, whose slots grow as needed. Everything here runs in 64-bit mode."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from hdpvi._compile import driver_jit
 from hdpvi._precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._documents import BLOCK_ROWS
@@ -79,7 +79,7 @@ def by_size(posterior: Posterior) -> Posterior:
     return jax.tree.map(lambda x: np.ascontiguousarray(x[..., order]) if x.ndim else x, host)
 
 
-@driver_jit("revisit", "dtype", quick=False)
+@partial(jax.jit, static_argnames=("revisit", "dtype"))
 def _sweep(
     model: NRMMixture, posterior: Posterior, data: Data, first: int, stop: int, stored: Any, revisit: bool, dtype: Any
 ) -> Any:
