@@ -10,7 +10,7 @@ import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Together these cut XLA's compile time on a CPU to a third.
+# Together these cut XLA's compile time on a CPU by more than half.
 _QUICK_ON_CPU = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
