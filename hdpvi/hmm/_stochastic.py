@@ -70,7 +70,8 @@ def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: Stat
     parts = []
     for group in np.array_split(np.arange(len(first)), -(-len(first) // schedule.batch_size)):
         batch = build(first[group], lengths[group])
-        parts.append(-np.asarray(engine.inspect(state.parameters, batch)[1].log_scales).T[batch.counted.T])
+        _, details = engine.inspect(state.parameters, batch, with_labels=False)
+        parts.append(-np.asarray(details.log_scales).T[batch.counted.T])
     return np.concatenate(parts)
 
 
