@@ -128,6 +128,19 @@ def test_sampled_non_links_are_unbiased(directed):
         ).all()
 
 
+@pytest.mark.parametrize("directed", [False, True])
+def test_tiles_do_not_change_the_sampled_non_links(monkeypatch, directed):
+    model, posterior, graph, _ = problem(1, directed, False)
+
+    def sample():
+        potentials = expected_potentials(model, posterior)
+        return jax.jit(lambda graph: summarize(potentials, graph, np.float32, sample=(jax.random.key(0), 4)))(graph)
+
+    whole = sample()
+    monkeypatch.setattr(_pairs, "TILE_ENTRIES", 2 * 4**2)  # three groups, two to a tile
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5, atol=1e-5), sample(), whole)
+
+
 def test_link_probability_is_equation_29():
     model, posterior, *_ = problem(2, True, False)
     shares = posterior.theta[:, :K] / posterior.theta[:, :K].sum(1, keepdims=True)
