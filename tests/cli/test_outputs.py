@@ -90,6 +90,15 @@ def test_a_pipe_is_written_to():
         assert source.read() == b"new"
 
 
+@posix
+def test_a_pipe_that_is_no_longer_read_does_not_undo_the_files():
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb"):
+        run(labels=f"/dev/fd/{writing}", model="fit")
+    assert contents() == {"old.csv": "old", "fit": "new"}
+
+
 @pytest.mark.parametrize(
     ("node", "is_noted"),
     [("ada", False), ("7", False), ("Zoë", False)] + [(node, True) for node in ("007", "1E5", "3-4", "MARCH1")],

@@ -103,3 +103,9 @@ def test_a_failed_save_leaves_the_old_file(saved):
         hdpvi.save(saved, [emissions.Poisson(), object()])
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(("name", "error"), [(".", IsADirectoryError), ("absent/fit", FileNotFoundError)])
+def test_a_bad_path_raises_its_own_kind_of_error(tmp_path, name, error):
+    with pytest.raises(error, match="cannot write"):
+        hdpvi.save(tmp_path / name, [])
