@@ -3,8 +3,9 @@
 from hdpvi._archive import load, save
 from hdpvi.io._bag_of_words import BagOfWords, read_bag_of_words, read_vocabulary
 from hdpvi.io._edges import EdgeList, read_edges
+from hdpvi.io._labels import format_labels
 from hdpvi.io._memberships import format_memberships
-from hdpvi.io._table import Table, format_labels, read_table
+from hdpvi.io._table import Table, read_table
 
 __all__ = [
     "BagOfWords",
