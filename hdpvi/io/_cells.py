@@ -8,23 +8,35 @@ import numpy as np
 
 __all__: list[str] = []
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+MISSING += ("#NV", "#N/D", "#N/B", "#I/T", "#SAKNAS!", "#Н/Д")  # Excel's #N/A in other languages  # noqa: RUF001
 _MISSING_NUMBER = {cell.lower() for cell in MISSING} | {"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."}
+_MISSING_NUMBER |= {"n.a.", "-nan(ind)", "1.#qnan", "-1.#ind"}  # the last three are from C programs on Windows
 
 # Whatever a reader would call a number, including spellings that `to_numbers` refuses, such as $5 and 12%.
 _NUMBER = re.compile(
-    r"[-+\N{MINUS SIGN}(]?[$€£]?(\d{1,3}([,.'\s]\d{3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+|inf(inity)?)"
+    r"[-+\N{MINUS SIGN}(]?[$€£]?(\d{1,3}([,.'\u2019\s]\d{3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+|inf(inity)?)"
     r"(e[-+]?\d+)?\s?[%$€£)]?",
     re.IGNORECASE,
 )
 _FRACTION = re.compile(r"[-+]?\d*(?P<decimal>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((?P<thousands>[,.'\s])\d{3})+(?P<decimal>[.,])\d+")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((?P<thousands>[,.'\u2019\s])\d{3})+(?P<decimal>[.,])\d+")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is meant as a number."""
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_integer(cell: str) -> bool:
+    """Whether the cell is digits, with or without a minus sign."""
+    return cell.removeprefix("-").isdigit()
+
+
+def shape(cell: str) -> str:
+    """What the cell shares with others that differ only in their numbers."""
+    return re.sub(r"-?\d+", "0", cell)
 
 
 def is_word(cell: str) -> bool:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from hdpvi.io._cells import MISSING
-from hdpvi.io._roles import hints_at_time, names_time
+from hdpvi.io._roles import hints_at_time, names_time, restarts
 
 __all__: list[str] = []
 
@@ -23,8 +23,7 @@ def evidence(name: str, cells: np.ndarray, values: np.ndarray | None, rows: list
     """Why this is a time or index column, or None if it is not. `rows` has the rows of each sequence."""
     if names_time(name):
         return "it is named like a time or an index"
-    first = [cell for cell in cells[:_ENOUGH] if cell not in MISSING]
-    if first and all(map(_DATE_OR_CLOCK.match if values is None else _COMPACT_DATE.fullmatch, first)):
+    if holds_dates(cells, as_digits=values is not None):
         return "it holds dates or times"
     if values is None:
         return None
@@ -34,6 +33,12 @@ def evidence(name: str, cells: np.ndarray, values: np.ndarray | None, rows: list
     if len(steps) >= _ENOUGH and np.all(steps > 0):
         return "it only ever counts up"
     return _counting(name, -steps, "down") if np.all(steps <= 0) else None
+
+
+def holds_dates(cells: np.ndarray, *, as_digits: bool = False) -> bool:
+    """Whether the cells are dates or clock times; or, `as_digits`, dates such as 20240131."""
+    first = [cell for cell in cells[:_ENOUGH] if cell not in MISSING]
+    return bool(first) and all(map(_COMPACT_DATE.fullmatch if as_digits else _DATE_OR_CLOCK.match, first))
 
 
 def doubt(name: str, values: np.ndarray, rows: list[np.ndarray]) -> str | None:
@@ -46,6 +51,9 @@ def doubt(name: str, values: np.ndarray, rows: list[np.ndarray]) -> str | None:
         return "its values are in the range of Unix times"
     if len(known) >= 8 and np.all(np.diff(np.sort(known)) == 1):
         return "it numbers the rows in another order"
+    period = next(iter(restarts(known)), 0)
+    if len(known) >= max(8, 2 * period) and period > 1 and np.array_equal(known[period:], known[:-period]):
+        return f"it starts again every {period} rows"
     if hints_at_time(name) and len(known) and np.all(known >= 0) and np.all(known == known.round()):
         return "its name suggests so"
     return None

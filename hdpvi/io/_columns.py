@@ -1,6 +1,6 @@
 """The role of each column in a table, and the values of those that are fitted."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,9 +16,8 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names))
 
 
-def resolve(options: dict[str, str | Sequence[str] | None], names: list[str]) -> dict[str, list[str]]:
-    """The columns that each option names, checked to exist and to have one role each."""
-    named = {option: [value] if isinstance(value, str) else list(value or ()) for option, value in options.items()}
+def _check_named(named: dict[str, list[str]], names: list[str]) -> None:
+    """Check that the columns that each option names exist, and have one role each."""
     seen: dict[str, str] = {}
     for option, chosen in named.items():
         for name in chosen:
@@ -27,13 +26,13 @@ def resolve(options: dict[str, str | Sequence[str] | None], names: list[str]) ->
             if name in seen and {seen[name], option} not in ({"--truth", "--ignore"}, {"--truth", "--sequence"}):
                 raise ValueError(f"column {name!r} is named by {seen[name]} and again by {option}")
             seen[name] = option
-    return named
 
 
 class Columns:
     """Gives each column of a grid its role, noting every choice that the options left open."""
 
     def __init__(self, grid: Grid, named: dict[str, list[str]], decimal: str | None, notes: list[str]) -> None:
+        _check_named(named, list(grid.columns))
         self.grid, self.cells, self.named, self.notes = grid, grid.columns, named, notes
         self.free = [name for name in self.cells if not any(name in chosen for chosen in named.values())]
         sample = slice(None, None, len(grid.lines) // 500 + 1)

@@ -7,7 +7,8 @@ from itertools import chain, islice, takewhile
 import numpy as np
 
 from hdpvi.io import _roles as roles
-from hdpvi.io._cells import MISSING, is_number, is_numeric, is_word
+from hdpvi.io._cells import MISSING, is_number, is_numeric, is_word, shape
+from hdpvi.io._header import has_row_names
 from hdpvi.io._records import HEAD, collect, split, trim
 
 __all__: list[str] = []
@@ -15,7 +16,7 @@ __all__: list[str] = []
 NOT_IDS = (*MISSING, "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 
 _COMMENT = re.compile(r'^[ \t]*"?[#%]([ #%].*)?$', re.MULTILINE)
-_NETWORKX_DATA = re.compile(r" \{('.*)?\}$", re.MULTILINE)
+_NETWORKX_DATA = re.compile(r"[ \t,;]\{('.*)?\}$", re.MULTILINE)
 _MATRIX_MARKET_SIZE = re.compile(r"\A(%%MatrixMarket.*\n(?:%.*\n|\s*\n)*).*")
 _MAX_TITLE = 5  # rows as wide as the table that may stand above a header
 
@@ -24,10 +25,13 @@ def read_columns(
     text: str, delimiter: str | None, notes: list[str], *, may_have_header: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The cells of "column 1", "column 2", ... and the line of each row, from the header or the first link on."""
-    text = _without_remarks(text, notes)
+    text, has_data = _NETWORKX_DATA.subn("", text)
+    if has_data:
+        notes.append("The attributes in braces were not used: every line is one link, whatever its weight.")
+    text = _COMMENT.sub("", _MATRIX_MARKET_SIZE.sub(r"\1", text))
     if delimiter is None and " " in text and re.fullmatch(r"[-+.\d\s]*", text):  # numbers, between tabs or spaces
         text = text.replace("\t", " ")
-    records, _ = split((line + "\n" for line in text.split("\n")), delimiter, None, notes, one_column=False)
+    records, delimiter = split((line + "\n" for line in text.split("\n")), delimiter, None, notes, one_column=False)
     head = list(islice(filter(lambda record: any(map(str.strip, record[1])), records), HEAD))
     if not head:
         raise ValueError("the file has no links")
@@ -35,6 +39,9 @@ def read_columns(
     width = Counter(map(len, typical)).most_common(1)[0][0]
     if width < 2:
         raise ValueError(f"line {head[-1][0]} has one cell, but a link needs two; pass --delimiter if it was missed")
+    if has_data and width > 2 and delimiter in " ,":
+        line = next(line for line, row in head if len(row) == width)
+        raise ValueError(f"line {line} has {width} cells before its braces; save the links with tabs between the ids")
     numeric = [k for k in range(width) if is_numeric(row[k] for row in typical if k < len(row))]
 
     def is_comment(row: list[str]) -> bool:
@@ -42,9 +49,10 @@ def read_columns(
         return _is_marked(row) and not (is_full and (row[0] == "#" or 0 not in numeric))
 
     head = [record for record in head if not is_comment(record[1])]
-    if [row[0] for _, row in head[1:3]] == ["1", "2"] and len(head[0][1]) == width - 1 > 1 and is_word(head[0][1][0]):
-        head[0][1].insert(0, "")  # R gives its row numbers no heading
-    if start := _count_title_rows([row for _, row in head], width, numeric, may_have_header):
+    rows = [row for _, row in head]
+    if width > 2 and rows and all(map(is_word, rows[0])) and has_row_names(rows[0], rows[1:], delimiter):
+        rows[0].insert(0, "")
+    if start := _count_title_rows(rows, width, numeric, may_have_header):
         notes.append(f"Skipped the text above line {head[start][0]} as a title: {' '.join(trim(head[0][1]))[:40]!r}.")
     rest = (record for record in records if not (_is_marked(record[1]) and is_comment(record[1])))
     cells, lines, _ = collect(chain(head[start:], rest), width)
@@ -52,14 +60,6 @@ def read_columns(
         notes.append(f"Read line {marked[0]} and others like it as links; a comment needs a space after its # or %.")
     filled = [k for k, column in enumerate(cells) if np.any(column != "")]
     return {f"column {k + 1}": cells[k] for k in (filled if len(filled) > 1 else (0, 1))}, lines
-
-
-def _without_remarks(text: str, notes: list[str]) -> str:
-    """The same lines, emptied of what can only be a comment, and of what other programs write beside the links."""
-    text, data = _NETWORKX_DATA.subn("", text)
-    if data:
-        notes.append("The attributes in braces were not used: every line is one link, whatever its weight.")
-    return _COMMENT.sub("", _MATRIX_MARKET_SIZE.sub(r"\1", text))
 
 
 def _is_marked(row: list[str]) -> bool:
@@ -79,11 +79,11 @@ def _count_title_rows(rows: list[list[str]], width: int, numeric: list[int], may
 
     start = len(list(takewhile(lambda row: is_text(row) and not fits(row), rows[:-1])))
     if may_have_header:
-        text = list(takewhile(is_text, rows[start : start + _MAX_TITLE]))
+        text = list(takewhile(is_text, rows[start:-1][:_MAX_TITLE]))
         for n, row in enumerate(rows[start : start + len(text) + 1]):
             if fits(row) and roles.named_ends(row):
                 return start + n
-        if numeric[:2] == [0, 1] and text:
+        if (numeric[:2] == [0, 1] or max(numeric, default=0) > 1) and text:
             return start + len(text) - fits(text[-1])
     return start
 
@@ -98,9 +98,6 @@ def starts_with_header(cells: list[np.ndarray], line: int, notes: list[str]) -> 
 
     if first[:3] == ["", "0", "1"]:  # pandas' names, beside any other index
         return True
-
-    def shape(cell: str) -> str:
-        return re.sub(r"-?\d+", "0", cell)
 
     below = np.concatenate([column[1:] for column in cells[:2]])
     shapes = {shape(cell) for column in cells[:2] for cell in column[1:HEAD]}

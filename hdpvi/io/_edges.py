@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hdpvi.io import _roles as roles
 from hdpvi.io._cells import is_number, is_numeric, is_word
 from hdpvi.io._edge_layout import NOT_IDS, read_columns, starts_with_header
+from hdpvi.io._ends import choose_ends
 from hdpvi.io._records import HEAD
 from hdpvi.io._text import open_text
 
@@ -58,7 +58,7 @@ def read_edges(
             found, lines = read_columns(file.read(), delimiter, notes, may_have_header=header is not False)
         cells, first = list(found.values()), [column[0] for column in found.values()]
         has_header = starts_with_header(cells, lines[0], notes) if header is None else header
-        ends = _choose_ends(list(found), first if has_header else [""] * len(first), columns, notes)
+        ends = choose_ends(found, has_header, lines[0], columns, notes)
         pairs = np.column_stack([cells[k] for k in ends])
         if has_header:
             if len(lines) == 1:
@@ -73,31 +73,15 @@ def read_edges(
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def _choose_ends(numbered: list[str], header: list[str], columns: Sequence[str] | None, notes: list[str]) -> list[int]:
-    """The places of the source and target columns."""
-    names = [name or number for name, number in zip(header, numbered, strict=True)]
-    if columns is None:
-        likely = [k for k, name in enumerate(header) if not roles.names_link_detail(name)]
-        ends = roles.named_ends(names) or (likely[:2] if len(likely) > 1 else [0, 1])
-    elif isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
-        raise ValueError(f"--columns must name two different columns, the source and the target, not {columns!r}")
-    elif unknown := [name for name in columns if name not in names]:
-        raise ValueError(f"--columns: there is no column {unknown[0]!r}; the columns are {', '.join(map(repr, names))}")
-    else:
-        ends = [names.index(name) for name in columns]
-    if unused := ", ".join(repr(name) for k, name in enumerate(names) if k not in ends):
-        notes.append(
-            f"Every row is a link from {names[ends[0]]!r} to {names[ends[1]]!r}, whatever it has in {unused}; "
-            "--columns chooses another two."
-        )
-    return ends
-
-
 def _as_ids(pairs: np.ndarray, lines: np.ndarray, notes: list[str]) -> np.ndarray:
     """The cells as integers if that loses nothing, and otherwise as text."""
     with suppress(ValueError, OverflowError):
         if np.array_equal((numbers := pairs.astype(np.int64)).astype(pairs.dtype), pairs):
             return numbers
+    for floats, whole in pairs.T, pairs.T[::-1]:  # as a data frame writes a column that once had a gap
+        if np.all(np.strings.endswith(floats, ".0")) and np.all(np.strings.isdigit(whole)):
+            notes.append(f"Dropped the '.0' that the ids in one column have, such as {floats[0]!r} on line {lines[0]}.")
+            return _as_ids(np.strings.replace(pairs, ".0", ""), lines, notes)
     ids = pairs.ravel().tolist()
     numeric, distinct = is_numeric(ids[:HEAD]), dict.fromkeys(ids)
     odd = [cell for cell in distinct if not is_number(cell)] if numeric else []

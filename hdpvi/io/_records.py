@@ -17,9 +17,10 @@ __all__: list[str] = []
 Record: TypeAlias = tuple[int, list[str]]  # the line on which a row starts, and its cells
 
 HEAD = 300  # lines from which the layout is judged
+_MIN_PREAMBLE = 5  # lines above the part that decides the delimiter, if the whole does not
 _CHUNK = 2000  # rows held as Python strings at a time
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_SPACED_NUMBERS = re.compile(r"{0}( +{0})+".format(r"([-+]?\d+(,\d+)?(e[-+]?\d+)?|NA|NaN)"), re.IGNORECASE)
+_SPACED_NUMBERS = re.compile(r"{0}( +{0})+".format(r'([-+]?\d+(,\d+)?(e[-+]?\d+)?|NA|NaN|"[^",]*")'), re.IGNORECASE)
 
 
 def split(
@@ -72,10 +73,13 @@ def _detect_delimiter(head: list[str], decimal: str | None) -> str | None:
         rows: list[list[str]] = []
         with suppress(ValueError):  # the head may end inside quotes
             rows.extend(row for _, row in _records(head, delimiter))
-        if delimiter == " " and not is_numeric(chain.from_iterable(rows)):
+        if delimiter == " " and not is_numeric(chain.from_iterable(rows)) and '" "' not in "".join(head):
             return 0
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max(widths.values()) if 2 * widths.total() > len(rows) else 0
+        for part in rows, rows[max(len(rows) // 2, _MIN_PREAMBLE) :]:
+            widths = Counter(len(row) for row in part if len(row) > 1)
+            if 2 * widths.total() > len(part):
+                return max(widths.values())
+        return 0
 
     commas_split = (decimal != "," or any('"' in line for line in head)) and not _has_spaced_numbers(head)
     best = max("\t;|," if commas_split else "\t;|", key=score)

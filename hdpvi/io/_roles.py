@@ -11,16 +11,17 @@ _SEQUENCE_NAME = re.compile(
     r"(sequence|seq|recording|session|trial|subject|participant|patient|episode|trajectory|track|series|run|file)"
     r" ?(id|name|number|no|nr|index|idx)?|(\w+ )?id"
 )
-_TIME = r"(time ?stamp|time ?step|date ?time|time|date|frame|index|idx)"
+_TIME_ABROAD = "zeit|uhrzeit|zeitstempel|tiempo|fecha|tijd|время|дата|时间|時間"
+_TIME = rf"(time ?stamp|time ?step|date ?time|time|date|frame|index|idx|{_TIME_ABROAD})"
 _UNIT = r"([mun\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?s|m?secs?|(milli)?seconds|min|minutes|h|hours|days|utc)"
 _NUMBERING = r"(id|no|nr|num|number|index|idx)"
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _TIME_NAME = re.compile(
-    rf"((unix|posix|epoch|utc) ?)?{_TIME}( {_UNIT}| {_NUMBERING})?|unnamed 0( \d+)?|row ?names?|(cre|upd)ated at"
+    rf"((unix|posix|epoch|utc) ?)?{_TIME}( {_UNIT}| {_NUMBERING})?|unnamed 0( \d+)?|row ?(names?|id)|(cre|upd)ated at"
 )
 _TIME_WORD = re.compile(
     rf"\b({_TIME}|{_UNIT}|{_NUMBERING}|{'|'.join(_CALENDAR)}|t|ts|step|sample|row|tick|epoch|elapsed|millis"
-    r"|zeit|datum|temps)\b"
+    r"|obs|level \d|datum|temps|tempo)\b"
 )
 _END = r"((node|vertex|user) ?)?({})( ?(node|vertex|user))?( ?(id|name))?"
 _SOURCE_NAME = re.compile(_END.format("source|src|from|sender|origin"))
@@ -35,7 +36,7 @@ def names_sequences(name: str) -> bool:
 
 def names_time(name: str) -> bool:
     """Whether the name is a conventional one for a time or an index."""
-    return name == "...1" or bool(_TIME_NAME.fullmatch(_words(name)))  # the former is readr's for an unnamed index
+    return name in ("#", "...1") or bool(_TIME_NAME.fullmatch(_words(name)))  # "...1" is readr's unnamed index
 
 
 def hints_at_time(name: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hdpvi.io._cells import MISSING
-from hdpvi.io._columns import Columns, resolve
+from hdpvi.io._columns import Columns
 from hdpvi.io._grid import read_grid
 from hdpvi.io._text import open_text
 
@@ -77,13 +77,13 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
+    options = {"--sequence": sequence, "--columns": columns, "--ignore": ignore, "--truth": truth}
+    named = {option: [value] if isinstance(value, str) else list(value or ()) for option, value in options.items()}
     notes: list[str] = []
     try:
         with open_text(Path(path).expanduser(), encoding, notes) as text:
-            grid = read_grid(text, delimiter, decimal, notes)
-        options = {"--sequence": sequence, "--columns": columns, "--ignore": ignore, "--truth": truth}
-        found = Columns(grid, resolve(options, list(grid.columns)), decimal, notes)
-        return _assemble(found, symbols, ordered=sequence is None or len(sequence) > 0)
+            grid = read_grid(text, delimiter, decimal, set().union(*named.values()), notes)
+        return _assemble(Columns(grid, named, decimal, notes), symbols, ordered=sequence is None or len(sequence) > 0)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 

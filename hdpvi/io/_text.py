@@ -78,6 +78,9 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         line = raw[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
         if encoding:
             raise ValueError(f"line {line} is not {encoding} text; name the encoding with --encoding") from None
+    text = raw.decode("utf-8", "replace")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd"):  # one id would become two
+        raise ValueError(f"line {line} is not UTF-8, although other text is; mend it, or name the --encoding")
     notes.append(
         f"Line {line} is not UTF-8, so the file was read as Windows-1252; if names look wrong, use --encoding."
     )

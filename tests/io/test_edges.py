@@ -82,6 +82,43 @@ def test_a_doubtful_first_line_is_noted_and_can_be_settled(read, text, count, ad
     assert [len(read(text, header=header).pairs) for header in (True, False)] == [2, 3]
 
 
+@pytest.mark.parametrize("prefix", ["", "n"])
+@pytest.mark.parametrize(
+    ("above", "row"),
+    [
+        ("", "{2},{0},{1}"),
+        ("Lfd. Nr.;a;b\n", "{2};{0};{1}"),
+        ("key,a,b\n", "e{2},{0},{1}"),
+        ('"","X","a","b"\n', '"{2}",{2},{0},{1}'),
+        ('"from" "to"\n', '"{2}{2}" {0} {1}'),
+        ("t,i,j\n", "0.{2}5,{0},{1}"),
+        ("", "2024-01-0{2},{0},{1}"),
+        ("", "{0}\tpp\t{1}"),
+        ("id,friend,strength\n", "{0},{1},0.5"),
+        ("My graph,Monday,lab\nu,v,cost\n", "{0},{1},{2}"),
+    ],
+)
+def test_what_is_no_id_is_no_end_of_a_link(read, prefix, above, row):
+    pairs = [[f"{prefix}{node}" for node in pair] for pair in [*NUMBERS, [4, 2], [10, 4]]]
+    edges = read(above + "".join(row.format(*pair, n) + "\n" for n, pair in enumerate(pairs)))
+    assert edges.pairs.astype(str).tolist() == pairs
+
+
+@pytest.mark.parametrize("weights", [[1] * 6, [3, 1, 4, 1, 5, 9]])
+def test_the_nodes_of_a_ring_are_no_index(read, weights):
+    pairs = [[n, (n + 1) % 6] for n in range(6)]
+    assert read("".join(f"{a} {b} {w}\n" for (a, b), w in zip(pairs, weights, strict=True))).pairs.tolist() == pairs
+
+
+def test_the_children_of_a_tree_are_no_index(read):
+    edges = read("parent,child,cost\n0,1,3\n0,2,1\n1,3,4\n1,4,1\n2,5,9\n")
+    assert edges.pairs.tolist() == [[0, 1], [0, 2], [1, 3], [1, 4], [2, 5]]
+
+
+def test_a_column_saved_as_floats_names_the_same_nodes(read):
+    assert read("source,target\n10,2.0\n2,10.0\n").pairs.tolist() == [[10, 2], [2, 10]]
+
+
 def test_tabs_and_spaces_may_be_mixed_between_numbers(read):
     assert read("10\t2\n2\t30\n30 10\n4 \t-5\n").pairs.tolist() == NUMBERS
 
@@ -109,6 +146,9 @@ def test_columns_are_noted_and_can_be_chosen(read):
         ("1\n2\n", "needs two"),
         ("from,to\n", "no links"),
         ("# nothing\n", "no links"),
+        ("id y time x\n- 2024-01-01 3 0\n 2024-01-02 1 1\n1.5 2024-01-03 3 2\n", "line 4 has 4 cells"),
+        ("Ada King E1 {}\nBob Hope E2 {}\n", "line 1 has 3 cells before its braces"),
+        (pd.DataFrame(1 - np.eye(5, dtype=int)).to_csv(), "line 1 begins a square matrix"),
     ],
 )
 def test_bad_files_are_explained(read, text, message):

@@ -56,6 +56,13 @@ FORMS = {
     "title as wide as the table": "Monday,in the lab,with Ada,and Bob,again\n" + CLEAN,
     "comments": "# one, two, three, four, five\n" + CLEAN,
     "units": CLEAN.replace("action\n", "action\n,,m,m/s,\n"),
+    "title and two rows of units": "Subject,Ada,Date,2024-01-05,10:31\n"
+    + CLEAN.replace("action\n", "action\nTS,RN,m,V,\n,,Avg,Smp,\n"),
+    "long preamble": "key: value\n" * 5 + CLEAN,
+    "number in the title": "Trajectories\n100\n" + CLEAN,
+    "comments between rows": CLEAN.replace("run\n", "run\n# paused\n"),
+    "german excel": EUROPEAN.replace(";NA;", ";#NV;").replace("\n", "\r\n").encode("cp1252"),
+    "swiss thousands": CLEAN.replace("1200.5", "1\u2019200.5"),
     "no units": CLEAN.replace("action\n", "action\n,-,-,-,\n"),
     "blank rows": CLEAN.replace("run\n", "run\n\n,,,,\n  \n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
@@ -141,6 +148,7 @@ def test_times_and_indices_are_never_silently_fitted(read, name, cells):
         ("k", [90, 50, 21, 20, 5, 4.5, 1, 0]),
         ("k", [1_700_000_000 + 1000 * round(10 * value) for value in NOISE]),
         ("k", [3, 7, 0, 5, 1, 6, 2, 4]),
+        ("k", [0, 1, 2, 0, 1, 2, 0, 1]),
         ("sample", [30, 7, 0, 52, 1, 16, 2, 4]),
     ],
 )
@@ -168,11 +176,16 @@ def test_a_date_in_parts_is_neither_fitted_nor_split_into_months(read):
         '"x"\n' + "".join(f'"{n + 1}" {value}\n' for n, value in enumerate(NOISE)),  # R's write.table
         pd.Series(NOISE, pd.date_range("2024", periods=8)).to_csv(),
         pd.DataFrame({"x": NOISE}, [list("abababab"), [9, 2, 40, 7, 1, 33, 5, 6]]).to_csv(),
+        '"g" "x"\n' + "".join(f'"{7 * n % 11}" "a" {value}\n'.replace(".", ",") for n, value in enumerate(NOISE)),
+        "x\tg\n" + "".join(f"gene{7 * n % 11}\t{value}\ta\n" for n, value in enumerate(NOISE)),
+        pd.Series(NOISE).to_csv(index=False),
+        pd.Series(NOISE, pd.date_range("2024", periods=8, name="day")).to_csv(),
+        pd.Series(NOISE, pd.MultiIndex.from_product([list("ab"), range(4)])).to_csv(),
     ],
-    ids=["R", "series", "two levels"],
+    ids=["R", "series", "two levels", "R subset", "R names", "bare series", "named index", "series of two levels"],
 )
 def test_an_unnamed_index_is_left_out(read, text):
-    np.testing.assert_equal(read(text).sequences, [np.array(NOISE)[:, None]])
+    np.testing.assert_equal(np.concatenate(read(text).sequences), np.array(NOISE)[:, None])
 
 
 @pytest.mark.parametrize(
@@ -190,11 +203,55 @@ def test_nothing_beside_the_measurements_changes_them(read, text):
 
 
 @pytest.mark.parametrize(
+    "above",
+    [
+        "Gait study,Monday\nx,y\n",
+        "Subject,Ada\nx,y\n",
+        "Date,2024-01-05\nRate,0.5\nGain,2\nx,y\n",
+        "Gait study,Monday\nx,y\nm,m/s\n",
+        "x,y\n,furlongs\n",
+        "# x y\n",
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_the_header_is_found_among_rows_as_wide_as_it(read, above, delimiter):
+    table = read((above + "1.5,2.25\n0.5,4\n" * 4).replace(",", delimiter))
+    assert (table.columns, table.sequences[0].tolist()) == (["x", "y"], [[1.5, 2.25], [0.5, 4]] * 4)
+
+
+def test_named_columns_settle_which_row_is_the_header(read):
+    text = "x,y\nrods,furlongs\n1.5,2.25\n0.5,4\n"
+    assert "If line 1 is the header, name its columns with --columns" in read(text).notes[0]
+    assert read(text, columns="y").sequences[0].tolist() == [[2.25], [4]]
+
+
+def test_repeated_names_are_joined_with_those_below(read):
+    names = pd.MultiIndex.from_product([["hip", "knee"], ["x", "y"]])
+    table = read(pd.DataFrame(values := np.reshape(NOISE * 2, (4, 4)), columns=names).to_csv())
+    assert table.columns == ["hip x", "hip y", "knee x", "knee y"]
+    np.testing.assert_equal(table.sequences, [values])
+
+
+@pytest.mark.parametrize("above", ["# x,y", "# x (m) y (m)", "% x y", "# where the marker was", "# rows: 4\n# type: a"])
+def test_any_comment_may_stand_above_numbers_between_spaces(read, above):
+    np.savetxt(text := io.StringIO(), values := np.reshape(NOISE, (4, 2)), footer="the end")
+    np.testing.assert_equal(read(f"{above}\n{text.getvalue()}").sequences, [values])
+
+
+@pytest.mark.parametrize(("width", "index"), [(2, [9, 4, 7]), (4, None)])
+def test_pandas_default_names_are_not_counts(read, width, index):
+    counts = np.reshape([5, 0, 3, 8, 1, 1, 7, 2, 6, 4, 0, 9][: 3 * width], (3, width))
+    np.testing.assert_equal(read(pd.DataFrame(counts, index).to_csv(index=bool(index))).sequences, [counts])
+
+
+@pytest.mark.parametrize(
     ("text", "words"),
     [
         ("x\n0.5\n\n0.2\n", "line 3 and any others that are blank"),
         ("x,y\n,\n1.5,2\n0.3,4\n", "line 2, whose cells are all empty"),
         ("x;y\n900;5\n1.234;6\n", "'1.234' on line 3"),
+        ("0\n5\n3\n", "line 1, '0', as data"),
+        ("0\n5.5\n3.0\n", "line 1 as the header"),
         ("1,5\n2,25\n", "line 1: '1,5' may be one number or two"),
     ],
 )
@@ -261,6 +318,9 @@ def test_empty_cells_are_a_step_only_if_all_columns_are_measurements(read):
     [
         ("time,note\n0,G\n1,C\n2,NA\n3,G\n", ["C", "G"], [1, 0, np.nan, 1]),
         ("die\n10\n2\n10\n", ["2", "10"], [1, 0, 1]),
+        ("base\nC\nA\nC\n", ["A", "C"], [1, 0, 1]),
+        ("sleep\n" + "Stage 2\nStage 1\n" * 4, ["Stage 1", "Stage 2"], [1, 0] * 4),
+        ("0\nC\nA\nC\n", ["A", "C"], [1, 0, 1]),
         ("G\nC\nG\n", ["C", "G"], [1, 0, 1]),
     ],
 )
@@ -302,6 +362,9 @@ def test_symbols(read, text, symbols, codes):
         (CLEAN, {"encoding": "runes"}, "--encoding"),
         (FORMS["cp1252"], {"encoding": "utf-8"}, "line 1 is not utf-8.*--encoding"),
         (FORMS["gzip"][:-9], {}, "gzip file is damaged"),
+        ("id,x\nZoë,1\n".encode() + "Zoë,2\n".encode("cp1252"), {}, "line 3 is not UTF-8, although"),
+        ("date,x,y\n2024-01-01,ERR,ERR\n2024-01-02,1.5,2\n2024-01-03,0.5,1\n", {}, "line 2, column 'x': 'ERR'"),
+        ("x;y;\n1;2,5;3\n2;5,5;6\n", {}, "line 2 has 3 cells"),
         (b"PK\x03\x04", {}, "workbook"),
         ("x,y\n1,\0\n", {}, "line 2 holds binary"),
         ("\n", {}, "empty"),

@@ -1,0 +1,91 @@
+"""Which two columns of an edge list hold the ends of its links."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from hdpvi.io import _roles as roles
+from hdpvi.io._cells import is_integer, is_number
+from hdpvi.io._clocks import holds_dates
+from hdpvi.io._records import HEAD
+
+__all__: list[str] = []
+
+_ENOUGH = 5  # rows from which a pattern is no accident
+
+
+def choose_ends(
+    found: dict[str, np.ndarray], has_header: bool, line: int, columns: Sequence[str] | None, notes: list[str]
+) -> list[int]:
+    """The places of the source and target among the columns, which begin on `line`."""
+    header = [cells[0] if has_header else "" for cells in found.values()]
+    names = [name or number for name, number in zip(header, found, strict=True)]
+    if columns is None:
+        body = [cells[int(has_header) :] for cells in found.values()]
+        if _is_matrix(body):
+            raise ValueError(
+                f"line {line} begins a square matrix; save one link on each line, or name two columns with --columns"
+            )
+        ends = roles.named_ends(names) or _likeliest(header, names, body, notes)
+    elif isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
+        raise ValueError(f"--columns must name two different columns, the source and the target, not {columns!r}")
+    elif unknown := [name for name in columns if name not in names]:
+        raise ValueError(f"--columns: there is no column {unknown[0]!r}; the columns are {', '.join(map(repr, names))}")
+    else:
+        ends = [names.index(name) for name in columns]
+    if unused := ", ".join(repr(name) for k, name in enumerate(names) if k not in ends):
+        notes.append(
+            f"Every row is a link from {names[ends[0]]!r} to {names[ends[1]]!r}, whatever it has in {unused}; "
+            "--columns chooses another two."
+        )
+    return ends
+
+
+def _is_matrix(body: list[np.ndarray]) -> bool:
+    """Whether the cells, without any labels above or before them, are a square with zeros on its diagonal."""
+    size = min(len(body), len(body[0]))
+    if size < _ENOUGH or abs(len(body) - len(body[0])) > 1:
+        return False
+    return all(re.fullmatch(r"0([.,]0+(e\+0+)?)?", body[-k][-k]) for k in range(1, size))
+
+
+def _likeliest(header: list[str], names: list[str], body: list[np.ndarray], notes: list[str]) -> list[int]:
+    """The first two of the columns that least look like something else, by their names and by their cells."""
+    if len(body) == 2:
+        return [0, 1]
+    by_name = [1 if name.lower() == "id" else 2 * roles.names_link_detail(name) for name in header]
+    by_cells: list[str | None] = []
+    for k, cells in enumerate(body):
+        leads = all(by_cells[before] or (by_name[before] and any(header)) for before in range(k))
+        by_cells.append(_unlike_ids(cells, is_first=k == 0) or (_like_index(cells) if leads else None))
+    usual = sorted(sorted(range(len(body)), key=by_name.__getitem__)[:2])
+    if by_cells[usual[0]] == by_cells[usual[1]] and by_name[usual[0]] == by_name[usual[1]]:  # so ids are like that
+        return usual
+    ends = sorted(sorted(range(len(body)), key=lambda k: by_name[k] + 2 * bool(by_cells[k]))[:2])
+    notes += [f"Left out {names[k]!r}: {by_cells[k]}." for k in usual if k not in ends]
+    return ends
+
+
+def _unlike_ids(cells: np.ndarray, is_first: bool) -> str | None:
+    """Why the column is no end of the links, unless no other will do."""
+    if holds_dates(cells):
+        return "it holds dates or times"
+    if any(is_number(cell) and re.search(r"[.,]\d*[1-9]\d*$", cell) for cell in cells[:HEAD]):
+        return "it holds fractions"
+    if not is_first and len(cells) >= _ENOUGH and np.all(cells == cells[0]):
+        return "it is the same in every row"
+    return None
+
+
+def _like_index(cells: np.ndarray) -> str | None:
+    """Why the column looks like an index, such as 0, 1, 2 or e1, e2, e3."""
+    prefix = "" if is_integer(cells[0]) else cells[0].rstrip("0123456789")
+    with suppress(ValueError, OverflowError):
+        numbers = (np.strings.replace(cells, prefix, "", 1) if prefix else cells).astype(np.int64)
+        if len(cells) >= _ENOUGH and np.all(np.diff(np.sort(numbers)) == 1):
+            return "it numbers the rows"
+        if len(cells) >= 4 * _ENOUGH and np.all(np.diff(numbers) > 0):
+            return "it only ever counts up"
+    return None
