@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 import hdpvi
-from hdpvi.cli._common import given, locate, note, note_table
+from hdpvi.cli._common import given, locate, note, note_partly_missing, note_table
 
 FAMILIES = {
     "gaussian": "Gaussian",
@@ -116,5 +116,6 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
             data._refuse(np.isnan(rows), "is a missing count; write 0 if there were none")
     except BadValue as error:
         raise ValueError(f"{options.file}: {locate(table, error)}") from None
+    note_partly_missing(table, family)
     truth, words = table.truth and table.truth[0], table.columns if is_counts else None
     return Input(rows, rows.shape, lambda size: rows[:size], family, "row", words, truth, table.carried)

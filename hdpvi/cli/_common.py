@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -77,11 +78,28 @@ def note_table(table: Any) -> None:
     note(f"Columns fitted: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
 
 
+def note_partly_missing(table: Any, family: Any) -> None:
+    """Give the library's warning of rows that `family` cannot use, with a place in the file instead of in the data."""
+    import numpy as np
+
+    missing, lines = np.isnan(np.concatenate(table.sequences)), np.concatenate(table.lines)
+    if not family.factorizes and len(partly := np.flatnonzero(missing.any(1) & ~missing.all(1))):
+        first = partly[lines[partly].argmin()]
+        note(
+            f"Warning: {counted(len(partly), 'partly missing row')} (first on line {lines[first]}, column "
+            f"{table.columns[missing[first].argmax()]!r}) will count as unobserved, since {type(family).__name__} "
+            "cannot use part of a row; --family diagonal can."
+        )
+        warnings.filterwarnings("ignore", r"\d+ partly missing rows")
+
+
 def write_labels(text: str, file: BinaryIO) -> None:
     from hdpvi.io._csv import first_convertible
 
     if cell := first_convertible(text):
         note(f"A spreadsheet may turn ids such as {cell!r} into numbers or dates; import that column as text.")
+    if not text.isascii():
+        note("The labels are UTF-8; choose that encoding when you import them into a spreadsheet.")
     file.write(text.encode())
 
 

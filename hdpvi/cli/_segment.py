@@ -60,7 +60,8 @@ def run(options: argparse.Namespace) -> None:
         table = _read(options)
         try:
             data = hdpvi.as_sequences(table.sequences)
-            model = hdpvi.hmm.HDPHMM(_family(options, data), **given(options, "alpha", "gamma", "kappa"))
+            _common.note_partly_missing(table, family := _family(options, data))
+            model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
             model = model if options.duration is None else model.with_duration(options.duration)
             settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
             result = hdpvi.hmm.fit(

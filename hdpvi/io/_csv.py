@@ -9,7 +9,8 @@ import numpy as np
 __all__: list[str] = []
 
 _NAME = re.compile(r"[^\W\d][\w ()/]*")
-_PLAIN_NUMBER = re.compile(r"(?!-0$|.{16})-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")  # what a spreadsheet shows as it is
+# What a spreadsheet shows as it is: not 0.00001, which may get an exponent, or 1.234, which in German is 1234.
+_PLAIN_NUMBER = re.compile(r"(?!-0$|.{16}|-?0\.0000|-?[1-9]\d{0,2}\.\d{3}$)-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 # A spreadsheet that splits at semicolons or tabs ignores our quotes, and so may begin a cell in the middle of an id.
 _CELL_START = r"(?:^|(?<=[;\t\r\n]))"
@@ -17,7 +18,8 @@ _FORMULA = r"""(?=['"\s]*[-+=@])"""  # after any apostrophes, so that two ids ne
 _UNGUARDED = re.compile(rf"{_CELL_START}{_FORMULA}|^(?='*[\t\r])")
 _GUARD = re.compile(rf"{_CELL_START}'{_FORMULA}|^'(?='*[\t\r])")
 _CONVERTIBLE = re.compile(
-    r'(?:^|,)"([-+]?\d+(e[-+]?\d+)?|\d\d?[-/]\d\d?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*-?\d\d?)",',
+    r'(?:^|,)"([-+($]?\.?\d[\d.,]*(e[-+]?\d+)?[%)]?|\d\d?[-/]\d\d?|true|false'
+    r'|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]?\d\d?)",',
     re.IGNORECASE | re.MULTILINE,
 )
 _WRITTEN = {("step", "state"), ("row", "cluster"), ("community", "share_0")}  # neighbours in the headers we write

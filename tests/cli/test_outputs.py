@@ -101,10 +101,12 @@ def test_a_pipe_that_is_no_longer_read_does_not_undo_the_files():
 
 @pytest.mark.parametrize(
     ("node", "is_noted"),
-    [("ada", False), ("7", False), ("Zoë", False)] + [(node, True) for node in ("007", "1E5", "3-4", "MARCH1")],
+    [("ada", False), ("7", False), ("Zoë", False)]
+    + [(node, True) for node in ("007", "1E5", "3-4", "MARCH1", "1.50", "1,000", "5%", "TRUE")],
 )
 def test_labels_are_ready_for_a_spreadsheet(capsys, node, is_noted):
     with open("out.csv", "wb") as file:
         write_labels(text := format_memberships([node], [[1]]), file)
     assert Path("out.csv").read_text("utf-8") == text
-    assert (repr(node) in capsys.readouterr().err) == is_noted
+    notes = capsys.readouterr().err
+    assert (repr(node) in notes, "UTF-8" in notes) == (is_noted, node == "Zoë")

@@ -31,11 +31,12 @@ def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_warning_is_printed_once(table, capsys):
-    table.loc[3, "u"] = np.nan
+def test_partly_missing_rows_are_reported_once_with_their_line(table, capsys):
+    table.loc[203, "v"] = np.nan
     table.to_csv("in.csv", index=False)
     assert main(["segment", "in.csv", "--sequence", "take", "--truth", "what"]) == 0
-    assert capsys.readouterr().err.count("partly missing") == 1
+    (warning,) = (line for line in capsys.readouterr().err.splitlines() if "partly missing" in line)
+    assert "line 205, column 'v'" in warning
 
 
 def test_with_no_file_it_runs_on_generated_data(capsys):

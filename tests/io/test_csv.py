@@ -24,6 +24,11 @@ def test_ids_come_back_as_text(node):
     assert read_back(node) == node
 
 
+@pytest.mark.parametrize("node", ["1.234", "-12.345", "0.0000000001"])
+def test_numbers_that_a_spreadsheet_may_show_otherwise_are_text(node):
+    assert read_back(node) == node
+
+
 @pytest.mark.parametrize("node", ["0", "7", "-12", "-0.25"])
 def test_plain_numbers_stay_numbers(node):
     assert read_back(node) == float(node)
