@@ -19,33 +19,44 @@ _QUICK_ON_CPU = {
 }
 
 
-def driver_jit(*static: str) -> Callable[[F], F]:
+def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
     """Like `jax.jit` with these static arguments, for functions that are never called under a transformation.
 
-    Long sums lose their tree order, so they must be in float64. Loops of gathers and scatters, such as a stream's
-    sweep, run several times slower, so those take `jax.jit`.
+    Long sums lose their tree order, so they must be in float64, and loops of scatters run up to half slower. Where
+    that matters, `when` says from the arguments' shapes whether a call is small enough for the quick compilation.
     """
 
     def decorate(function: F) -> F:
-        compiled = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
-        return cast(F, wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs)))
+        usual = jax.jit(function, static_argnames=static)
+        quick = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            nonlocal quick
+            if when is None or when(*args, **kwargs):
+                try:
+                    return quick()(*args, **kwargs)
+                except Exception:
+                    if _accepted():
+                        raise
+                    quick = cache(lambda: usual)
+            return usual(*args, **kwargs)
+
+        return cast(F, call)
 
     return decorate
 
 
 def _options() -> dict[str, Any]:
     """What the user has set in XLA_FLAGS stands."""
-    options = _QUICK_ON_CPU if _accepted() else {}
+    options = _QUICK_ON_CPU if jax.default_backend() == "cpu" else {}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
-@cache
 def _accepted() -> bool:
-    """XLA's options are not a stable interface: try them once, and do without if this version refuses."""
-    if jax.default_backend() != "cpu":
-        return False
+    """XLA's options are not a stable interface. After a failure, this tells whether they were its cause."""
     try:
-        jax.jit(lambda x: x, compiler_options=_QUICK_ON_CPU).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=_options()).lower(np.float32(0)).compile()
     except Exception:
         return False
     return True

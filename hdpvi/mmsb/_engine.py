@@ -20,6 +20,8 @@ from hdpvi.mmsb._starts import blank
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
 from hdpvi.mmsb._stochastic import Stochastic
 
+SMALL_GRAPH = 2000  # Up to this many nodes, compiling takes longer than the laps do.
+
 
 class Globals(NamedTuple):
     posterior: Posterior
@@ -44,13 +46,12 @@ class Engine:
     def begin(self, usage: Any, blocks: Any, num_batches: int = 1) -> memoized.State:
         """A state from guessed statistics, which have one column per active community."""
         size, room = usage.shape[1], self.most
-        while self.graph.num_nodes > 2000 and size <= room // 2:  # Smaller graphs cost less to pad than to recompile.
+        while self.graph.num_nodes > SMALL_GRAPH and size <= room // 2:
             room //= 2
         extra = (0, room - size)
-        guess = jax.device_put(
-            Statistics(np.pad(usage, ((0, 0), extra)), np.pad(blocks, ((0, 0), extra, extra)), np.zeros(()))
-        )
-        start = _blank(self.model, guess, np.int32(size), self.graph.directed)
+        guess = Statistics(np.pad(usage, ((0, 0), extra)), np.pad(blocks, ((0, 0), extra, extra)), np.zeros(()))
+        start = blank(np.asarray(self.model.gamma), guess.usage, np.int32(size), self.graph.directed)
+        start, guess = jax.device_put((start, guess))
         return memoized.begin(self._global_step, Globals(start, None), guess, num_batches)  # type: ignore[arg-type]
 
     def rebatched(self, state: memoized.State, num_batches: int) -> memoized.State:
@@ -121,21 +122,20 @@ def _widened(statistics: Statistics) -> Statistics:
     return statistics.replace(usage=jnp.asarray(statistics.usage, np.float64))
 
 
-_blank = driver_jit("directed")(blank)
-
-
 @driver_jit()
 def _bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statistics: Statistics) -> Array:
     return bound(model, posterior, potentials, statistics)
 
 
-@partial(jax.jit, static_argnames=("dtype", "num_rows", "group_size"))
+@driver_jit("dtype", "num_rows", "group_size", when=lambda key, potentials, graph, *_: graph.num_nodes <= SMALL_GRAPH)
 def _local_step(
     key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: Any, num_rows: int, group_size: int
 ) -> Statistics:
     if group_size:
         return summarize(potentials, graph, dtype, sample=(jax.random.fold_in(key, batch), group_size))
-    return summarize(potentials, graph, dtype, batch and (batch[0], batch[1], num_rows))
+    if batch is None:
+        return _widened(summarize(potentials, graph, dtype))
+    return summarize(potentials, graph, dtype, (batch[0], batch[1], num_rows))
 
 
 @partial(jax.jit, static_argnames=("dtype", "num_rows", "mesh"))

@@ -11,12 +11,13 @@ from jax.sharding import Mesh
 
 from hdpvi import _devices
 from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
+from hdpvi._compile import driver_jit
 from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager
 from hdpvi.data._graph import Graph, as_graph
 from hdpvi.memoized import State
 from hdpvi.memoized._moves import run_together
-from hdpvi.mmsb._engine import Engine, trimmed
+from hdpvi.mmsb._engine import SMALL_GRAPH, Engine, trimmed
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._search import Search
@@ -127,4 +128,4 @@ def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:
     return Graph._of_rows(links, missing, graph.num_nodes, graph.directed, graph._ids)
 
 
-_guess = jax.jit(guess, static_argnums=(2, 3, 4))
+_guess = driver_jit("size", "start", "assortative", when=lambda key, graph, *_: graph.num_nodes <= SMALL_GRAPH)(guess)

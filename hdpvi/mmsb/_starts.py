@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hdpvi import hdp
@@ -49,18 +50,16 @@ def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, st
     usage, blocks = guess(key, graph, size, start, model.assortative)
     extra = capacity - size
     statistics = Statistics(jnp.pad(usage, ((0, 0), (0, extra))), jnp.pad(blocks, ((0, 0), (0, extra), (0, extra))))
-    return update(model, blank(model, statistics, jnp.int32(size), graph.directed), statistics)
+    return update(model, blank(model.gamma, statistics.usage, jnp.int32(size), graph.directed), statistics)
 
 
-def blank(model: HDPMMSB, statistics: Statistics, num_communities: Any, directed: bool) -> Posterior:
-    """All that `update` needs of a posterior: a first q(u), as if each node had one table."""
-    usage = jnp.asarray(statistics.usage, float)
-    tables = (usage / jnp.maximum(usage.sum(1, keepdims=True), 1e-30)).sum(0) + 1
-    left = jnp.cumsum(jnp.where(jnp.arange(len(tables)) < num_communities, tables, 0)[::-1])[::-1]
-    omega = len(usage) * (jnp.maximum(num_communities - jnp.arange(len(tables), dtype=float), 0) + 1) + model.gamma
-    return Posterior(
-        hdp.Sticks(tables / (jnp.maximum(left, tables) + model.gamma), omega), None, None, num_communities, directed
-    )
+def blank(gamma: Any, usage: Any, num_communities: Any, directed: bool) -> Posterior:
+    """All that `update` needs of a posterior: a first q(u), as if each node had one table. NumPy stays NumPy."""
+    tables = (usage / usage.sum(1, keepdims=True).clip(1e-30)).sum(0) + 1
+    later = (num_communities - np.arange(len(tables), dtype=usage.dtype)).clip(0)
+    left = (tables * (later > 0))[::-1].cumsum()[::-1]
+    sticks = hdp.Sticks(tables / (left.clip(tables) + gamma), len(usage) * (later + 1) + gamma)
+    return Posterior(sticks, None, None, num_communities, directed)
 
 
 def guess(key: Array, graph: Graph, size: int, start: str, assortative: bool) -> tuple[Array, Array]:

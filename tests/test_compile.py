@@ -1,0 +1,28 @@
+import jax
+import numpy as np
+import pytest
+
+from hdpvi import _compile
+from tests.support import compilations
+
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are for the CPU")
+
+
+def test_a_call_compiles_its_own_program_and_no_other():
+    with compilations() as compiled:
+        cube = _compile.driver_jit("power")(lambda x, power: x**power)(np.float32(2), 3)
+    assert (float(cube), len(compiled)) == (8, 1)
+
+
+def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
+    monkeypatch.setitem(_compile._QUICK_ON_CPU, "xla_an_option_of_another_version", True)
+    double = _compile.driver_jit()(lambda x: 2 * x)
+    assert float(double(np.float32(2))) == 4
+    with compilations() as compiled:
+        assert float(double(np.float32(3))) == 6
+    assert not compiled
+
+
+def test_a_failure_of_the_function_itself_is_raised():
+    with pytest.raises(TypeError, match="reshape"):
+        _compile.driver_jit()(lambda x: x.reshape(2))(np.zeros(3))
