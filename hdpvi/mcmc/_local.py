@@ -1,12 +1,14 @@
 """The HDP-HMM with local transitions (Dawson, Huang and Morrison, 2017), in the weak limit."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hdpvi._checks import instance
+from hdpvi._checks import instance, is_traced
 from hdpvi._clustering import kmeans
 from hdpvi._slice import slice_sample_positive
 from hdpvi.data import Sequences
@@ -68,6 +70,13 @@ class LocalTransitionGibbs(PathKernel):
     @property
     def _binary(self) -> bool:
         return isinstance(self._model.family, BinaryLinearGaussian)
+
+    def _checked_start(self, state: State, data: Sequences) -> State:
+        if self.similarity is not None:
+            table = _divergences(self.similarity, state.locations, state.log_weights.ndim > 1)
+            if not is_traced(table) and (least := np.asarray(table).min()) < -1e-4:  # Rounding may go below zero.
+                raise ValueError(f"{type(self.similarity).__name__}.divergence must be at least zero, got {least:g}")
+        return super()._checked_start(state, data)
 
     # What the semi-Markov form changes, with `_log_path` and `_more_samples`.
 
@@ -211,3 +220,8 @@ class LocalTransitionGibbs(PathKernel):
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
         samples |= self._more_samples(observations, states)
         return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
+
+
+@partial(jax.jit, static_argnums=2)
+def _divergences(similarity: Similarity, locations: Array, batched: bool) -> Array:
+    return (jax.vmap(similarity.divergences) if batched else similarity.divergences)(locations)

@@ -280,5 +280,15 @@ def test_long_visits_are_those_beyond_the_table():
     assert state.samples["long_visits"] == pytest.approx(1 / 6)
 
 
+def test_a_negative_divergence_is_refused():
+    class Signed(mcmc.Similarity):
+        def divergence(self, source, target):
+            return target - source
+
+    kernel = mcmc.LocalTransitionGibbs(hmm.HDPHMM(emissions.Poisson()), Signed(), max_states=3, start=[[0, 1, 2]])
+    with pytest.raises(ValueError, match=r"Signed\.divergence must be at least zero, got -2"):
+        kernel.init(jax.random.split(jax.random.key(0)), 0, None, (np.arange(3),), {})
+
+
 def test_the_decay_starts_within_its_prior():
     assert 50 < mcmc.GaussianSimilarity(decay_prior=distributions.Uniform(50.0, 100.0)).decay < 100
