@@ -1,7 +1,7 @@
 """Scores of segmentations and of predicted links.
 
 A segmentation is a 1-D array, a list of 1-D arrays of any lengths, or a (B, T) array padded with -1. Labels are
-integers or strings. A step whose true label is negative, NaN or the empty string is unlabelled and is ignored.
+integers or strings. A step whose true label is negative, NaN, None or the empty string is ignored.
 
 Predictions are two 1-D arrays: `true`, which says whether each pair is a link, and `scores`, which are higher for
 likelier links. Only the order of the scores matters, and pairs with equal scores are accepted together.

@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdpvi._checks import real
+from hdpvi.metrics._arrays import numbers
+
 
 def precision_recall(true: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The precision and recall of ``scores >= threshold``, and the thresholds: each distinct score, highest first.
@@ -30,7 +33,7 @@ def recall_at_precision(true: ArrayLike, scores: ArrayLike, precision: float = 0
     >>> recall_at_precision([1, 0, 0, 1], [4, 3, 2, 1])
     0.5
     """
-    if not 0 <= precision <= 1:
+    if not 0 <= real("precision", precision) <= 1:
         raise ValueError(f"precision must be between 0 and 1, not {precision}")
     reached, recall, _ = precision_recall(true, scores)
     return float(recall[reached >= precision].max(initial=0))
@@ -50,7 +53,7 @@ def auc(true: ArrayLike, scores: ArrayLike) -> float:
 
 def _accepted(true: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The numbers of links and of non-links at or above each distinct score, and those scores, highest first."""
-    true, scores = np.asarray(true), np.asarray(scores, float)
+    true, scores = numbers("true", true), numbers("scores", scores).astype(float)
     if true.ndim != 1 or true.shape != scores.shape:
         raise ValueError(f"true and scores must be 1-D and equally long, not of shapes {true.shape} and {scores.shape}")
     if not np.isin(true, (0, 1)).all():

@@ -44,24 +44,41 @@ def match_labels(true: Labels, estimated: Labels) -> dict[Any, Any]:
     return dict(sorted((states[j], labels[i]) for i, j in pairs if counts[i, j]))
 
 
-def encode(labels: Labels) -> tuple[list[np.ndarray], list[Any]]:
+def encode(name: str, labels: Labels) -> tuple[list[np.ndarray], list[Any]]:
     """Each sequence as indices into the sorted distinct labels, with -1 where there is none; and those labels."""
     parts: Any = labels if isinstance(labels, list | tuple) else np.asarray(labels)
     if getattr(parts, "ndim", 1) == 0 or len(parts) == 0 or np.ndim(parts[0]) == 0:
         parts = [parts]
-    rows = [np.asarray(row) for row in parts]
+    # Mixed types stay objects, since NumPy would turn a NaN among strings into the label "nan".
+    rows = [np.asarray(row, object if isinstance(row, list | tuple) else None) for row in parts]
     if any(row.ndim != 1 for row in rows):
-        raise ValueError("labels must be a 1-D array, a list of 1-D arrays or a (B, T) array")
-    flat = np.concatenate([row for row in rows if row.size] or rows)
-    if flat.dtype == object:  # as from a data frame, where None and NaN stand among the labels
-        blank = "" if any(isinstance(label, str) for label in flat) else -1
-        flat = np.array([blank if label is None or label != label else label for label in flat])
+        raise ValueError(f"{name} must be a 1-D array of labels, a list of 1-D arrays or a (B, T) array")
+    flat = np.concatenate(rows, dtype=object if len({row.dtype.kind for row in rows}) > 1 else None)
+    if flat.dtype.kind in "OS":
+        items = [_plain(name, label) for label in flat]
+        blank = "" if any(isinstance(label, str) for label in items) else -1
+        flat = np.array([blank if label is None else label for label in items])
     present = flat != "" if flat.dtype.kind in "UT" else flat >= 0
     values = np.unique(flat[present])
-    if values.dtype.kind == "f" and np.any(values != np.round(values)):
-        raise ValueError("labels must be integers or strings, not fractions")
+    distinct = values.tolist()
+    if values.dtype.kind == "f":
+        if not all(value.is_integer() for value in distinct):
+            raise ValueError(f"{name} must hold integers or strings, not fractions or infinities")
+        distinct = [int(value) for value in distinct]
     codes = np.where(present, np.searchsorted(values, flat), -1)
-    return np.split(codes, np.cumsum([len(row) for row in rows])[:-1]), values.tolist()
+    return np.split(codes, np.cumsum([len(row) for row in rows])[:-1]), distinct
+
+
+def _plain(name: str, label: Any) -> Any:
+    """A label as a string or a number, or None if it marks an unlabelled step."""
+    if isinstance(label, str | bytes):
+        return label.decode() if isinstance(label, bytes) else label
+    if label is None or type(label).__name__ == "NAType":  # pandas.NA, which refuses to be compared
+        return None
+    try:
+        return label if label >= 0 else None
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold integers or strings, not {type(label).__name__}") from None
 
 
 def unpadded_length(codes: np.ndarray) -> int:
@@ -71,7 +88,7 @@ def unpadded_length(codes: np.ndarray) -> int:
 
 def _overlap(true: Labels, estimated: Labels) -> tuple[np.ndarray, int, list[Any], list[Any]]:
     """Steps shared by each (label, state), the number of labelled steps, the labels and the states."""
-    (true_rows, labels), (estimated_rows, states) = encode(true), encode(estimated)
+    (true_rows, labels), (estimated_rows, states) = encode("true", true), encode("estimated", estimated)
     if len(true_rows) != len(estimated_rows):
         raise ValueError(f"true has {len(true_rows)} sequences but estimated has {len(estimated_rows)}")
     pairs, total = [], 0

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.plot._style import new_axes
+from hdpvi._checks import count
+from hdpvi.metrics._arrays import numbers
+from hdpvi.plot._style import axes_or_new, count_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,19 +27,19 @@ def cluster_growth(trace: Any, *, ax: Axes | None = None) -> Axes:
         trace: A result of `hdpvi.nrm.fit`, or its ``cluster_trace``: (n, 2) rows seen and clusters.
         ax: Where to draw; by default a new figure.
     """
-    points = np.asarray(getattr(trace, "cluster_trace", trace), float)
+    points = numbers("trace", getattr(trace, "cluster_trace", trace))
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
         raise ValueError(f"the trace must hold pairs of rows seen and clusters, but its shape is {points.shape}")
+    if not np.isfinite(points).all():
+        raise ValueError("the trace must be finite")
     if hasattr(trace, "posterior"):
         births = np.sort(trace.posterior.births)
         opened = 1 + births[(births >= 0) & (births < points[0, 0])][: int(points[0, 1])]
         points = np.vstack([np.column_stack([opened, 1 + np.arange(len(opened))]), points])
-    ax = ax or new_axes(5, 3.5)
+    ax = axes_or_new(ax, 5, 3.5)
     ax.plot(*points.T, marker=".", markevery=[-1])
     ax.set(xlabel="rows seen", ylabel="clusters", xlim=(0, 1.03 * ax.dataLim.x1), ylim=(0, 1.05 * ax.dataLim.y1 or 1))
-    ax.locator_params(integer=True, nbins=5)
-    for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_formatter("{x:,.0f}")
+    count_ticks(ax.xaxis, ax.yaxis)
     ax.spines[["right", "top"]].set_visible(False)
     return ax
 
@@ -49,11 +51,12 @@ def cluster_sizes(sizes: ArrayLike, *, ax: Axes | None = None) -> Axes:
         sizes: (K,) rows in each cluster, in any order. Zeros, such as a posterior's free slots, are left out.
         ax: Where to draw; by default a new figure.
     """
-    values = np.asarray(sizes, float)
+    values = numbers("sizes", sizes)
     if values.ndim != 1 or not np.all(np.isfinite(values) & (values >= 0)) or not values.any():
         raise ValueError("sizes must be a 1-D array of finite numbers, none negative and not all zero")
     values = np.sort(values[values > 0])[::-1]
-    ax = ax or new_axes(5, 3.5)
+    ax = axes_or_new(ax, 5, 3.5)
+    ax.update_datalim([(2, values[0])])  # so that a lone cluster gets no fractional ranks
     ax.loglog(np.arange(1, len(values) + 1), values, marker=".", linewidth=0.8)
     ax.set(xlabel="cluster, ranked by size", ylabel="rows")
     for axis in ax.xaxis, ax.yaxis:
@@ -70,10 +73,10 @@ def topic_images(probabilities: ArrayLike, shape: tuple[int, int], *, ax: Axes |
         shape: The height and width of an image, whose product is V.
         ax: Where to draw; by default a new figure.
     """
-    topics = np.asarray(probabilities, float)
+    topics = numbers("probabilities", probabilities)
     if topics.ndim != 2 or not topics.size or not np.all(np.isfinite(topics) & (topics >= 0)):
         raise ValueError(f"probabilities must be (K, V) finite numbers, none negative; their shape is {topics.shape}")
-    if np.shape(shape) != (2,) or min(shape) < 1 or np.prod(shape) != topics.shape[1]:
+    if np.shape(shape) != (2,) or np.prod([count("shape", side) for side in shape]) != topics.shape[1]:
         raise ValueError(f"shape must be a height and a width whose product is {topics.shape[1]}, not {shape!r}")
     (height, width), gap = shape, -(-max(shape) // 8)
     columns = min(len(topics), max(8, int(np.sqrt(2 * len(topics)))))
@@ -83,7 +86,7 @@ def topic_images(probabilities: ArrayLike, shape: tuple[int, int], *, ax: Axes |
     for topic, (top, left) in zip(topics, corners, strict=True):
         grid[top : top + height, left : left + width] = topic.reshape(shape)
 
-    ax = ax or new_axes(side := min(columns, 8) + 1, np.clip((side - 1) * grid.shape[0] / grid.shape[1], 1.5, 10))
+    ax = axes_or_new(ax, side := min(columns, 8) + 1, np.clip((side - 1) * grid.shape[0] / grid.shape[1], 1.5, 10))
     image = ax.imshow(grid, "viridis", vmin=0, interpolation="nearest")
     for k, (top, left) in enumerate(corners if len(corners) <= _MAX_NUMBERED else ()):
         ax.text(left - 0.5, top - 0.6, str(k), va="bottom", fontsize="small")

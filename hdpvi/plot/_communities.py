@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.plot._style import add_legend, new_axes, palette
+from hdpvi.metrics._arrays import numbers
+from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ def adjacency(links: ArrayLike, memberships: ArrayLike, *, ax: Axes | None = Non
         memberships: (N, K) shares of each node in each community.
         ax: Where to draw; by default a new figure.
     """
-    shares, links = _as_shares(memberships), np.asarray(links)
+    shares, links = _as_shares(memberships), numbers("links", links)
     if links.ndim != 2 or links.shape[1] != 2 or links.dtype.kind not in "iu":
         raise ValueError(f"links must be integers of shape (E, 2), not {links.dtype} {links.shape}")
     if np.any((links < 0) | (links >= len(shares))):
@@ -37,7 +38,7 @@ def adjacency(links: ArrayLike, memberships: ArrayLike, *, ax: Axes | None = Non
     np.add.at(counts, tuple(bins[links].T), 1)
     density = counts / np.outer(sizes, sizes)
 
-    ax = ax or new_axes(6, 5)
+    ax = axes_or_new(ax, 7, 5)
     from matplotlib.colors import LogNorm, Normalize
 
     if len(sizes) == len(shares) or not len(links):
@@ -54,7 +55,7 @@ def link_probabilities(memberships: ArrayLike, block_probabilities: ArrayLike, *
         block_probabilities: (K, K) probabilities of a link from one community to another.
         ax: Where to draw; by default a new figure.
     """
-    shares, blocks = _as_shares(memberships), np.asarray(block_probabilities, float)
+    shares, blocks = _as_shares(memberships), numbers("block_probabilities", block_probabilities)
     if blocks.shape != (size := shares.shape[1], size):
         raise ValueError(f"block_probabilities must have shape ({size}, {size}), not {blocks.shape}")
     if not np.all((blocks >= 0) & (blocks <= 1)):
@@ -62,7 +63,7 @@ def link_probabilities(memberships: ArrayLike, block_probabilities: ArrayLike, *
     pooled = _pooled(shares)
     probabilities = pooled @ blocks @ pooled.T
 
-    ax = ax or new_axes(6, 5)
+    ax = axes_or_new(ax, 7, 5)
     from matplotlib.colors import PowerNorm
 
     norm = PowerNorm(0.5, 0, probabilities.max() or 1)  # the square root brings out the overlaps
@@ -78,22 +79,21 @@ def memberships(memberships: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """
     shares = _as_shares(memberships)
     pooled, edges = _pooled(shares), np.append(0, np.bincount(_bins(shares)).cumsum())
-    ax = ax or new_axes(10, 2.8)
+    ax = axes_or_new(ax, 10, 2.8)
     colours = palette(shares.shape[1])
     ax.stackplot(edges, np.vstack([pooled, pooled[-1]]).T, colors=colours.tolist(), step="post", linewidth=0)
     ax.set(xlabel=_NODE_LABEL, ylabel="membership", xlim=(0, len(shares)), ylim=(0, 1))
-    ax.locator_params(axis="x", integer=True)
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    count_ticks(ax.xaxis, most=8)
     if len(colours) <= _MAX_LEGEND:
         add_legend(ax, [str(k) for k in range(len(colours))], colours, "community")
     return ax
 
 
 def _as_shares(memberships: ArrayLike) -> np.ndarray:
-    shares = np.asarray(memberships)
+    shares = numbers("memberships", memberships)
     if shares.ndim != 2 or not shares.size:
         raise ValueError(f"memberships must have shape (N, K), not {shares.shape}")
-    if shares.dtype.kind not in "fiub" or not np.all(np.isfinite(shares) & (shares >= 0)):
+    if not np.all(np.isfinite(shares) & (shares >= 0)):
         raise ValueError("memberships must be finite numbers, none of them negative")
     return shares
 
@@ -120,9 +120,7 @@ def _matrix(ax: Axes, values: np.ndarray, shares: np.ndarray, norm: Normalize, t
     ax.imshow(colours[:, None], extent=(-strip, -0.2 * strip, size, 0), interpolation="nearest")
     ax.set(xlim=(-strip, size), ylim=(size, -strip), xlabel=_NODE_LABEL, ylabel="node")
     ax.set_title(title, loc="left", fontsize="medium")
-    ax.locator_params(integer=True, nbins=5)
-    for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_formatter("{x:,.0f}")
+    count_ticks(ax.xaxis, ax.yaxis)
     ax.spines[["left", "top"]].set_visible(False)
     if scale:
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0.2, 0.03, 0.6)), label=scale)

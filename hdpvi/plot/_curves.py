@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hdpvi import metrics
-from hdpvi.plot._style import new_axes
+from hdpvi.metrics._arrays import numbers
+from hdpvi.plot._style import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,14 +23,14 @@ def elbo(trace: Any, *, ax: Axes | None = None) -> Axes:
         trace: A 1-D array, or a fit or any other object with an ``elbo_trace``.
         ax: Where to draw; by default a new figure.
     """
-    values = np.asarray(getattr(trace, "elbo_trace", trace), dtype=float)
+    values = numbers("trace", getattr(trace, "elbo_trace", trace))
     if values.ndim != 1 or not values.size:
         raise ValueError(f"the trace must hold one value for each lap, but its shape is {values.shape}")
-    ax = ax or new_axes(6, 3.5)
+    ax = axes_or_new(ax, 6, 3.5)
     ax.plot(np.arange(1, len(values) + 1), values, marker="." if len(values) <= 100 else "")
     ax.set(xlabel="lap", ylabel="ELBO (nats)")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+    ax.yaxis.set_major_formatter("{x:,.12g}")
     ax.spines[["right", "top"]].set_visible(False)
     return ax
 
@@ -42,9 +44,10 @@ def precision_recall(true: ArrayLike, scores: Any, *, ax: Axes | None = None) ->
             red (early) to blue (late).
         ax: Where to draw; by default a new figure.
     """
+    scores = list(scores) if isinstance(scores, Iterator) else scores
     stages = scores if np.iterable(scores) and np.ndim(next(iter(scores), 0)) else [scores]
     curves = [metrics.precision_recall(true, stage)[:2] for stage in stages]
-    ax = ax or new_axes(5, 4)
+    ax = axes_or_new(ax, 5, 4)
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LinearSegmentedColormap, Normalize
 
@@ -54,7 +57,7 @@ def precision_recall(true: ArrayLike, scores: Any, *, ax: Axes | None = None) ->
         ax.step(np.append(0, recall), np.append(precision[0], precision), color=colour)
     ax.axhline(np.mean(np.asarray(true)), color="0.5", linestyle=":", linewidth=1, label="chance")
     ax.set(xlabel="recall", ylabel="precision", xlim=(0, 1.01), ylim=(0, 1.02))
-    ax.legend(loc="lower left", frameon=False, fontsize="small")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False, fontsize="small")
     ax.spines[["right", "top"]].set_visible(False)
     if len(curves) > 1:
         bar = ax.figure.colorbar(ScalarMappable(Normalize(0, 1), shades), ax=ax, shrink=0.6)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdpvi.metrics._segmentation import Labels, encode, match_labels, unpadded_length
-from hdpvi.plot._style import add_legend, new_axes, palette
+from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,44 +28,48 @@ def segments(
         estimated: The states: a 1-D array, a list of them, or a (B, T) array padded with -1.
         true: Labels to draw in the upper half of each band. A state takes the colour of the label that
             `hdpvi.metrics.match_labels` gives it, or else a colour of its own. Unlabelled steps are grey.
-        names: A name for each sequence; by default its number.
+        names: A name for each sequence; by default its number. Long names and labels are shortened.
         ax: Where to draw; by default a new figure.
     """
-    rows, states = encode(estimated)
+    rows, states = encode("estimated", estimated)
     lengths = [unpadded_length(row) for row in rows]
+    if names is not None and not np.iterable(names):
+        raise TypeError(f"names must hold a name for each sequence, got {names!r}")
     names = range(len(rows)) if names is None else list(names)
     if not states:
         raise ValueError("there are no steps to draw")
     if len(names) != len(rows):
         raise ValueError(f"there are {len(rows)} sequences but {len(names)} names")
 
-    true_rows, labels = ([], []) if true is None else encode(true)
+    true_rows, labels = ([], []) if true is None else encode("true", true)
     matching = {} if true is None else match_labels(true, estimated)
     unmatched = [state for state in states if state not in matching]
     slots = [labels.index(matching[s]) if s in matching else len(labels) + unmatched.index(s) for s in states]
     partners = {label: f" ({state})" for state, label in matching.items()}
-    legend = [f"{label}{partners.get(label, '')}" for label in labels]
-    legend += [str(state) if true is None else f"({state})" for state in unmatched]
+    num_colours, legend = len(labels) + len(unmatched), []
+    if num_colours <= _MAX_LEGEND:
+        width = 24 if num_colours <= 12 else 16
+        legend += [text + partners.get(label, "") for label, text in zip(labels, shorten(labels, width), strict=True)]
+        legend += [text if true is None else f"({text})" for text in shorten(unmatched, width)]
 
-    ax = ax or new_axes(10, min(10, max(1.6 + len(rows) * (0.25 if true is None else 0.45), len(legend) / 9)))
-    colours = np.vstack([palette(len(legend)), _UNLABELLED])  # so that the code -1 is grey
+    ax = axes_or_new(ax, 10, min(10, max(1.6 + len(rows) * (0.25 if true is None else 0.45), len(legend) / 9)))
+    colours = np.vstack([palette(num_colours), _UNLABELLED])  # so that the code -1 is grey
     layers = [(true_rows, colours), (rows, colours[[*slots, -1]])] if true_rows else [(rows, colours)]
     image = _bands(layers, lengths)
     extent = (0, max(lengths), len(rows) - 0.5, -0.5)
     ax.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
 
     ticks = range(0, len(rows), -(-len(rows) // _MAX_TICKS))
-    ax.set_yticks(ticks, [str(names[n]) for n in ticks], parse_math=False)
+    ax.set_yticks(ticks, shorten((names[n] for n in ticks), 28), parse_math=False)
     ax.set(xlabel="step", ylabel="sequence")
     if true is not None:
         ax.set_title("true above, estimated below", loc="left", fontsize="medium")
         if len(rows) <= _MAX_TICKS:
             ax.hlines(range(len(rows)), 0, lengths, color="white", linewidth=0.6)
     ax.tick_params(axis="y", length=0)
-    ax.locator_params(axis="x", integer=True)
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    count_ticks(ax.xaxis, most=6)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    if len(legend) <= _MAX_LEGEND:
+    if legend:
         add_legend(ax, legend, colours, "state" if true is None else "label (state)")
     return ax
 
@@ -78,6 +82,8 @@ def _bands(layers: list[tuple[list[np.ndarray], np.ndarray]], lengths: list[int]
     image = np.zeros((len(lengths), len(layers) * stripe + 2 * margin, width, 4), np.uint8)
     for n, length in enumerate(lengths):
         shown = steps[steps < length]
+        if length and len(shown) < (least := width // 300):  # widened, or it would fall between two pixels
+            shown = np.arange(least) * length // least
         for k, (rows, colours) in enumerate(layers):
             top = margin + k * stripe
             image[n, top : top + stripe, : len(shown)] = np.round(255 * colours[rows[n][shown]])

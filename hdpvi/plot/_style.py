@@ -1,21 +1,51 @@
-"""What the figures share: axes, colours and legends."""
+"""What the figures share: axes, ticks, colours and legends."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdpvi._checks import instance
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 
-def new_axes(width: float, height: float) -> Axes:
+def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
+    """The caller's axes, or those of a new figure of this size in inches."""
     try:
-        from matplotlib import pyplot
+        from matplotlib import axes
     except ImportError as error:
         raise ImportError("plotting needs matplotlib: install the plot extra, pip install 'hdpvi[plot]'") from error
+    if ax is not None:
+        return instance("ax", ax, axes.Axes)
+    from matplotlib import pyplot
+
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def count_ticks(*axes: Axis, most: int = 5) -> None:
+    """Ticks at whole numbers, written as 12,000."""
+    from matplotlib.ticker import MaxNLocator
+
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_formatter("{x:,.0f}")
+
+
+def shorten(names: Iterable[Any], width: int) -> list[str]:
+    """Each name cut to `width` characters, around the place where it parts from the name most like it."""
+    texts, short = [str(name) for name in names], []
+    for text in texts:
+        agreements = (map(str.__eq__, text, other) for other in texts if other != text)
+        shared = max((sum(takewhile(bool, same)) for same in agreements), default=0)
+        start = max(0, min(shared - width // 2, len(text) - width)) if shared > width - 4 else 0
+        short.append("…" * (start > 0) + text[start : start + width] + "…" * (start + width < len(text)))
+    return short
 
 
 def palette(count: int) -> np.ndarray:

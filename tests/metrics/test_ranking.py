@@ -31,6 +31,8 @@ def test_infinite_scores_tie_and_precision_may_be_met_exactly():
         ([], [], "no links"),
         ([1, 1], [1, 2], "no non-links"),
         ([1, 0], [1, np.nan], "score 1 is NaN"),
+        ([1, 0], ["a", "b"], "scores must be an array of numbers"),
+        ([[1], [1, 0]], [1, 2], "true must be an array of numbers"),
     ],
 )
 def test_bad_arguments_are_named(true, scores, message):

@@ -84,3 +84,28 @@ def test_a_labelled_step_with_no_state_is_wrong():
 def test_bad_input(true, estimated, message):
     with pytest.raises(ValueError, match=message):
         hamming_distance(true, estimated)
+
+
+@pytest.mark.parametrize(
+    "true",
+    [
+        ["a", np.nan, "b"],
+        ["a", -1, "b"],
+        pd.Series(["a", None, "b"], dtype="string"),
+        np.array([b"a", b"", b"b"]),
+    ],
+)
+def test_no_blank_among_strings_becomes_a_label(true):
+    assert match_labels(true, [0, 1, 2]) == {0: "a", 2: "b"}
+
+
+def test_a_sequence_of_nan_is_unlabelled_and_whole_floats_are_integers():
+    assert match_labels([np.array(["a"]), np.array([np.nan])], [[0], [1]]) == {0: "a"}
+    assert repr(match_labels([3, np.nan], [0.0, 1.0])) == "{0: 3}"
+
+
+def test_errors_name_the_argument():
+    with pytest.raises(TypeError, match="estimated must hold integers or strings, not list"):
+        hamming_distance([0, 1], [0, [1, 2]])
+    with pytest.raises(ValueError, match=r"true must .* infinities"):
+        hamming_distance([0, np.inf], [0, 1])

@@ -19,6 +19,7 @@ def test_sizes_are_ranked_on_log_scales():
     ax = plot.cluster_sizes([2, 0, 30, 0.5])
     assert ax.lines[0].get_xydata().tolist() == [[1, 30], [2, 2], [3, 0.5]]
     assert ax.get_xscale() == ax.get_yscale() == "log"
+    assert plot.cluster_sizes([7]).get_xlim()[0] > 0.9
 
 
 def test_topics_read_like_text():
@@ -33,6 +34,7 @@ def test_topics_read_like_text():
     ("draw", "arguments", "message"),
     [
         (plot.cluster_growth, ([1, 2, 3],), "pairs"),
+        (plot.cluster_growth, ([[np.nan, 1]],), "trace must be finite"),
         (plot.cluster_sizes, ([0, 0],), "not all zero"),
         (plot.cluster_sizes, ([1, np.nan],), "finite"),
         (plot.topic_images, (np.ones((2, 6)), (2, 2)), "product is 6"),

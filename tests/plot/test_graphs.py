@@ -44,3 +44,15 @@ def test_stages_go_from_red_to_blue():
 def test_bad_arguments_are_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_a_generator_of_stages_keeps_its_first_and_the_legend_is_clear_of_the_curves():
+    ax = plot.precision_recall([1, 0], iter([[1, 2], [2, 1]]))
+    assert [line.get_ydata()[0] for line in ax.lines] == [0, 1, 0.5]
+    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1 - 1e-6
+
+
+def test_long_tick_labels_stay_inside_the_figure():
+    ax = plot.link_probabilities(np.ones((5000, 1)), [[1e-4]])
+    ax.figure.draw_without_rendering()
+    assert 0 <= ax.get_tightbbox().x0 < ax.get_tightbbox().x1 <= ax.figure.bbox.x1

@@ -63,3 +63,48 @@ def test_without_matplotlib_the_error_names_the_extra(draw, monkeypatch):
         patch.setitem(sys.modules, "matplotlib", None)
         with pytest.raises(ImportError, match=r"hdpvi\[plot\]"):
             draw([0, 1])
+
+
+def test_long_names_stay_apart_and_leave_room_for_the_bands():
+    names = [f"{'x' * 60}{n}{'y' * 60}" for n in range(2)] + ["z" * 99]
+    ax = plot.segments([[0], [1], [2]], [[name] for name in names], names=names)
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.4
+    expected = [f"…{'x' * 14}{n}{'y' * 13}…" for n in range(2)] + ["z" * 28 + "…"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == expected
+
+
+def test_one_step_shows_beside_five_thousand():
+    ax = plot.segments([np.zeros(5000, int), np.zeros(1, int)])
+    assert len(set(colours_at(ax, [(10, 0), (10, 1)]))) == 1
+
+
+def test_no_room_is_kept_for_a_legend_that_is_not_drawn():
+    assert plot.segments(np.arange(60)).figure.get_figheight() == plot.segments([0]).figure.get_figheight()
+
+
+def test_locations_join_only_consecutive_steps_and_number_states_that_have_room():
+    ax = plot.locations([[0, 0], [9, 9], [1, 0], [0, 1], [1, 1]], [[0, 0, 2], [3, -1, 4]])
+    assert [line.get_xydata().tolist() for line in ax.lines] == [[[0, 0], [1, 0]]]
+    assert sorted(text.get_text() for text in ax.texts) == ["0", "2", "3", "4"]
+    assert [text.get_text() for text in plot.locations([[0], [0.01], [1]], [1, 1, 1, 2, 2, 0]).texts] == ["1", "2"]
+
+
+def test_speakers_leave_padding_and_nan_blank():
+    assert plot.speakers([[np.nan], [-1]]).images[0].get_array().tolist() == np.ones((3, 2, 3)).tolist()
+
+
+@pytest.mark.parametrize(
+    ("draw", "error", "message"),
+    [
+        (lambda: plot.elbo([1], ax=np.array([None, None])), TypeError, "ax must be of type Axes"),
+        (lambda: plot.elbo(object()), ValueError, "trace must be an array"),
+        (lambda: plot.segments([0], names=3), TypeError, "names"),
+        (lambda: plot.speakers(np.zeros((0, 2))), ValueError, "estimated must have shape"),
+        (lambda: plot.locations(np.eye(2), [2]), ValueError, "paths must visit states from 0 to 1"),
+        (lambda: plot.locations([[np.nan]], [0]), ValueError, "locations must be finite"),
+    ],
+)
+def test_errors_name_the_argument(draw, error, message):
+    with pytest.raises(error, match=message):
+        draw()
