@@ -4,18 +4,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdpvi._checks import count
+from hdpvi.datasets._printing import summary
+
 
 class Chorales(NamedTuple):
+    """Pieces as sequences of symbols, the chord that each symbol stands for, and the pieces' file names."""
+
     sequences: list[np.ndarray]  # each a vector of rows of `chords`
     chords: np.ndarray  # (V, 4) MIDI pitches from soprano to bass, with 0 for a rest
     names: list[str]
+
+    def __repr__(self) -> str:
+        return summary(self)
 
 
 def bach_chorales(limit: int | None = None) -> Chorales:
     """The four-voice pieces in music21's Bach folder that its key analysis finds major, transposed to C.
 
-    Each change of any voice starts a new chord. Parsing all of them takes a minute or two; `limit` stops early.
+    Each onset in any voice starts a new chord. Parsing all of them takes a minute or two; `limit` stops early.
     """
+    limit = None if limit is None else count("limit", limit)
     try:
         from music21 import corpus
     except ImportError:

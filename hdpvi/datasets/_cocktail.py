@@ -4,15 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 
 STEPS_PER_SECOND = 50
 
 
 class Cocktail(NamedTuple):
+    """A generated recording, with who speaks at each step and how loud each microphone hears them."""
+
     signal: np.ndarray  # (T, microphones)
     speaking: np.ndarray  # (T, speakers) of 0 and 1
     weights: np.ndarray  # (1 + speakers, microphones), the background first
+
+    def __repr__(self) -> str:
+        return summary(self)
 
 
 def cocktail_party(

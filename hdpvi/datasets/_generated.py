@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hdpvi._checks import count
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._seeding import generator
 
@@ -71,9 +72,7 @@ def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 12_
     mixture of three unit-covariance sounds, about 5 apart, and each frame draws its sound afresh.
     """
     rng = generator(seed, length=length)
-    size = rng.integers(3, 9) if num_speakers is None else num_speakers
-    if size < 1:
-        raise ValueError(f"num_speakers must be at least 1, not {size}")
+    size = rng.integers(3, 9) if num_speakers is None else count("num_speakers", num_speakers)
     sounds = rng.normal(0, 0.7, (size, 1, 19)) + rng.normal(0, 0.8, (size, 3, 19))
     turns, shares = _segments(rng, length, 1 / 40), 1 / np.arange(2, size + 2)
     speakers = rng.choice(size, turns[-1] + 1, p=shares / shares.sum())[turns]

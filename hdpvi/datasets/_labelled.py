@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["LabelledSequences"]
+from hdpvi.datasets._printing import summary
 
 
 class LabelledSequences(NamedTuple):
@@ -17,3 +17,6 @@ class LabelledSequences(NamedTuple):
 
     sequences: list[np.ndarray]
     labels: list[np.ndarray]
+
+    def __repr__(self) -> str:
+        return summary(self)

@@ -9,8 +9,6 @@ from hdpvi.datasets._download import download
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.io import read_table
 
-__all__ = ["mocap6"]
-
 _URL = (
     "https://raw.githubusercontent.com/michaelchughes/mocap6dataset/75b4d3a5b5f18c112184b01bbe5fcd1d9c052d6a/mocap6.mat"
 )

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdpvi._checks import real
+from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 
 
@@ -19,6 +21,9 @@ class PlantedGraph(NamedTuple):
 
     pairs: np.ndarray
     memberships: np.ndarray
+
+    def __repr__(self) -> str:
+        return summary(self)
 
 
 def toy_graph(
@@ -40,8 +45,7 @@ def toy_graph(
     """
     rng = generator(seed, num_nodes=num_nodes, num_communities=num_communities)
     _check_shares(within=within, epsilon=epsilon)
-    if not 0 < concentration < np.inf:
-        raise ValueError(f"concentration must be positive and finite, not {concentration!r}")
+    real("concentration", concentration, above=0)
     memberships = rng.dirichlet(np.full(num_communities, concentration), num_nodes)
     pairs = []
     for node, shares in enumerate(memberships):
@@ -99,5 +103,5 @@ def _count_pairs_with_a_common_home(homes: np.ndarray) -> int:
 
 def _check_shares(**shares: float) -> None:
     for name, value in shares.items():
-        if not 0 <= value <= 1:
+        if not 0 <= real(name, value) <= 1:
             raise ValueError(f"{name} must be between 0 and 1, not {value!r}")

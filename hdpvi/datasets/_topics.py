@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hdpvi._checks import real
+from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 
 if TYPE_CHECKING:
@@ -25,6 +27,9 @@ class LabelledCounts(NamedTuple):
     counts: csr_array
     labels: np.ndarray
     topics: np.ndarray
+
+    def __repr__(self) -> str:
+        return summary(self)
 
 
 def bars(seed: int = 0, *, num_documents: int = 200, length: int = 50) -> LabelledCounts:
@@ -59,12 +64,10 @@ def pitman_yor(
     numbered in order of first appearance.
     """
     rng = generator(seed, num_documents=num_documents, vocab_size=vocab_size, length=length)
-    if not 0 <= discount < 1:
-        raise ValueError(f"discount must be at least 0 and below 1, not {discount!r}")
-    if not -discount < strength < np.inf:
-        raise ValueError(f"strength must be finite and above -discount, not {strength!r}")
-    if not 0 < concentration < np.inf:
-        raise ValueError(f"concentration must be positive and finite, not {concentration!r}")
+    real("discount", discount, least=0, below=1)
+    if real("strength", strength) <= -discount:
+        raise ValueError(f"strength must be above -discount, not {strength!r}")
+    real("concentration", concentration, above=0)
     labels = _urn(rng, num_documents, discount, strength)
     topics = rng.dirichlet(np.full(vocab_size, concentration), labels.max() + 1)
     return LabelledCounts(_write(rng, topics.cumsum(axis=1), labels, np.full(num_documents, length)), labels, topics)

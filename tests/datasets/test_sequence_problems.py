@@ -41,3 +41,30 @@ def test_plots_draw_every_speaker_and_every_visited_state():
     assert plot.speakers(speaking, speaking, ax=Figure().subplots()).images[0].get_array().shape == (16 * 5, 50, 3)
     ax = plot.locations(np.eye(4), [[0, 1, 1, 0, 2, -1]], ax=Figure().subplots())
     assert (len(ax.collections[0].get_offsets()), len(ax.lines)) == (3, 2)
+
+
+def test_data_sets_print_their_shapes():
+    ragged = datasets.LabelledSequences([np.zeros((9, 2)), np.zeros((4, 2))], [np.zeros(9)])
+    assert repr(ragged) == (
+        "LabelledSequences(sequences=<list of 2 arrays (4, 2) to (9, 2)>, labels=<list of 1 array (9,)>)"
+    )
+    assert repr(datasets.bars()) == (
+        "LabelledCounts(counts=<sparse array (200, 64)>, labels=<array (200,)>, topics=<array (16, 64)>)"
+    )
+    assert "names=<list of 1>" in repr(datasets.Chorales([np.zeros(3)], np.zeros((2, 4)), ["a"]))
+    assert "signal=<array (5, 12)>" in repr(datasets.cocktail_party(length=5))
+    assert "memberships=<array (5, 6)>" in repr(datasets.toy_graph(num_nodes=5))
+
+
+@pytest.mark.parametrize(
+    ("load", "name", "value", "error"),
+    [
+        (datasets.meeting, "num_speakers", 2.5, TypeError),
+        (datasets.bach_chorales, "limit", 0, ValueError),
+        (datasets.toy_graph, "within", "high", TypeError),
+        (datasets.pitman_yor, "discount", [0.1, 0.2], ValueError),
+    ],
+)
+def test_bad_settings_are_named(load, name, value, error):
+    with pytest.raises(error, match=name):
+        load(**{name: value})
