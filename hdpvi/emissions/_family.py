@@ -1,5 +1,6 @@
 """The protocol that every emission family follows."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi._checks import is_traced
 from hdpvi._numerics import dot
 from hdpvi._struct import Struct
 
@@ -29,6 +31,16 @@ class Family(Struct, ABC):
 
     support: ClassVar[str] = "a real number"
     """Completes the error message "... is not" for values that `in_support` refuses."""
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]  # A dataclass would replace an inherited one.
+        super().__init_subclass__(saved_as)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_brief(getattr(self, field.name))}" for field in dataclasses.fields(self) if field.repr
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
     def num_lags(self) -> int:
@@ -105,6 +117,17 @@ class Family(Struct, ABC):
     def _block_evidence(self, statistics: Array) -> Array:
         """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""
         return self.log_evidence(statistics)
+
+
+def _brief(value: Any) -> str:
+    """A hyperparameter to four digits, or only its shape if it has many entries."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}"
+    if not isinstance(value, np.ndarray | Array) or is_traced(value):
+        return repr(value)
+    if value.size > 4:
+        return f"<array {value.shape}>"
+    return f"[{', '.join(map(_brief, value))}]" if value.ndim else _brief(value.item())
 
 
 def shared_width(**hyperparameters: Any) -> int | None:

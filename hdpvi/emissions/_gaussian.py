@@ -36,6 +36,8 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
     def __post_init__(self) -> None:
         mean = real("mean", self.mean, ndim=1)
         size = (np.shape(mean) or np.shape(self.scale) or (1,))[0]
+        if not size:
+            raise ValueError("mean must have an entry for each column, but it is empty")
         self._set(mean=mean * np.ones(size), mean_precision=real("mean_precision", self.mean_precision, above=0))
         self._check_noise(size)
 

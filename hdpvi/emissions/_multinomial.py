@@ -11,6 +11,7 @@ from hdpvi._checks import count, real
 from hdpvi._random import log_dirichlet
 from hdpvi._special import gammaln, log_rising
 from hdpvi._struct import static
+from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family, is_count
 
 
@@ -36,8 +37,16 @@ class Multinomial(Family, saved_as="emissions.Multinomial"):
     @classmethod
     def from_data(cls, data: Any) -> Self:
         """The default concentration over the data's columns."""
-        data = data[0] if isinstance(data, list | tuple) else data
-        return cls(getattr(data, "vocab_size", None) or np.shape(getattr(data, "values", data))[-1])
+        first = data[0] if isinstance(data, list | tuple) and data and not np.isscalar(data[0]) else data
+        if hasattr(first, "vocab_size"):
+            return cls(first.vocab_size)
+        shape = np.shape(first.values if isinstance(first, Sequences) else first)
+        if not shape or not shape[-1]:
+            raise ValueError(
+                f"data must be counts with a column for each word, which this {type(data).__name__} does not show: "
+                "use Multinomial(vocab_size)"
+            )
+        return cls(shape[-1])
 
     @property
     def num_columns(self) -> int:

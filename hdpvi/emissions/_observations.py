@@ -98,11 +98,10 @@ def checked(family: Family, x: Any) -> Sequences:
         check_support(family, data)
         missing = np.isnan(data.values)
         if not family.factorizes and (partly := missing.any(1) & ~missing.all(1)).any():
-            first = partly.argmax()
+            first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
             warnings.warn(
                 f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
-                f"{data._step[first]}) count as unobserved, since {name} cannot use part of a row; "
-                "DiagonalGaussian can",
+                f"{data._step[first]}) count as unobserved, since {name} cannot use part of a row{hint}",
                 stacklevel=4,
             )
     return data

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import hdpvi
 from hdpvi import emissions
-from hdpvi.emissions._observations import observe
+from hdpvi.emissions._observations import checked, observe
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -199,6 +199,9 @@ def test_jitter_is_only_along_directions_that_never_vary():
         (lambda: emissions.Bernoulli.from_data([0, 2]), "row 1, column 0: 2 is not 0 or 1"),
         (lambda: emissions.Poisson.from_data([np.ones(2), np.array([1, -1])]), "sequence 1, row 1, column 0: -1"),
         (lambda: emissions.Poisson(rate=np.nan), "rate must be finite"),
+        (lambda: emissions.Gaussian([], 1, 4, 1), "mean must have an entry"),
+        (lambda: emissions.Multinomial.from_data([]), "a column for each word"),
+        (lambda: emissions.Multinomial.from_data(iter([np.ones((2, 3))])), r"use Multinomial\(vocab_size\)"),
     ],
 )
 def test_bad_arguments_are_named(build, message):
@@ -222,3 +225,21 @@ def test_wide_gaussian_blocks_are_scored_column_by_column(x64):
 
     expected = sum(one.log_evidence(statistics(one, x[:, [d]])) for d, one in enumerate(columns))
     assert_allclose(family._block_evidence(statistics(family, x)), expected, rtol=1e-10)
+
+
+def test_the_vocabulary_is_read_from_any_form_of_counts():
+    x = np.ones((2, 3), int)
+    forms = x, [x, x], x.tolist(), [1, 0, 2], sparse.dok_array(x), hdpvi.as_sequences(x), hdpvi.Documents.from_counts(x)
+    assert [emissions.Multinomial.from_data(form).vocab_size for form in forms] == [3] * len(forms)
+
+
+def test_partly_missing_counts_are_not_sent_to_a_gaussian():
+    with pytest.warns(UserWarning, match="part of a row$"):
+        checked(emissions.Multinomial(2), [[1, np.nan], [1, 2]])
+
+
+def test_families_print_small_hyperparameters_and_the_shapes_of_large_ones():
+    assert repr(emissions.Gaussian([0, 1 / 3, 2], 0.5, 5, 1)) == (
+        "Gaussian(mean=[0, 0.3333, 2], mean_precision=0.5, dof=5, scale=<array (3, 3)>, jitter=<array (3, 3)>)"
+    )
+    assert repr(jax.device_put(emissions.Categorical(2, [1, 2]))) == "Categorical(num_symbols=2, concentration=[1, 2])"
