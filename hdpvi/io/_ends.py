@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -59,7 +60,9 @@ def _likeliest(header: list[str], names: list[str], body: list[np.ndarray], note
     by_cells: list[str | None] = []
     for k, cells in enumerate(body):
         leads = all(by_cells[before] or (by_name[before] and any(header)) for before in range(k))
-        by_cells.append(_unlike_ids(cells, is_first=k == 0) or (_like_index(cells) if leads else None))
+        by_cells.append(
+            _unlike_ids(cells, is_first=k == 0) or (_like_index(cells) if leads and not _pairs_best(body[k:]) else None)
+        )
     usual = sorted(sorted(range(len(body)), key=by_name.__getitem__)[:2])
     if by_cells[usual[0]] == by_cells[usual[1]] and by_name[usual[0]] == by_name[usual[1]]:  # so ids are like that
         return usual
@@ -77,6 +80,12 @@ def _unlike_ids(cells: np.ndarray, is_first: bool) -> str | None:
     if not is_first and len(cells) >= _ENOUGH and np.all(cells == cells[0]):
         return "it is the same in every row"
     return None
+
+
+def _pairs_best(body: list[np.ndarray]) -> bool:
+    """Whether the first two columns have more ids in common than the second and third, as in a tree with weights."""
+    shares = [len(a & b) / len(a | b) for a, b in pairwise(set(cells.tolist()) for cells in body[:3])]
+    return len(shares) == 2 and shares[0] > shares[1]
 
 
 def _like_index(cells: np.ndarray) -> str | None:

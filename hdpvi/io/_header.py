@@ -17,6 +17,8 @@ _UNIT = re.compile(
     r"|counts?|px|pixels?|ppm|rpm|a\.u\.|m?bar|dB)|\S{1,4}/\S{1,4}"
     r"|[kcmunhM\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?(m|s|g|h|l|L|V|A|N|Nm|W|J|K|C|T|Pa|Hz)\^?[23²³]?"
 )
+# Numbers from a program that would write a zero as 0.0, so that a lone 0 above them is pandas' name for a series.
+_ZERO_POINT_ZERO = re.compile(r"-?\d+[.,]\d*0|-?[0.,]*[1-9]([.,]?\d){15,}")
 
 
 def find_header(top: list[Record], delimiter: str, wanted: Collection[str], notes: list[str]) -> tuple[list[str], int]:
@@ -165,6 +167,8 @@ def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> b
         if not any(shape(name) in map(shape, cells) for name, cells in zip(index, columns, strict=False)):
             if count > 3 or (index and all(row[0] for row in rest) and not is_word(index[0])):
                 return True
+            if len(first) == 1 and numeric:
+                return not any(map(is_integer, columns[0])) and any(map(_ZERO_POINT_ZERO.fullmatch, columns[0]))
             if any(cells and not any(map(is_integer, cells)) for cells in columns[-count:]):
                 return True
     if not numeric:

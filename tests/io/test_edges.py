@@ -115,6 +115,11 @@ def test_the_children_of_a_tree_are_no_index(read):
     assert edges.pairs.tolist() == [[0, 1], [0, 2], [1, 3], [1, 4], [2, 5]]
 
 
+def test_a_tree_listed_by_child_keeps_its_first_two_columns(read):
+    pairs = [[child, child // 2] for child in range(1, 31)]
+    assert read("".join(f"{a} {b} {1 + a % 3}\n" for a, b in pairs)).pairs.tolist() == pairs
+
+
 def test_a_column_saved_as_floats_names_the_same_nodes(read):
     assert read("source,target\n10,2.0\n2,10.0\n").pairs.tolist() == [[10, 2], [2, 10]]
 

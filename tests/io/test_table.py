@@ -178,11 +178,10 @@ def test_a_date_in_parts_is_neither_fitted_nor_split_into_months(read):
         pd.DataFrame({"x": NOISE}, [list("abababab"), [9, 2, 40, 7, 1, 33, 5, 6]]).to_csv(),
         '"g" "x"\n' + "".join(f'"{7 * n % 11}" "a" {value}\n'.replace(".", ",") for n, value in enumerate(NOISE)),
         "x\tg\n" + "".join(f"gene{7 * n % 11}\t{value}\ta\n" for n, value in enumerate(NOISE)),
-        pd.Series(NOISE).to_csv(index=False),
         pd.Series(NOISE, pd.date_range("2024", periods=8, name="day")).to_csv(),
         pd.Series(NOISE, pd.MultiIndex.from_product([list("ab"), range(4)])).to_csv(),
     ],
-    ids=["R", "series", "two levels", "R subset", "R names", "bare series", "named index", "series of two levels"],
+    ids=["R", "series", "two levels", "R subset", "R names", "named index", "series of two levels"],
 )
 def test_an_unnamed_index_is_left_out(read, text):
     np.testing.assert_equal(np.concatenate(read(text).sequences), np.array(NOISE)[:, None])
@@ -219,6 +218,11 @@ def test_the_header_is_found_among_rows_as_wide_as_it(read, above, delimiter):
     assert (table.columns, table.sequences[0].tolist()) == (["x", "y"], [[1.5, 2.25], [0.5, 4]] * 4)
 
 
+def test_the_name_of_a_bare_series_is_no_measurement(read):
+    values = np.random.default_rng(0).normal(size=(8, 1))
+    np.testing.assert_equal(read(pd.Series(values[:, 0]).to_csv(index=False)).sequences, [values])
+
+
 def test_named_columns_settle_which_row_is_the_header(read):
     text = "x,y\nrods,furlongs\n1.5,2.25\n0.5,4\n"
     assert "If line 1 is the header, name its columns with --columns" in read(text).notes[0]
@@ -251,6 +255,8 @@ def test_pandas_default_names_are_not_counts(read, width, index):
         ("x,y\n,\n1.5,2\n0.3,4\n", "line 2, whose cells are all empty"),
         ("x;y\n900;5\n1.234;6\n", "'1.234' on line 3"),
         ("0\n5\n3\n", "line 1, '0', as data"),
+        ("0\n0.0998334\n0.198669\n", "line 1, '0', as data"),
+        ("0\n0.09983341664682815\n0.5\n", "line 1 as the header"),
         ("0\n5.5\n3.0\n", "line 1 as the header"),
         ("1,5\n2,25\n", "line 1: '1,5' may be one number or two"),
     ],
