@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,8 @@ from hdpvi._checks import count, matrix, real
 from hdpvi._numerics import dot
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import measure
+
+MAX_BLOCK_COLUMNS = 12  # Beyond these, a short block cannot pay for full matrices, and all blocks would merge.
 
 
 class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
@@ -73,6 +76,18 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
         return RegressionPrior(
             self.center, self.mean, self.precision, self.intercept_precision, self.dof, self.scale, self.jitter
         )
+
+    def _block_evidence(self, statistics: Array) -> Array:
+        size = self.num_columns
+        if size <= MAX_BLOCK_COLUMNS:
+            return self.log_evidence(statistics)
+        # Each whitened column alone, regressed on its own past. Row d of `own` locates its (1, lags, residual).
+        own = np.c_[np.zeros(size, int), 1 + np.arange((self.order + 1) * size).reshape(-1, size).T]
+        rows, columns = np.triu_indices(self.order + 2)
+        moments = self._symmetric(statistics)[own[:, rows], own[:, columns]]
+        moments = moments.at[:, -1].add(statistics[0] * jnp.diag(self._whitened_jitter()))
+        single = AutoRegressive(np.zeros((1, self.order)), 1.0, self.dof - size + 1, 1.0, 0.0, self.intercept_precision)
+        return jax.vmap(single.log_evidence)(moments).sum()
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return dict(zip(("coefficients", "intercept", "covariance"), self._regression(weights), strict=True))

@@ -243,3 +243,22 @@ def test_families_print_small_hyperparameters_and_the_shapes_of_large_ones():
         "Gaussian(mean=[0, 0.3333, 2], mean_precision=0.5, dof=5, scale=<array (3, 3)>, jitter=<array (3, 3)>)"
     )
     assert repr(jax.device_put(emissions.Categorical(2, [1, 2]))) == "Categorical(num_symbols=2, concentration=[1, 2])"
+
+
+@pytest.mark.parametrize("intercept", [None, 0.3])
+def test_wide_autoregressive_blocks_are_scored_column_by_column(intercept):
+    rng = np.random.default_rng(0)
+    x, (slope, precision, scale, jitter) = rng.normal(size=(20, 3, 13)), rng.uniform(0.5, 1, (4, 13))
+
+    def score(d):
+        mean = np.kron([1, -0.5], np.diag(slope[d]))
+        family = emissions.AutoRegressive(
+            mean, np.tile(precision[d], 2), len(d) + 2, scale[d], 1, intercept, jitter=jitter[d]
+        )
+        return evidence(family, x[..., d])
+
+    @jax.jit
+    def evidence(family, x):
+        return family._block_evidence(family.features(family.encode(x[:, 0], x[:, 1:])).sum(0))
+
+    assert_allclose(score(np.arange(13)), sum(score([d]) for d in range(13)), rtol=1e-10)
