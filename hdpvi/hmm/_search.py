@@ -44,10 +44,10 @@ class Search(_moves.Search):
         while (yield from self._try(self._merges())):
             pass
         rng = self._own_rng()
-        samples = survey(rng, self.engine, self.state)
+        samples = survey(rng, self.engine, self.state, thorough=last)
         if (yield from self._try(self._deletions(samples))):
             rng = self._own_rng()
-            samples = survey(rng, self.engine, self.state)
+            samples = survey(rng, self.engine, self.state, thorough=last)
         splits = best_splits(rng, self.engine, self.model, self._draft(), samples, hopeful=last)
         promising = [split for split in splits if split.gain > 0]
         self.capped = len(self.names) == self.engine.max_states and (self.capped if last else bool(promising))

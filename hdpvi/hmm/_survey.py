@@ -12,6 +12,7 @@ from hdpvi.hmm._engine import Engine
 
 MAX_SURVEYED_ROWS = 1_000_000
 WINDOW = 32
+MANY_FEATURES = range(129, 2049)  # Beyond these, a longer sample would take too much memory.
 
 
 class Sample(NamedTuple):
@@ -26,8 +27,13 @@ class Sample(NamedTuple):
     surprise: np.ndarray  # how badly each row was predicted
 
 
-def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> dict[int, Sample]:
-    """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch."""
+def survey(
+    rng: np.random.Generator, engine: Engine, state: memoized.State, thorough: bool = False
+) -> dict[int, Sample]:
+    """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch.
+
+    Halves with hundreds of parameters would learn a short sample by heart, so a `thorough` one is longer for them.
+    """
     parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.num_rows)
     for index in rng.permutation(len(engine.batches))[:wanted]:
         batch = engine.batches[index]
@@ -47,7 +53,8 @@ def survey(rng: np.random.Generator, engine: Engine, state: memoized.State) -> d
         return {}
     source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
     target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
-    length = 1024 if engine.num_rows > 4096 else 512
+    longer = thorough and state.total.emissions.shape[1] in MANY_FEATURES
+    length = 512 if engine.num_rows <= 4096 else 4096 if longer else 1024
 
     order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")
     samples = {}

@@ -69,6 +69,18 @@ def test_a_faint_difference_is_found_in_enough_data():
     assert found(datasets.LabelledSequences(list(x), list(z)), init_states=1) == (2, pytest.approx(0, abs=0.05))
 
 
+@pytest.mark.slow
+def test_wide_states_that_differ_only_across_columns_are_born():
+    rng = np.random.default_rng(0)
+    rotations = 0.5 * np.linalg.qr(rng.normal(size=(5, 24, 24)))[0]
+    z = rng.integers(5, size=(8, 40)).repeat(50, axis=1)
+    x = rng.normal(size=(8, 2000, 24))
+    for t in range(1, 2000):
+        x[:, t] += np.einsum("bij,bj->bi", rotations[z[:, t]], x[:, t - 1])
+    result = hmm.fit(KEY, hmm.HDPHMM(emissions.AutoRegressive.from_data(x)), x)
+    assert metrics.hamming_distance(z, hmm.viterbi(result.model, result.posterior, x)) < 0.01
+
+
 def test_an_outlier_does_not_blur_the_default_prior():
     x, z = map(np.array, levels(gap=3))
     x[2, 77], z[2, 77] = -9999, 3
