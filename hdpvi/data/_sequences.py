@@ -112,6 +112,8 @@ def end_to_end(values: Any, lengths: np.ndarray) -> Sequences:
 
 def _stack(x: Any) -> tuple[Any, np.ndarray]:
     """All rows end to end, and the number from each sequence."""
+    if isinstance(getattr(x, "sequences", None), list):
+        raise TypeError(f"the data are a whole {type(x).__name__}: pass its .sequences")
     if isinstance(x, list | tuple) and not _is_one_table(x):
         parts = [_as_floats(part, f"sequence {index}") for index, part in enumerate(x)]
     elif (array := _as_floats(x, "the data")).ndim == 3:
@@ -145,7 +147,10 @@ def _as_floats(x: Any, name: str) -> Any:
         return np.stack([_as_floats(column, f"column {label!r} of {name}") for label, column in x.items()], axis=1)
     if hasattr(x, "isna") and x.dtype.kind in "biuf" and not isinstance(x.dtype, np.dtype):
         x = x.to_numpy(np.float64, na_value=np.nan)
-    array = np.asarray(x)
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        raise ValueError(f"the rows of {name} differ in length") from None
     try:
         if array.dtype.kind in "USMmc":
             raise TypeError

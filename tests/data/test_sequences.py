@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from hdpvi import as_sequences
+from hdpvi import as_sequences, datasets
 from hdpvi.data._batches import split
 
 X = np.arange(12).reshape(6, 2)
@@ -76,6 +76,7 @@ def test_batches_hold_every_row_once(sizes, num_batches):
         ([X, X[:, :1]], "sequence 1 has 1 columns"),
         ([X, X[:0]], "sequence 1 is empty"),
         ([], "empty"),
+        ([X, [[1, 2], [3]]], "the rows of sequence 1 differ in length"),
         (np.zeros((0, 3, 2)), "no sequence"),
         (np.zeros((2, 2, 2, 2)), "shape"),
         (pd.DataFrame({"a": [1], "name": ["x"]}), "column 'name'"),
@@ -86,3 +87,8 @@ def test_batches_hold_every_row_once(sizes, num_batches):
 def test_bad_data_are_located(x, message):
     with pytest.raises(ValueError, match=message):
         as_sequences(x)
+
+
+def test_a_whole_data_set_is_not_taken_for_its_sequences():
+    with pytest.raises(TypeError, match=r"pass its \.sequences"):
+        as_sequences(datasets.toy(num_sequences=2))
