@@ -12,7 +12,7 @@ from hdpvi.emissions import Family
 from hdpvi.markov._arithmetic import Block, Scaled
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
-ITERATIONS = 10
+TILE = 4  # states per call
 
 
 class Halves(NamedTuple):
@@ -26,13 +26,14 @@ class Halves(NamedTuple):
 
 
 @driver_jit()
-def fit_halves(family: Family, *problems: Any) -> Halves:
+def fit_halves(family: Family, iterations: int, *problems: Any) -> Halves:
     """`_fit_state` for several states, whose arguments are stacked."""
-    return jax.vmap(lambda *problem: _fit_state(family, *problem))(*problems)
+    return jax.vmap(lambda *problem: _fit_state(family, iterations, *problem))(*problems)
 
 
 def _fit_state(
     family: Family,
+    iterations: int,
     inputs: Array,
     observed: Array,
     present: Array,
@@ -76,4 +77,4 @@ def _fit_state(
 
     marginals = jnp.stack([1 - seeds, seeds], axis=2) * present[:, None]
     pairs = jnp.einsum("sti,stj->sij", marginals[:, :-1], marginals[:, 1:] * ~starts[1:, None])
-    return lax.fori_loop(0, ITERATIONS, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds))))
+    return lax.fori_loop(0, iterations, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds))))

@@ -13,11 +13,11 @@ from scipy.special import gammaln
 from hdpvi import _devices
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._halves import CONTEXTS, Halves, fit_halves
+from hdpvi.hmm._halves import CONTEXTS, TILE, Halves, fit_halves
 from hdpvi.hmm._model import HDPHMM
-from hdpvi.hmm._survey import Sample
+from hdpvi.hmm._survey import LONG, Sample
 
-TILE = 4  # states per call
+ITERATIONS, LONG_ITERATIONS = 10, 30  # Wide halves take longer to come apart.
 
 
 class Split(NamedTuple):
@@ -82,8 +82,9 @@ def best_splits(
     like the sample. That finds faint differences in large states, and raises more false hopes.
     """
     states, splits = [state for state, sample in samples.items() if sample.observed.sum() > 1], []
-    for first in range(0, len(states), TILE):
-        tile = states[first : first + TILE]
+    long = [state for state in states if len(samples[state].present) == LONG]
+    short = [state for state in states if state not in long]
+    for tile in (group[first : first + TILE] for group in (long, short) for first in range(0, len(group), TILE)):
         problems, contexts = [], []
         for state in tile:
             sample = samples[state]
@@ -95,7 +96,8 @@ def best_splits(
                 ({names[row]: i for i, row in enumerate(sources)}, {names[k + 1]: i for i, k in enumerate(targets)})
             )
         stacked = [np.stack(part)[np.arange(TILE) % len(tile)] for part in zip(*problems, strict=True)]
-        fitted = jax.tree.map(np.asarray, fit_halves(engine.model.family, *stacked))
+        iterations = LONG_ITERATIONS if tile[0] in long else ITERATIONS
+        fitted = jax.tree.map(np.asarray, fit_halves(engine.model.family, iterations, *stacked))
         for index, state in enumerate(tile):
             halves = Halves(*(field[index] for field in fitted))
             scale = max(draft.counts[0, :, state].sum() / samples[state].present.sum(), 1)

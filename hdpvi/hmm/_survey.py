@@ -9,9 +9,10 @@ from hdpvi import _devices, memoized
 from hdpvi._compile import driver_jit
 from hdpvi.emissions import Family
 from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._halves import TILE
 
 MAX_SURVEYED_ROWS = 1_000_000
-WINDOW = 32
+WINDOW, SHORT, LONG = 32, 1024, 4096  # rows
 MANY_FEATURES = range(129, 2049)  # Beyond these, a longer sample would take too much memory.
 
 
@@ -32,7 +33,8 @@ def survey(
 ) -> dict[int, Sample]:
     """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch.
 
-    Halves with hundreds of parameters would learn a short sample by heart, so a `thorough` one is longer for them.
+    Halves with hundreds of parameters would learn a short sample by heart. So if there are that many, a `thorough`
+    survey takes long samples of the largest states.
     """
     parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.num_rows)
     for index in rng.permutation(len(engine.batches))[:wanted]:
@@ -53,13 +55,15 @@ def survey(
         return {}
     source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
     target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
-    longer = thorough and state.total.emissions.shape[1] in MANY_FEATURES
-    length = 512 if engine.num_rows <= 4096 else 4096 if longer else 1024
+    usual = SHORT if engine.num_rows > LONG else SHORT // 2
+    longer = thorough and engine.num_rows > LONG and state.total.emissions.shape[1] in MANY_FEATURES
+    largest = np.argsort(-np.bincount(labels), kind="stable")[: TILE * longer]
 
     order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")
     samples = {}
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         label = int(labels[rows[0]])
+        length = LONG if label in largest else usual
         if len(rows) > length:
             windows = rows[len(rows) % WINDOW :].reshape(-1, WINDOW)
             priority = rng.random(len(windows))
