@@ -12,6 +12,12 @@ def dot(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def padded_dot(rows: Array, matrix: Array) -> Array:
+    """`dot` with a small matrix. A CPU works in tiles of 32 columns, and a part of one costs more than a whole one."""
+    width = matrix.shape[1]
+    return dot(rows, jnp.pad(matrix, ((0, 0), (0, -width % 32 if width > 24 else 0))))[..., :width]
+
+
 def finite_max(x: Array, axis: int | None = None) -> Array:
     """The maximum as a shift to subtract: constant under differentiation, and zero if it is not finite."""
     top = jax.lax.stop_gradient(x).max(axis, keepdims=axis is not None)

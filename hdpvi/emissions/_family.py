@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import is_traced
-from hdpvi._numerics import dot
+from hdpvi._numerics import dot, padded_dot
 from hdpvi._struct import Struct
 
 
@@ -108,7 +108,7 @@ class Family(Struct, ABC):
 
     def log_likelihoods(self, weights: Array, inputs: Array) -> Array:
         """(N, K) weights . features for (K, F) weights. Override this and `statistics` if features are sparse."""
-        return dot(self.features(inputs), weights.T)
+        return padded_dot(self.features(inputs), weights.T)
 
     def statistics(self, responsibilities: Array, inputs: Array) -> Array:
         """(K, F) features summed with (N, K) `responsibilities`."""

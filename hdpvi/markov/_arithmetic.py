@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import dot, finite_max, logsumexp, or_zero
+from hdpvi._numerics import dot, finite_max, logsumexp, or_zero, padded_dot
 from hdpvi.markov._recurrence import fuses, recur, step_product
 
 
@@ -109,7 +109,7 @@ class Scaled(Arithmetic):
             if fuses(joint):
                 product, scale = step_product(joint, self.transitions), joint.sum(-1, keepdims=True)
             else:  # The column of ones saves a kernel.
-                product, scale = jnp.split(dot(joint, augmented), [self.num_states], axis=1)
+                product, scale = jnp.split(padded_dot(joint, augmented), [self.num_states], axis=1)
             return jnp.where(starts, self.initial, product / scale) * likelihoods
 
         joints = recur(advance, message, likelihoods, starts, axis)
@@ -138,9 +138,11 @@ class Scaled(Arithmetic):
         ratios = recur(retreat, backward, gains, ends, axis, reverse=True)  # smoothed over predicted, up to a scale
         totals = (predicted * ratios).reshape(-1, self.num_states).sum(-1)
         weights = (jnp.broadcast_to(block.weights, (*gains.shape[:2], 1)).ravel() / totals).reshape(len(gains), -1, 1)
-        linked, steps = jnp.where(block.starts, 0, weights), ("tl", "lt")[axis]
-        subscripts = f"{steps}i,{steps}j->{'ij' if pooled else 'lij'}"
-        pairs = jnp.einsum(subscripts, block.previous, ratios * linked, precision="highest")
+        sides = block.previous, ratios * jnp.where(block.starts, 0, weights)
+        if pooled:  # An einsum over both axes would transpose them.
+            pairs = dot(lax.collapse(sides[0], 0, 2).T, lax.collapse(sides[1], 0, 2))
+        else:
+            pairs = jnp.einsum(("tli,tlj->lij", "lti,ltj->lij")[axis], *sides, precision="highest")
         backward = jnp.where(block.starts[first], 1, dot(ratios[first], transposed))
         return backward, ratios * weights * predicted, pairs * self.transitions
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
-from hdpvi._numerics import dot
+from hdpvi._numerics import padded_dot
 
 
 def recur(
@@ -43,6 +43,6 @@ def fuses(messages: Array) -> bool:
 def step_product(messages: Array, matrix: Array) -> Array:
     """messages @ matrix. A small one is spelled out, so that it joins the rest of its step in one kernel."""
     if not fuses(messages):
-        return dot(messages, matrix)
+        return padded_dot(messages, matrix)
     terms = [messages[:, row, None] * matrix[row] for row in range(len(matrix))]
     return sum(terms[2::2], terms[0]) + sum(terms[1::2])  # Two sums wait half as long on their additions.
