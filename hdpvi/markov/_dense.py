@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from hdpvi.markov._arithmetic import Block, Scaled
 from hdpvi.markov._packed import Expectations, Potentials, assess
-from hdpvi.markov._sweeps import block_rows
+from hdpvi.markov._sweeps import block_rows, scan_loaded
 
 
 def block_length(lanes: int, steps: int, num_states: int) -> int | None:
@@ -30,9 +30,11 @@ def smooth_scaled(potentials: Potentials, values: Array, length: int) -> Expecta
     read = partial(lax.dynamic_slice_in_dim, slice_size=length, axis=1, allow_negative_indices=False)
     write = partial(lax.dynamic_update_slice_in_dim, axis=1, allow_negative_indices=False)
 
-    def filter_block(carry: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
-        (entering, table), (first, starts) = carry, block
-        likelihoods, shifts = chain.likelihoods(read(values, first))
+    def load(block: tuple[Array, Array]) -> tuple[Array, Array]:
+        return chain.likelihoods(read(values, block[0]))
+
+    def filter_block(carry: tuple[Array, Array], block: tuple[Array, Array], loaded: Any) -> tuple[Any, Any]:
+        (entering, table), (first, starts), (likelihoods, shifts) = carry, block, loaded
         filtered, scales = chain.filter(entering, likelihoods, starts, axis=1)
         previous = jnp.concatenate([entering[:, None], filtered[:, :-1]], axis=1)
         return (filtered[:, -1], write(table, previous, first)), (filtered[:, -1:], scales[..., 0], shifts[..., 0])
@@ -46,7 +48,8 @@ def smooth_scaled(potentials: Potentials, values: Array, length: int) -> Expecta
         return (backward, read(table, first - length), table, counts + block_counts), None
 
     flat, counts = jnp.ones((lanes, size), chain.dtype), jnp.zeros((lanes, size, size), float)
-    (_, table), (leaving, scales, shifts) = lax.scan(filter_block, (flat, jnp.zeros_like(values)), (firsts, starts))
+    empty = flat, jnp.zeros_like(values)
+    (_, table), (leaving, scales, shifts) = scan_loaded(filter_block, load, empty, (firsts, starts))
     last = flat, table[:, -length:], table, counts
     _, _, marginals, counts = lax.scan(smooth_block, last, (firsts, starts, leaving), reverse=True)[0]
     scales, shifts = (x.mT.reshape(steps, lanes) for x in (scales, shifts))

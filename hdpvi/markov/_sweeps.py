@@ -5,6 +5,7 @@ at a time, so the filtered messages are the only array of size T x K that a pass
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -64,15 +65,34 @@ def load_block(chain: Arithmetic, load: Load, block: Lanes) -> tuple[Array, Arra
     return chain.likelihoods(jnp.where(block.present[..., None], values, 0))
 
 
+def scan_loaded(run: Callable[[Any, Any, Any], Any], load: Callable[[Any], Any], start: Any, blocks: Any) -> Any:
+    """`lax.scan` of `run(carry, block, load(block))`.
+
+    A recursion keeps only one core busy, so a long scan loads each block while the one before it runs. That
+    compiles `load` twice and wastes its last call, which a short scan would not repay.
+    """
+    if len(jax.tree.leaves(blocks)[0]) < 8:
+        return lax.scan(lambda carry, block: run(carry, block, load(block)), start, blocks)
+
+    def run_and_load(state: tuple[Any, Any], pair: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+        (carry, loaded), (block, following) = state, pair
+        carry, result = run(carry, block, loaded)
+        return (carry, load(following)), result
+
+    first, following = jax.tree.map(lambda x: x[0], blocks), jax.tree.map(lambda x: jnp.roll(x, -1, 0), blocks)
+    (carry, _), results = lax.scan(run_and_load, (start, load(first)), (blocks, following))
+    return carry, results
+
+
 def forward(chain: Arithmetic, load: Load, blocks: Lanes, entering: Array) -> Filtered:
     """Filter, from the (lanes, K) message `entering`."""
 
-    def run_block(entering: Array, block: Lanes) -> tuple[Array, tuple[Array, ...]]:
-        likelihoods, shift = load_block(chain, load, block)
+    def run_block(entering: Array, block: Lanes, loaded: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        likelihoods, shift = loaded
         messages, scales = chain.filter(entering, likelihoods, block.starts[..., None])
         return messages[-1], (entering, messages, scales[..., 0], shift[..., 0])
 
-    entering, messages, scales, shifts = lax.scan(run_block, entering, blocks)[1]
+    entering, messages, scales, shifts = scan_loaded(run_block, partial(load_block, chain, load), entering, blocks)[1]
     return Filtered(entering, messages, jnp.where(blocks.present, chain.log_scale(scales, blocks.starts) + shifts, 0))
 
 

@@ -55,10 +55,12 @@ def test_long_chains_equal_the_textbook_recursion(tolerance, method, spread):
 
 
 @pytest.mark.parametrize(
-    "shape", [(3, 1, 2), (2, 4, 1), (8, 9001, 3), (8, 9000, 3), (90, 500, 30), (17_000, 3, 2)], ids=str
+    "shape",
+    [(3, 1, 2), (2, 4, 1), (8, 9001, 3), (8, 9000, 3), (90, 500, 30), (17_000, 3, 2), (1500, 100, 3), (1500, 101, 3)],
+    ids=str,
 )
 def test_unmasked_batches_equal_the_textbook_recursion(tolerance, shape):
-    """The shapes give one block, blocks that divide the steps and ones that do not, and both kinds of product."""
+    """The shapes give one, few and many blocks, which divide the steps or do not, and both kinds of product."""
     initial, transitions, values = random_chain(10, shape, 2)
     out = markov.forward_backward(initial, transitions, values)
     for index in (0, -1):
@@ -74,6 +76,18 @@ def test_unmasked_chains_equal_enumeration(tolerance, seed, spread, zeros):
     chain = random_chain(seed, (6, 3), spread, zeros)
     for ours, enumerated in zip(markov.forward_backward(*chain), smooth_by_enumeration(*chain), strict=True):
         assert_allclose(ours, enumerated, rtol=tolerance, atol=5 * tolerance)
+
+
+def test_many_blocks_give_the_paths_and_derivatives_of_one(x64):
+    """A batch this large loads its blocks ahead. One of its sequences alone is a single block."""
+    initial, transitions, values = random_chain(11, (1500, 101, 3), zeros=0.01)
+
+    def score(transitions, values):
+        return (markov.forward_backward(initial, transitions, values).marginals[0] ** 2).sum()
+
+    assert_array_equal(markov.viterbi(initial, transitions, values)[0], markov.viterbi(initial, transitions, values[0]))
+    slopes = (jax.grad(score)(transitions, batch) for batch in (values, values[:1]))
+    assert_allclose(*slopes, atol=1e-9, equal_nan=False)
 
 
 def test_methods_give_the_same_paths(x64):
