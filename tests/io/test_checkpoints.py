@@ -26,5 +26,7 @@ def test_a_released_checkpoint_resumes(tmp_path, name):
     saved, reports = Path(__file__).parent / "saved" / f"format-1-{name}.checkpoint", ([], [])
     resumed = FITS[name](checkpoint=shutil.copy(saved, tmp_path), callback=reports[0].append)
     unbroken = FITS[name](callback=reports[1].append)
-    assert len(reports[0]) < len(reports[1])
+    # Compare where each begins. How many laps follow depends on rounding, and so on the CPU.
+    begun = [len(first.cluster_trace if name == "nrm" else first.elbo_trace) for first, *_ in reports]
+    assert begun[0] > begun[1] == 1
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-2, atol=1e-2), resumed.posterior, unbroken.posterior)
