@@ -13,7 +13,7 @@ def dot(a: Any, b: Any) -> Array:
 
 
 def padded_dot(rows: Array, matrix: Array) -> Array:
-    """`dot` with a small matrix. A CPU works in tiles of 32 columns, and a part of one costs more than a whole one."""
+    """`dot` with a small matrix. Some CPUs work in tiles of 32 columns, and take longer over a part of one."""
     width = matrix.shape[1]
     return dot(rows, jnp.pad(matrix, ((0, 0), (0, -width % 32 if width > 24 else 0))))[..., :width]
 
