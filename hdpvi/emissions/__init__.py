@@ -10,6 +10,9 @@ from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._multinomial import Multinomial
 from hdpvi.emissions._poisson import Poisson
+from hdpvi.emissions._shared_gaussian import SharedGaussian
+from hdpvi.emissions._windowed import Windowed
+from hdpvi.emissions._windows import Windows
 
 __all__ = [
     "AutoRegressive",
@@ -21,5 +24,8 @@ __all__ = [
     "Gaussian",
     "Multinomial",
     "Poisson",
+    "SharedGaussian",
+    "Windowed",
+    "Windows",
     "check_family",
 ]

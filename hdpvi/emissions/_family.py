@@ -12,6 +12,7 @@ from jax import Array
 from hdpvi._checks import is_traced
 from hdpvi._numerics import dot, padded_dot
 from hdpvi._struct import Struct
+from hdpvi.data import Sequences
 
 
 class Family(Struct, ABC):
@@ -55,6 +56,10 @@ class Family(Struct, ABC):
     def in_support(self, values: np.ndarray) -> np.ndarray:
         """Which entries of a host array could be observed."""
         return np.ones(values.shape, bool)
+
+    def _modelled(self, data: Sequences) -> Array:
+        """The (N, D) values that this family models: the rows themselves, unless it is `Windowed`."""
+        return data.values
 
     def encode(self, x: Array, history: Array) -> Array:
         """Rows (N, D) and their `history` (N, num_lags, D), latest first, as the (N, E) inputs of `features`.

@@ -72,7 +72,7 @@ class Observations(NamedTuple):
 @partial(jax.jit, static_argnames="dtype")
 def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
     """Encode in the widest float that is enabled, and round the inputs to `dtype`."""
-    x, lags = jnp.asarray(data.values, float), family.num_lags
+    x, lags = jnp.asarray(family._modelled(data), float), family.num_lags
     window = jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
     missing = jnp.isnan(window)
     observed = ~(missing.all((1, 2)) if family.factorizes else missing.any((1, 2))) & (data._step >= lags)

@@ -56,11 +56,11 @@ class Regression(Family):
         if self.num_lags:
             lagged = (history - prior.center).reshape(len(x), -1)
             residual -= dot(lagged, prior.coefficients.T)
-            parts.append(dot(lagged, _whitener(prior.precision).T))
-        return jnp.concatenate([*parts, dot(residual, _whitener(prior.scale).T)], axis=1)
+            parts.append(dot(lagged, whitener(prior.precision).T))
+        return jnp.concatenate([*parts, dot(residual, whitener(prior.scale).T)], axis=1)
 
     def log_base(self, x: Array) -> Array:
-        return jnp.full(len(x), jnp.log(jnp.diag(_whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
+        return jnp.full(len(x), jnp.log(jnp.diag(whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
 
     def features(self, inputs: Array) -> Array:
         size = inputs.shape[1]
@@ -127,7 +127,7 @@ class Regression(Family):
         slopes = dot(root, dot(covariance, form[-size:, :-size]))
         coefficients, intercept = prior.coefficients, prior.center + slopes[:, 0]
         if self.num_lags:
-            coefficients = coefficients + dot(slopes[:, 1:], _whitener(prior.precision))
+            coefficients = coefficients + dot(slopes[:, 1:], whitener(prior.precision))
             intercept -= dot(coefficients, jnp.tile(prior.center, self.num_lags))
         return coefficients, intercept, dot(root, dot(covariance, root.T))
 
@@ -138,8 +138,8 @@ class Regression(Family):
         return triangle[np.maximum(index, index.T)]
 
     def _whitened_jitter(self) -> Array:
-        whitener = _whitener(self._prior.scale)
-        return dot(whitener, dot(self._prior.jitter, whitener.T))
+        root = whitener(self._prior.scale)
+        return dot(root, dot(self._prior.jitter, root.T))
 
     def _factor(self, statistics: Array, extra_jitter: int = 0) -> Array:
         """The Cholesky factor of the prior plus the second moments of v."""
@@ -158,6 +158,6 @@ class Regression(Family):
         return (jnp.diag(jnp.diag(form)) / 2 - form)[np.triu_indices(len(form))].at[0].add(constant)
 
 
-def _whitener(covariance: Any) -> Array:
+def whitener(covariance: Any) -> Array:
     """The inverse of the lower Cholesky factor."""
     return solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(len(covariance)), lower=True)

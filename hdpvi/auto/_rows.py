@@ -1,0 +1,146 @@
+"""The sticky HDP-HMM of a plan, fitted and decoded row by row. Everything here runs in 64-bit mode."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hdpvi import hdp, hmm
+from hdpvi._compile import driver_jit
+from hdpvi._precision import to_host
+from hdpvi.auto import _visits
+from hdpvi.auto._plan import Plan
+from hdpvi.data import Sequences
+from hdpvi.data._batches import pad
+from hdpvi.emissions import SharedGaussian, Windowed, Windows
+from hdpvi.hmm._engine import resized, trimmed
+
+MOST_LAPS = 30
+TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
+SHORTEST_PADDING, LONGEST_PADDING = 4096, 65536  # steps
+
+
+class Fitted(NamedTuple):
+    result: hmm.Result
+    labels: np.ndarray  # (B, T)
+    probabilities: np.ndarray  # (B, T, K)
+    temperature: float  # rows that count as one observation
+
+
+def fit(plan: Plan, data: Sequences, report: Callable[[int, float], None]) -> Fitted:
+    """Laps from the plan's states. Any that end up unused, or too alike, are dropped or merged, and laps go on."""
+    features = _features(plan.windows, padded(data))
+    model, statistics = _start(plan, len(data.values))
+    while True:
+        posterior, statistics, trace, converged = _laps(model, statistics, features, plan.block, report)
+        labels = _cropped(_viterbi(model, posterior, features), data)
+        groups = _regrouped(plan, labels, statistics, model.family)
+        if np.array_equal(groups, np.eye(len(groups))):
+            break
+        rows = np.pad(groups, (1, 0))
+        rows[0, 0] = 1
+        statistics = hmm.Statistics(rows @ statistics.counts @ groups.T, groups @ statistics.emissions)
+    probabilities = _cropped(_marginals(model, posterior, features), data)[..., : len(groups)].copy()
+    whole = model.replace(family=Windowed(plan.windows, model.family))
+    result = hmm.Result(whole, trimmed(posterior), np.array(trace), converged)
+    return Fitted(result, labels, probabilities, _temperature(plan, model.family, features, statistics))
+
+
+def decode(result: hmm.Result, data: Sequences) -> np.ndarray:
+    """`hmm.viterbi`, on padded data so that a new length seldom compiles."""
+    family = result.model.family
+    assert isinstance(family, Windowed)
+    features = _features(family.windows, padded(data))
+    return _cropped(_viterbi(result.model.replace(family=family.family), result.posterior, features), data)
+
+
+def padded(data: Sequences) -> Sequences:
+    """The data with missing rows that no sequence holds, up to one of a few lengths. There is at least one."""
+    steps, lanes = data._lanes.shape
+    room = SHORTEST_PADDING >> 2 * (lanes > 1)
+    while room <= steps:
+        room = 4 * room if room < LONGEST_PADDING else room + LONGEST_PADDING
+    return pad(data, np.array([room, lanes]), len(data))
+
+
+def _start(plan: Plan, num_rows: int) -> tuple[hmm.HDPHMM, hmm.Statistics]:
+    """The model, and a guess at its statistics.
+
+    A change of state costs the chain about log(visit x K) nats. The variance is the one at which that many nats are
+    the plan's penalty for a change, which tempers the likelihood. With alpha = K, the prior is worth about one
+    transition between each pair of states, so a new recording may visit them in a new order.
+    """
+    (num_states, size), visit = plan.means.shape, max(plan.visit, 2.0)
+    variance = plan.change_penalty / (2 * np.log(visit * num_states))
+    spread = (plan.means**2).sum(1).mean() + variance / visit
+    family = SharedGaussian(np.zeros(size), variance / spread, variance)
+    model = hmm.HDPHMM(family, alpha=num_states, kappa=num_states * visit, gamma=num_states)
+    sizes = plan.shares * num_rows
+    counts = np.vstack([plan.shares, np.diag(sizes) + np.outer(sizes / visit, plan.shares)])
+    return model, hmm.Statistics(counts, sizes[:, None] * np.c_[np.ones(num_states), plan.means / np.sqrt(variance)])
+
+
+def _laps(
+    model: hmm.HDPHMM, guess: hmm.Statistics, features: Sequences, block: int, report: Callable[[int, float], None]
+) -> tuple[hmm.Posterior, hmm.Statistics, list[float], bool]:
+    """The posterior, the statistics of its best q(z), the ELBO after each lap, and whether it converged."""
+    num_states, room = len(guess.emissions), features.values.shape[1]
+    sticks, statistics, trace = hdp.Sticks(*np.zeros((2, room))), resized(guess, room), list[float]()
+    threshold = TOLERANCE * np.sum(features.lengths) / block
+    while len(trace) < MOST_LAPS and not (converged := len(trace) > 1 and trace[-1] - trace[-2] <= threshold):
+        posterior = _global_step(model, hmm.Posterior(sticks, None, None, np.int32(num_states)), statistics)
+        sticks, statistics = to_host(posterior.sticks), resized(_local_step(model, posterior, features), room)
+        trace.append(float(_elbo(model, posterior, statistics)))
+        report(num_states, trace[-1])
+    return posterior, resized(statistics, num_states), trace, converged
+
+
+def _regrouped(plan: Plan, labels: np.ndarray, statistics: hmm.Statistics, family: SharedGaussian) -> np.ndarray:
+    """(new K, K) which states make up each new one, by the plan's rule. A state with no rows is in none."""
+    _, starts, stops, states = runs_of(labels)
+    lengths, num_states = (stops - starts).astype(float), len(statistics.emissions)
+    sizes, squares = np.bincount(states, lengths, num_states), np.bincount(states, lengths**2, num_states)
+    used = np.flatnonzero(sizes)
+    # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
+    visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
+    merged = _visits.merge(_means(family, statistics)[used], sizes[used], visits, plan.merge_penalty)
+    if len(used) == num_states == merged.max() + 1:
+        return np.eye(num_states)
+    groups = np.zeros((merged.max() + 1, num_states))
+    groups[merged, used] = 1
+    return groups
+
+
+def runs_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The sequence, start, stop and state of each run of equal (B, T) labels, leaving out the padding."""
+    changes = np.diff(labels, axis=1, prepend=-1, append=-1) != 0
+    sequences, starts = np.nonzero(changes[:, :-1] & (labels >= 0))
+    stops = np.nonzero(changes[:, 1:] & (labels >= 0))[1] + 1
+    return sequences, starts, stops, labels[sequences, starts]
+
+
+def _means(family: SharedGaussian, statistics: hmm.Statistics) -> np.ndarray:
+    counts, sums = np.split(statistics.emissions, [1], axis=1)
+    return np.sqrt(family.covariance[0, 0]) * sums / np.maximum(counts, 1e-9)
+
+
+def _temperature(plan: Plan, family: SharedGaussian, features: Sequences, statistics: hmm.Statistics) -> float:
+    """The model's variance over that of the rows within a state, along the axes that are in use."""
+    sizes, axes = statistics.emissions[:, 0], plan.windows.projection.any(0).sum()
+    within = np.nansum(np.square(features.values), dtype=float) - sizes @ (_means(family, statistics) ** 2).sum(1)
+    return float(family.covariance[0, 0] * axes * sizes.sum() / within) if within > 0 else 1.0
+
+
+def _cropped(per_step: Array, data: Sequences) -> np.ndarray:
+    return np.array(np.asarray(per_step)[:, : data.max_length])
+
+
+@driver_jit()
+def _features(windows: Windows, data: Sequences) -> Sequences:
+    return windows(data)
+
+
+_local_step, _global_step, _elbo, _viterbi, _marginals = map(
+    driver_jit(), (hmm.local_step, hmm.global_step, hmm.elbo, hmm.viterbi, hmm.marginals)
+)

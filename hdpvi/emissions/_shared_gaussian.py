@@ -1,0 +1,109 @@
+"""Gaussian observations whose states differ only in their means."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import matrix, real
+from hdpvi._numerics import dot
+from hdpvi.emissions._family import Family
+from hdpvi.emissions._regression import whitener
+from hdpvi.emissions._spread import measure
+
+RIDGE = 1e-3  # The share of each column's noise that is taken as independent, so that collinear columns are usable.
+
+
+class SharedGaussian(Family, saved_as="emissions.SharedGaussian"):
+    """x ~ Normal(mu, covariance), with one known covariance for all states.
+
+    The prior is mu ~ Normal(mean, covariance / mean_precision). A state costs D numbers and not D^2, so this suits
+    many columns. A row with any NaN counts as unobserved, with a warning.
+
+    Multiplying the covariance by t raises every likelihood to the power 1 / t, up to a factor that all states share.
+    That is a tempered posterior (Miller and Dunson, 2019), in which t rows count as one: see `tempered`.
+
+    >>> SharedGaussian(mean=[0, 0], mean_precision=0.1, covariance=2.0).tempered(10).covariance.tolist()
+    [[20.0, 0.0], [0.0, 20.0]]
+    """
+
+    mean: Any
+    mean_precision: Any
+    covariance: Any
+
+    def __post_init__(self) -> None:
+        mean = real("mean", self.mean, ndim=1)
+        size = (np.shape(mean) or np.shape(self.covariance) or (1,))[0]
+        if not size:
+            raise ValueError("mean must have an entry for each column, but it is empty")
+        self._set(mean=mean * np.ones(size))
+        self._set(mean_precision=real("mean_precision", self.mean_precision, above=0))
+        self._set(covariance=matrix("covariance", self.covariance, size))
+
+    @classmethod
+    def from_data(cls, data: Any) -> Self:
+        """A weak prior: centred on the data, with the covariance taken from the steps between neighbouring rows."""
+        spread = measure(data)
+        steps = np.nan_to_num(spread.steps)
+        lengths = np.sqrt((steps**2).sum(0))
+        directions = steps / np.where(lengths > 0, lengths, 1)
+        correlation = (1 - RIDGE) * directions.T @ directions
+        np.fill_diagonal(correlation, 1)
+        deviation = np.sqrt(spread.noise)
+        return cls(spread.mean, spread.mean_precision, correlation * np.outer(deviation, deviation))
+
+    def tempered(self, temperature: Any) -> Self:
+        """The family in which `temperature` rows weigh as much as one does here. The prior on the means is the same."""
+        temperature = real("temperature", temperature, above=0)
+        return self.replace(covariance=self.covariance * temperature, mean_precision=self.mean_precision * temperature)
+
+    @property
+    def num_columns(self) -> int:
+        return np.shape(self.covariance)[-1]
+
+    def encode(self, x: Array, history: Array) -> Array:
+        return dot(x - self.mean, whitener(self.covariance).T)
+
+    def log_base(self, x: Array) -> Array:
+        root = whitener(self.covariance)
+        squares = (dot(x - self.mean, root.T) ** 2).sum(1)
+        return jnp.log(jnp.diag(root) / np.sqrt(2 * np.pi)).sum() - squares / 2
+
+    def features(self, inputs: Array) -> Array:
+        return jnp.pad(inputs, ((0, 0), (1, 0)), constant_values=1)
+
+    def log_evidence(self, statistics: Array) -> Array:
+        mean, precision = self._posterior(statistics)
+        return (precision * (mean**2).sum() + len(mean) * jnp.log(self.mean_precision / precision)) / 2
+
+    def predictor(self, statistics: Array) -> tuple[Array, Array]:
+        return self._posterior(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        mean, precision = predictor
+        distances = ((inputs - mean) ** 2).sum(1) * precision / (precision + 1)
+        return ((inputs**2).sum(1) - distances - len(mean) * jnp.log1p(1 / precision)) / 2
+
+    def sample_weights(self, key: Array, statistics: Array) -> Array:
+        mean, precision = self._posterior(statistics)
+        return _weights(mean + jax.random.normal(key, mean.shape, mean.dtype) / jnp.sqrt(precision))
+
+    def mean_weights(self, statistics: Array) -> Array:
+        return _weights(self._posterior(statistics)[0])
+
+    def parameters(self, weights: Array) -> dict[str, Array]:
+        return {"mean": self.mean + dot(jnp.linalg.cholesky(self.covariance), weights[1:])}
+
+    def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
+        return jax.random.multivariate_normal(key, parameters["mean"], jnp.asarray(self.covariance))
+
+    def _posterior(self, statistics: Array) -> tuple[Array, Array]:
+        """The mean and precision of mu, in units where the prior mean is zero and the covariance the identity."""
+        precision = self.mean_precision + statistics[0]
+        return statistics[1:] / precision, precision
+
+
+def _weights(mean: Array) -> Array:
+    return jnp.append(-(mean**2).sum() / 2, mean)

@@ -1,0 +1,227 @@
+"""Features that describe each row by the stretch of signal around it.
+
+A *view* runs a few filters along every column, with their taps a fixed number of rows apart (its dilation). Each
+response r then passes through ramps between quantiles q_0 < ... < q_Q of that response:
+
+    feature_j = clip((r - q_j) / (q_(j+1) - q_j), 0, 1)
+
+So the mean of the features over a stretch is a smoothed distribution function of the responses there. It forgets the
+phase of a rhythm and keeps its shape, and no wild value can move it far. Random filters at several dilations are
+from Dempster, Petitjean and Webb's ROCKET (2020).
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._checks import count, is_traced, random_key, real
+from hdpvi._numerics import dot
+from hdpvi._precision import precisely
+from hdpvi._struct import Struct, static
+from hdpvi.data import Sequences
+from hdpvi.data._sequences import read_sequences
+from hdpvi.emissions._spread import concrete_sequences
+
+NUM_TAPS = 9
+QUANTILES = (0.01, 0.12, 0.3, 0.5, 0.7, 0.88, 0.99)
+FEWEST_FILTERS, MOST_FILTERS = 48, 128  # in a view, over all columns
+FILTERS_PER_COLUMN = 8  # where those two allow it
+QUANTILE_ROWS = 4096  # The quantiles are those of this many rows.
+NARROWEST_RAMP = 1e-5  # of a column's range: tied quantiles make a step, which must be wider than float32's rounding
+FARTHEST = 1e6  # Values are cut to this many ranges from their median, so that a fill value cannot overflow float32.
+LONGEST_BRIDGE = 8  # Gaps of up to this many rows are interpolated, or scattered ones would spoil every window.
+CHUNK_CELLS = 2**18  # features that are computed at once: a megabyte, which stays in the cache
+
+
+class View(Struct, saved_as="emissions.Windows.View"):
+    """M filters of L taps, `dilation` rows apart, and the ramps of their responses on each of D columns.
+
+    Attributes:
+        filters: (L, M). One filter of one tap is the row's own level.
+        knots: (Q + 1, D, M) where the ramps begin and end.
+    """
+
+    filters: Any
+    knots: Any
+    dilation: int = static()
+
+    @property
+    def reach(self) -> int:
+        """How many rows a window extends to either side."""
+        return len(self.filters) // 2 * self.dilation
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(Q, D, M), the layout of one row's features."""
+        num_knots, num_columns, num_filters = np.shape(self.knots)
+        return num_knots - 1, num_columns, num_filters
+
+    def taps(self, data: Sequences, rows: Any) -> Any:
+        """(n, L, D) the windows around `rows`, NaN where they leave their sequence. NumPy data give a NumPy array."""
+        xp = np if isinstance(data.values, np.ndarray) else jnp
+        places = rows[:, None] + np.arange(-self.reach, self.reach + 1, self.dilation)
+        step, length = data._step[rows], data.lengths[data._sequence[rows]]
+        inside = (step >= self.reach) & (step + self.reach < length)
+        return xp.where(inside[:, None, None], data.values[xp.clip(places, 0, len(data.values) - 1)], np.nan)
+
+
+def ramps(filters: Array, knots: Array, taps: Array) -> tuple[Array, Array]:
+    """The (n, Q, D, M) features of (n, L, D) windows, and (n, D) which windows are whole. The others give zeros."""
+    whole = ~jnp.isnan(taps).any(1)
+    taps = jnp.where(whole[:, None], taps, 0)
+    responses = jnp.einsum("nld,lm->ndm", taps, filters, precision="highest")
+    slopes = whole[:, None, :, None] / jnp.diff(knots, axis=0)
+    return jnp.clip((responses[:, None] - knots[:-1]) * slopes, 0, 1), whole
+
+
+class Windows(Struct, saved_as="emissions.Windows"):
+    """A pure function from rows to features of the windows around them. Build one with `from_data`.
+
+    Calling it gives `Sequences` of the same lengths. Gaps of up to 8 rows are interpolated. A row whose window
+    leaves its sequence, or meets a longer gap in every column, is all NaN: a step with no observation. Where only
+    some columns are missing, their features take their `mean`.
+
+    Attributes:
+        center: (D,) and
+        spread: (D,) standardise the columns.
+        views: the rows' own levels first, then one view for each dilation.
+        mean: (F,) is subtracted from the features.
+        projection: (F, P) multiplies them after that, or None.
+
+    >>> x = np.sin(np.arange(500.0))
+    >>> Windows.from_data(jax.random.key(0), x, dilations=(1, 2))(x)
+    Sequences(1 sequences, 500 rows in all, 582 columns)
+    """
+
+    center: Any
+    spread: Any
+    views: tuple[View, ...]
+    mean: Any
+    projection: Any = None
+
+    @classmethod
+    def from_data(cls, key: Array, data: Any, dilations: Sequence[int] = (1, 2, 4)) -> Self:
+        """Random filters that sum to zero, with ramps at the quantiles of their responses to `data`.
+
+        A window at dilation d spans 8 d + 1 rows. With no dilations, the features are of each row's level alone.
+        """
+        data, rng = concrete_sequences(data), np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+        dilations = [count("dilations", dilation) for dilation in dilations]
+        num_rows, num_columns = data.values.shape
+        rows = rng.choice(num_rows, min(num_rows, QUANTILE_ROWS), replace=False)
+        center, spread = np.array([_location(column, rows) for column in np.asarray(data.values).T]).T
+        standard = cls(center, spread, (), None).standardized(data)
+
+        def view(filters: np.ndarray, dilation: int) -> View:
+            taps = View(filters, None, dilation).taps(standard, rows)
+            knots = np.stack([_knots(column, filters) for column in np.moveaxis(taps, 2, 0)], axis=1)
+            return View(filters.astype(np.float32), knots.astype(np.float32), dilation)
+
+        views = [view(np.ones((1, 1)), 1)]
+        total = np.clip(FILTERS_PER_COLUMN * num_columns, FEWEST_FILTERS, MOST_FILTERS)
+        for dilation in dilations:
+            filters = rng.normal(size=(NUM_TAPS, -(-total // num_columns)))
+            views.append(view(filters - filters.mean(0), dilation))
+        # A ramp's mean is about the share of rows above its middle.
+        shares = 1 - np.convolve(QUANTILES, [0.5, 0.5], "valid")
+        mean = np.concatenate([np.broadcast_to(shares[:, None, None], view.shape).ravel() for view in views])
+        return cls(center, spread, tuple(views), mean)
+
+    def projected(self, projection: Any) -> Self:
+        """The windows whose features are these ones times the matrix `projection`, which has a row for each."""
+        projection = real("projection", projection, ndim=2)
+        if np.ndim(projection) != 2 or len(projection) != self.num_features:
+            raise ValueError(f"projection must have shape ({self.num_features}, P), got {np.shape(projection)}")
+        return self.replace(projection=projection if self.projection is None else self.projection @ projection)
+
+    @property
+    def num_columns(self) -> int:
+        return len(self.center)
+
+    @property
+    def num_features(self) -> int:
+        return len(self.mean) if self.projection is None else np.shape(self.projection)[1]
+
+    @property
+    def width(self) -> int:
+        """The rows in the widest window."""
+        return 2 * max(view.reach for view in self.views) + 1
+
+    def __repr__(self) -> str:
+        return f"Windows({self.num_columns} columns, up to {self.width} rows, {self.num_features} features)"
+
+    def __call__(self, data: Any) -> Sequences:
+        data = read_sequences(data)
+        if data.values.shape[1] != self.num_columns:
+            raise ValueError(f"the data have {data.values.shape[1]} columns, but the windows are for {self.num_columns}")
+        return data.replace(values=precisely(_features, self, data))
+
+    def standardized(self, data: Sequences) -> Sequences:
+        """The data as the views read them: in float32, about zero, and with short gaps bridged."""
+        xp = jnp if is_traced(self, data) else np
+        values = xp.clip((xp.asarray(data.values) - self.center) / self.spread, -FARTHEST, FARTHEST).astype(np.float32)
+        if xp is jnp:
+            return jax.tree.map(jnp.asarray, data.replace(values=_bridged(values, data._sequence)))
+        values = np.asarray(_bridged(values, data._sequence)) if np.isnan(values).any() else values
+        return jax.tree.map(np.asarray, data.replace(values=values))
+
+
+def _location(column: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """The median of a column at `rows`, and the range of its ramps."""
+    values = column[rows] if not np.isnan(column[rows]).all() else column
+    low, middle, high = np.nanquantile(values.astype(np.float64), [QUANTILES[0], 0.5, QUANTILES[-1]])
+    if high == low:  # Nearly constant: any other value is a rare event, and the nearest of them sets the unit.
+        distances = np.abs(column - middle)
+        return middle, distances[distances > 0].min() if (distances > 0).any() else 1.0
+    return middle, high - low
+
+
+def _knots(taps: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """(Q + 1, M) rising quantiles of the responses to one column's (n, L) windows."""
+    taps = taps[~np.isnan(taps).any(1)]
+    responses = np.sort(filters.T @ taps.T) if len(taps) else np.zeros((filters.shape[1], 1))
+    quantiles = responses[:, np.round(np.multiply(QUANTILES, responses.shape[1] - 1)).astype(int)].T
+    places = np.arange(len(QUANTILES)) - len(QUANTILES) // 2
+    # Tied knots part on either side of their value, by more than float32 resolves there.
+    return quantiles + NARROWEST_RAMP * places[:, None] * np.maximum(np.abs(quantiles).max(0), 1)
+
+
+@jax.jit
+def _bridged(values: Array, sequence: Array) -> Array:
+    """(N, D) values, with straight lines across the short gaps inside a sequence."""
+    row, present = jnp.arange(len(values), dtype=jnp.int32)[:, None], ~jnp.isnan(values)
+    before = lax.cummax(jnp.where(present, row, 0))
+    after = lax.cummin(jnp.where(present, row, len(values) - 1), reverse=True)
+    first, last = (jnp.take_along_axis(values, end, 0) for end in (before, after))
+    usable = (after - before <= LONGEST_BRIDGE + 1) & (sequence[before] == sequence[after])
+    usable &= ~jnp.isnan(first) & ~jnp.isnan(last)
+    first, last = jnp.where(usable, first, 0), jnp.where(usable, last, 0)
+    share = ((row - before) / jnp.maximum(after - before, 1)).astype(values.dtype)
+    return jnp.where(usable, first + share * (last - first), jnp.nan)
+
+
+@jax.jit
+def _features(windows: Windows, data: Sequences) -> Array:
+    """(N, P) float32 features, a chunk of rows at a time, so that memory follows P and not F."""
+    data, num_rows = windows.standardized(data), len(data.values)
+    edges = np.cumsum([np.prod(view.shape) for view in windows.views])[:-1]
+    means = jnp.split(windows.mean.astype(np.float32), edges)
+    matrices = None if windows.projection is None else jnp.split(windows.projection.astype(np.float32), edges)
+
+    def describe(rows: Array) -> Array:
+        parts, observed = [], jnp.ones(len(rows), bool)
+        for view, mean in zip(windows.views, means, strict=True):
+            features, whole = ramps(view.filters, view.knots, view.taps(data, rows))
+            parts.append((features - whole[:, None, :, None] * mean.reshape(view.shape)).reshape(len(rows), -1))
+            # A sequence that is shorter than this view's window is described by the other views.
+            observed &= whole.any(1) | (data.lengths[data._sequence[rows]] <= 2 * view.reach)
+        joined = jnp.hstack(parts) if matrices is None else sum(map(dot, parts, matrices))
+        return jnp.where(observed[:, None], joined, jnp.nan)
+
+    chunk = min(num_rows, max(1, CHUNK_CELLS // max(int(np.prod(view.shape)) for view in windows.views)))
+    rows = jnp.minimum(jnp.arange(-(-num_rows // chunk) * chunk, dtype=jnp.int32), num_rows - 1)
+    return lax.map(describe, rows.reshape(-1, chunk)).reshape(len(rows), -1)[:num_rows]
