@@ -123,7 +123,7 @@ def summarize(rows: list[Row], spread: str | None = None, **labels: Any) -> Row:
 
 def machine() -> Row:
     versions = {dist.name: dist.version for dist in metadata.distributions()}
-    packages = ("hdpvi", "jax", "numpy", "numpyro", "dynamax", "hmmlearn")
+    packages = ("hdpvi", "jax", "numpy", "numpyro", "dynamax", "hmmlearn", "claspy")
     return {"device": jax.devices()[0].device_kind, "cores": os.cpu_count(), "python": platform.python_version()} | {
         name: versions[name] for name in packages if name in versions
     }

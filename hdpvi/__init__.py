@@ -8,6 +8,7 @@ from hdpvi._version import __version__
 if TYPE_CHECKING:
     from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
     from hdpvi._monitor import Checkpoint
+    from hdpvi.auto import Segmentation, segment
     from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
 
@@ -16,6 +17,7 @@ __all__ = [
     "Checkpoint",
     "Documents",
     "Graph",
+    "Segmentation",
     "Sequences",
     "__version__",
     "as_sequences",
@@ -33,6 +35,7 @@ __all__ = [
     "nrm",
     "plot",
     "save",
+    "segment",
 ]
 
 _HOMES = {
@@ -40,10 +43,12 @@ _HOMES = {
     "Checkpoint": "_monitor",
     "Documents": "data",
     "Graph": "data",
+    "Segmentation": "auto",
     "Sequences": "data",
     "as_sequences": "data",
     "load": "io",
     "save": "io",
+    "segment": "auto",
 }
 
 

@@ -70,11 +70,14 @@ class Monitor:
             )
         return content["progress"]
 
+    def show(self, status: str, steps: int = 1) -> None:
+        self.bar.set_postfix_str(status, refresh=not steps)
+        self.bar.update(steps)
+
     def report(self, status: str, result: Callable[[], Any], progress: Callable[[], Any], steps: int = 1) -> None:
         """`result` must stay valid after later steps; `progress` is only called now."""
         self.latest = result
-        self.bar.set_postfix_str(status, refresh=False)
-        self.bar.update(steps)
+        self.show(status, steps)
         if self.checkpoint and time.monotonic() - self.written >= self.checkpoint.seconds:
             self.write(result, progress)
         if self.callback is not None:

@@ -5,6 +5,10 @@ from typing import Any
 MAX_ROWS = 30
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def table(index: str, columns: dict[str, tuple[Any, str]]) -> str:
     """Right-aligned columns of (values, format), numbered under `index`. Text is left-aligned; long tables are cut."""
     size = len(next(iter(columns.values()))[0])

@@ -1,0 +1,6 @@
+"""Calls that choose the model from the data, for people with a question and no model in mind."""
+
+from hdpvi.auto._segment import segment
+from hdpvi.auto._segmentation import Segmentation
+
+__all__ = ["Segmentation", "segment"]

@@ -128,12 +128,17 @@ def _paired(blocks: Blocks) -> Blocks:
     return Blocks(2 * blocks.length, blocks.first_rows[second - 1], blocks.runs[second], sums, seen, True)
 
 
+def moving_means(values: np.ndarray, width: int) -> np.ndarray:
+    """The mean of each stretch of `width` blocks."""
+    size = max(len(values) - width + 1, 0)
+    return sum((values[shift : shift + size] for shift in range(1, width)), values[:size]) / width
+
+
 def neighbours(values: np.ndarray, runs: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The means of the `width` blocks before and after each place within a run, and those places."""
     places = np.arange(width, len(values) - width + 1)
     places = places[runs[places - width] == runs[places + width - 1]]
-    size = max(len(values) - width + 1, 0)
-    means = sum(values[shift : shift + size] for shift in range(width)) / width
+    means = moving_means(values, width)
     return means[places - width], means[places], places
 
 

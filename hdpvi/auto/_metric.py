@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from hdpvi.auto._blocks import contrasts, neighbours
+from hdpvi.auto._blocks import contrasts, moving_means
 from hdpvi.auto._scale import NOISE_STRETCHES, TINY
 
 MOST_AXES = 160  # principal axes of the blocks that are kept
 SHRINKAGE = 0.01  # of the whole noise, added in every direction: few blocks cannot fix a covariance of many axes
-PENALTY = 2.6
+VISIT_BLOCKS = 16  # The signal is measured as the spread of the means of this many blocks, about one visit.
+# These two were chosen on labelled recordings; `python -m bench regimes.left_out` checks them.
+PENALTY = 0.89
 SIGNAL_SHARE = 0.8
-DECODE = 2.5
-DSHARE = 0.0
-SURPRISE = 6.0  # nats. Noise alone passes the significance threshold with a probability below exp(-SURPRISE).
+SURPRISE = 4.0  # nats. Noise alone passes the threshold of significance with a probability below exp(-SURPRISE).
+QUIETEST = 1e-4  # of the signal: the least noise that is believed, for recordings that have none
 
 
 class Metric(NamedTuple):
@@ -23,21 +24,22 @@ class Metric(NamedTuple):
     Attributes:
         points: (n, A) the blocks, which are their (n, F) features times
         axes: (F, A).
-        state_penalty: the sum of squares that must be explained for two stretches to be different regimes.
-        change_penalty: what must be explained for a change between regimes that are already known.
+        penalty: the sum of squares that a cut between two stretches must explain for them to be different regimes.
     """
 
     points: np.ndarray
     axes: np.ndarray
-    state_penalty: float
-    change_penalty: float
+    penalty: float
 
 
 def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metric:
-    """The metric for centred (n, F) `features` with (F,) `weights` on their squares."""
+    """The metric for centred (n, F) `features` with (F,) `weights` on their squares.
+
+    The noise covariance is that of the differences between neighbouring blocks, most of which lie in one regime.
+    """
     used = np.flatnonzero(weights * features.any(0))
     if not len(used) or not len(contrasts(runs, runs, max(NOISE_STRETCHES))):
-        return Metric(np.zeros((len(runs), 1)), np.zeros((len(weights), 1)), 1.0, 1.0)
+        return Metric(np.zeros((len(runs), 1)), np.zeros((len(weights), 1)), 1.0)
     roots = np.sqrt(weights[used]).astype(np.float32)
     weighted = features[:, used] * roots
     principal = _principal_axes(weighted)
@@ -50,7 +52,7 @@ def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metr
     points = points @ whitening
     axes = np.zeros((len(weights), points.shape[1]))
     axes[used] = roots[:, None] * (principal @ whitening)
-    return Metric(points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk))
+    return Metric(points, axes, _penalty(points, runs, np.maximum(variances, 0) / shrunk))
 
 
 def _principal_axes(rows: np.ndarray) -> np.ndarray:
@@ -63,15 +65,28 @@ def _principal_axes(rows: np.ndarray) -> np.ndarray:
     return rows.T @ (vectors / np.sqrt(squares[kept], dtype=np.float32)) if wide else vectors
 
 
-def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> tuple[float, float]:
-    typical = np.median((contrasts(points, runs, 2) ** 2).sum(1))
-    before, after, _ = neighbours(points, runs, 2)
-    stretches = (before + after) / 2
-    spread = 4 * (stretches**2).sum(1).mean() / max(1 - 4 / len(points), 0.5)
-    typical = max(typical, 1e-3 * spread, TINY)
+def _penalty(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> float:
+    """PENALTY x noise^(1 - SIGNAL_SHARE) x signal^SIGNAL_SHARE, and at least what is significant.
+
+    A real regime is never quite steady, so a test against the noise alone would cut it up. People mark the changes
+    that are large beside the others, and so the penalty mostly follows the signal.
+    """
+    width = min(VISIT_BLOCKS, len(points) // 2)
+    signal = width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points))
+    # A rhythm cancels better in longer stretches, and changes of regime spoil fewer of the short ones.
+    squares = [(contrasts(points, runs, stretch) ** 2).sum(1) for stretch in (2, 4)]
+    noises = [max(np.median(each), QUIETEST * signal, TINY) for each in squares if len(each)]
+    usual = PENALTY * noises[0] * (signal / noises[0]) ** SIGNAL_SHARE
+    return float(max(usual, min(noises) * _significant(spectrum)))
+
+
+def _significant(spectrum: np.ndarray) -> float:
+    """What the squared length of Gaussian noise with these variances seldom exceeds, as a multiple of its median.
+
+    For shares a that sum to one, P(sum a_i z_i^2 > 1 + 2 sqrt(x sum a_i^2) + 2 x max a_i) < exp(-x), by Laurent and
+    Massart (2000). The median is Wilson and Hilferty's, at 1 / sum a_i^2 degrees of freedom.
+    """
     shares = spectrum / (spectrum.sum() + TINY)
     concentration = (shares**2).sum()
-    mean = typical / (1 - 2 * concentration / 9) ** 3
-    significant = mean * (1 + 2 * np.sqrt(SURPRISE * concentration) + 2 * SURPRISE * shares.max())
-    state = PENALTY * typical * (spread / typical) ** SIGNAL_SHARE
-    return max(state, significant), max(DECODE * typical * (spread / typical) ** DSHARE, significant)
+    bound = 1 + 2 * np.sqrt(SURPRISE * concentration) + 2 * SURPRISE * shares.max()
+    return float(bound / (1 - 2 * concentration / 9) ** 3)

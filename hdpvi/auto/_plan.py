@@ -14,9 +14,13 @@ from hdpvi.emissions._windows import NUM_TAPS
 DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut
 SHORTEST_RUN = 8  # blocks that a sequence must hold to say anything of a scale
-BLOCKS_PER_VISIT = 16  # turns `duration` into a length of block
-MERGING = 0.85  # of the penalty: merged visits are not next to each other, so no choice of cut has flattered their gap
+BLOCKS_PER_VISIT = 12  # turns the length of a visit into that of a block
+FITTING_VISITS = 10, 28  # blocks. A scale at which the visits are shorter or longer is corrected,
+CORRECTIONS = 2  # up to this many times.
 NEGLIGIBLE = 0.02  # A view with a smaller share of the weighted variance is dropped, and its windows with it.
+WANDER_BLOCKS = 8  # How far a state's rows stray from its mean is measured over stretches this long,
+WANDER_PENALTY = 2.5  # and a change of state must explain this many times as much as they usually do.
+CHANGE_PENALTIES = 1e-3, 0.7  # its limits, as shares of the metric's penalty: the cuts that were made must stay worth it
 
 
 class Plan(NamedTuple):
@@ -28,8 +32,9 @@ class Plan(NamedTuple):
         means: (K, P).
         shares: (K,) of the rows.
         visit: the mean length of a visit, in rows.
-        merge_penalty: and
-        change_penalty: sums of squares over rows; see `_metric.Metric`.
+        telling_visit: the same, weighted by what each explains. Rare bursts in a long calm make it short.
+        state_penalty: the sum of squares, over rows, that makes two stretches different states.
+        change_penalty: the smaller one that a change between known states must explain.
         gradual: (D,) the columns whose levels were left out.
     """
 
@@ -38,23 +43,64 @@ class Plan(NamedTuple):
     means: np.ndarray
     shares: np.ndarray
     visit: float
-    merge_penalty: float
+    telling_visit: float
+    state_penalty: float
     change_penalty: float
     gradual: np.ndarray
+
+    @property
+    def duration(self) -> int:
+        """The `duration` that asks for this length of block."""
+        return BLOCKS_PER_VISIT * self.block
 
 
 def plan(key: Array, data: Sequences, duration: float | None, max_states: int | None) -> Plan:
     """Choose the model for `data`."""
     rng, longest = np.random.default_rng(np.asarray(jax.random.key_data(key))), _longest_block(data.lengths)
     windows = Windows.from_data(key, data, [d for d in DILATIONS if NUM_TAPS // 2 * d <= longest])
-    blocks, seen, gradual = _choose_blocks(rng, windows, windows.standardized(data), longest, duration)
+    data = windows.standardized(data)
+    if duration is not None:  # It is taken at its word: nothing is left out for changing gradually.
+        blocks = _blocks.sample(rng, windows.views, data, _block_for(duration, longest), FIT_CELLS)
+        return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states)
+
+    by_length = {each.length: each for each in _blocks.doubling(rng, windows.views, data, longest, SURVEY_CELLS)}
+    surveys = {length: _scale.survey(windows.views, blocks) for length, blocks in by_length.items()}
+
+    def plan_at(length: int) -> Plan:
+        blocks, gradual = by_length[length], _scale.gradual_columns(surveys.values(), length)
+        if not blocks.complete:
+            blocks = _blocks.sample(rng, windows.views, data, length, FIT_CELLS)
+        return _plan_on(windows, blocks, surveys[length], gradual, max_states)
+
+    # Persistence gives a first scale, and the visits that are found there correct it.
+    best, (shortest, most) = plan_at(_scale.first_length(list(surveys.values()))), FITTING_VISITS
+    for _ in range(CORRECTIONS):
+        visit = min(best.visit, best.telling_visit)
+        fitting = best.visit >= shortest * best.block and visit <= most * best.block
+        length = _block_for(visit, max(longest // 2, 1))
+        if len(best.means) == 1 or fitting or length == best.block:
+            break
+        other = plan_at(length)
+        if len(other.means) == 1:
+            break
+        best = other
+    return best
+
+
+def _block_for(visit: float, longest: int) -> int:
+    return min(2 ** max(round(np.log2(visit / BLOCKS_PER_VISIT)), 0), longest)
+
+
+def _plan_on(
+    windows: Windows, blocks: _blocks.Blocks, seen: _scale.Survey, gradual: np.ndarray | None, max_states: int | None
+) -> Plan:
+    """Cut the blocks into visits, and merge those into states."""
     windows, features, weights, runs = _weighted_views(windows, blocks, seen, gradual)
     metric = _metric.measure(features, weights, runs)
 
-    edges = _visits.cut(metric.points, runs, metric.state_penalty)
-    lengths, penalty = np.diff(edges), MERGING * metric.state_penalty
-    sums = np.add.reduceat(metric.points, edges[:-1])
-    states = _visits.merge(sums / lengths[:, None], lengths, lengths, penalty, max_states or np.inf)
+    edges = _visits.cut(metric.points, runs, metric.penalty)
+    lengths, sums = np.diff(edges), np.add.reduceat(metric.points, edges[:-1])
+    states = _visits.merge(sums / lengths[:, None], lengths, lengths, metric.penalty, max_states or np.inf)
     members = states == np.arange(states.max() + 1)[:, None]
     means = members @ sums / (members @ lengths)[:, None]
 
@@ -62,16 +108,25 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
     basis = np.linalg.svd(means - means[0], full_matrices=False)[2][: len(means) - 1].T
     basis = np.pad(basis, ((0, 0), (0, capacity(len(means)) - basis.shape[1])))
     num_visits = 1 + np.count_nonzero(np.diff(states) | np.diff(runs[edges[:-1]]))
+    wander = _wander(metric.points - means[np.repeat(states, lengths)], runs)
+    explained = (sums**2).sum(1) / lengths + _scale.TINY
     return Plan(
         windows=windows.projected(metric.axes @ basis),
         block=blocks.length,
         means=means @ basis,
         shares=members @ lengths / len(runs),
         visit=blocks.length * len(runs) / num_visits,
-        merge_penalty=blocks.length * penalty,
-        change_penalty=blocks.length * metric.change_penalty,
+        telling_visit=blocks.length * np.average(lengths, weights=explained),
+        state_penalty=blocks.length * metric.penalty,
+        change_penalty=blocks.length * np.clip(WANDER_PENALTY * wander, *np.multiply(CHANGE_PENALTIES, metric.penalty)),
         gradual=np.zeros(windows.num_columns, bool) if gradual is None else gradual,
     )
+
+
+def _wander(residuals: np.ndarray, runs: np.ndarray) -> float:
+    """The long-run variance of the blocks about their states' means: for independent blocks, their variance."""
+    before, after, places = _blocks.neighbours(residuals, runs, WANDER_BLOCKS // 2)
+    return WANDER_BLOCKS * np.median((((before + after) / 2) ** 2).sum(1)) if len(places) else np.inf
 
 
 def capacity(num_states: int) -> int:
@@ -85,23 +140,6 @@ def _longest_block(lengths: np.ndarray) -> int:
     while (counts := lengths // (2 * length))[counts >= SHORTEST_RUN].sum() >= _scale.FEWEST_BLOCKS:
         length *= 2
     return length
-
-
-def _choose_blocks(
-    rng: np.random.Generator, windows: Windows, data: Sequences, longest: int, duration: float | None
-) -> tuple[_blocks.Blocks, _scale.Survey, np.ndarray | None]:
-    """The blocks to cut, what they show, and the gradual columns. A stated duration is taken at its word."""
-    if duration is not None:
-        length = min(2 ** max(round(np.log2(duration / BLOCKS_PER_VISIT)), 0), longest)
-        blocks = _blocks.sample(rng, windows.views, data, length, FIT_CELLS)
-        return blocks, _scale.survey(windows.views, blocks), None
-    by_length = {each.length: each for each in _blocks.doubling(rng, windows.views, data, longest, SURVEY_CELLS)}
-    surveys = [_scale.survey(windows.views, each) for each in by_length.values()]
-    seen = _scale.best_survey(surveys)
-    blocks = by_length[seen.length]
-    if not blocks.complete:
-        blocks = _blocks.sample(rng, windows.views, data, seen.length, FIT_CELLS)
-    return blocks, seen, _scale.gradual_columns(surveys, seen.length)
 
 
 def _weighted_views(

@@ -13,11 +13,13 @@ from hdpvi.auto import _visits
 from hdpvi.auto._plan import Plan
 from hdpvi.data import Sequences
 from hdpvi.data._batches import pad
+from hdpvi.data._runs import runs_of
 from hdpvi.emissions import SharedGaussian, Windowed, Windows
 from hdpvi.hmm._engine import resized, trimmed
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
+LIKENESS = 0.4  # of the plan's penalty. States closer than this are merged; all had passed the whole of it in blocks.
 SHORTEST_PADDING, LONGEST_PADDING = 4096, 65536  # steps
 
 
@@ -58,7 +60,7 @@ def decode(result: hmm.Result, data: Sequences) -> np.ndarray:
 def padded(data: Sequences) -> Sequences:
     """The data with missing rows that no sequence holds, up to one of a few lengths. There is at least one."""
     steps, lanes = data._lanes.shape
-    room = SHORTEST_PADDING >> 2 * (lanes > 1)
+    room = SHORTEST_PADDING if lanes == 1 else SHORTEST_PADDING // 16
     while room <= steps:
         room = 4 * room if room < LONGEST_PADDING else room + LONGEST_PADDING
     return pad(data, np.array([room, lanes]), len(data))
@@ -88,10 +90,12 @@ def _laps(
     num_states, room = len(guess.emissions), features.values.shape[1]
     sticks, statistics, trace = hdp.Sticks(*np.zeros((2, room))), resized(guess, room), list[float]()
     threshold = TOLERANCE * np.sum(features.lengths) / block
-    while len(trace) < MOST_LAPS and not (converged := len(trace) > 1 and trace[-1] - trace[-2] <= threshold):
+    converged = False
+    while len(trace) < MOST_LAPS and not converged:
         posterior = _global_step(model, hmm.Posterior(sticks, None, None, np.int32(num_states)), statistics)
         sticks, statistics = to_host(posterior.sticks), resized(_local_step(model, posterior, features), room)
         trace.append(float(_elbo(model, posterior, statistics)))
+        converged = len(trace) > 1 and bool(trace[-1] - trace[-2] <= threshold)
         report(num_states, trace[-1])
     return posterior, resized(statistics, num_states), trace, converged
 
@@ -104,20 +108,12 @@ def _regrouped(plan: Plan, labels: np.ndarray, statistics: hmm.Statistics, famil
     used = np.flatnonzero(sizes)
     # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
     visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
-    merged = _visits.merge(_means(family, statistics)[used], sizes[used], visits, plan.merge_penalty)
+    merged = _visits.merge(_means(family, statistics)[used], sizes[used], visits, LIKENESS * plan.state_penalty)
     if len(used) == num_states == merged.max() + 1:
         return np.eye(num_states)
     groups = np.zeros((merged.max() + 1, num_states))
     groups[merged, used] = 1
     return groups
-
-
-def runs_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The sequence, start, stop and state of each run of equal (B, T) labels, leaving out the padding."""
-    changes = np.diff(labels, axis=1, prepend=-1, append=-1) != 0
-    sequences, starts = np.nonzero(changes[:, :-1] & (labels >= 0))
-    stops = np.nonzero(changes[:, 1:] & (labels >= 0))[1] + 1
-    return sequences, starts, stops, labels[sequences, starts]
 
 
 def _means(family: SharedGaussian, statistics: hmm.Statistics) -> np.ndarray:

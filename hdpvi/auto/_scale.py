@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from hdpvi.auto._blocks import Blocks, contrasts, neighbours
+from hdpvi.auto._blocks import Blocks, contrasts, moving_means, neighbours
 from hdpvi.emissions._windows import View
 
 STRETCHES = (3, 4, 6)  # blocks. Persistence is pooled over these, so that no rhythm keeps step with it.
@@ -22,14 +22,11 @@ NOISE_STRETCHES = (1, 2)  # blocks. Differences between neighbours this short ar
 FEWEST_BLOCKS = 24  # Persistence is too uncertain in fewer.
 NEARLY_BEST = 0.7  # The scale is the longest whose persistence is this share of the highest.
 FAINT = 0.25  # With no persistence above this, only the longest scale could show a regime.
-LEVEL_WEIGHT = 0.6  # of the view of levels, where each view of filters has one
+LEVEL_WEIGHT = 0.3  # of the view of levels, where each view of filters has one
 LEAST_PERSISTENCE = 0.1  # No column of a view is weighted as if it had less.
 NOISE_FLOOR = 0.05  # of its view's mean, added to each feature's noise, or one that hardly varies would dominate
 PERSISTENT = 0.3  # A level or a filter's response with more persistence than this is moving slowly.
 ABRUPT = 0.6  # The share of a change that the middle quarter of it holds: 1 for a step, 0.25 for a ramp.
-MARGIN = 2
-SD = 2
-GC = 2
 TINY = 1e-12
 
 
@@ -60,13 +57,13 @@ def survey(views: tuple[View, ...], blocks: Blocks) -> Survey:
     result = Survey(blocks.length, [], [], [], [], [], {})
     for view, features in zip(views, means, strict=False):
         responses = (features * np.diff(view.knots, axis=0)).sum(1)  # The ramps add up to the clipped response.
-        if not result.noise:
+        if view is views[0]:  # the levels. Their stretches hold 4 blocks where they can, lest a block blur a step.
             for width in (1, 2, 4) if blocks.length == 1 else (4,):
                 result.gradual[width * blocks.length] = _gradual(responses[..., 0], runs, width)
         squares = [contrasts(features, runs, width) ** 2 for width in NOISE_STRETCHES]
         result.noise.append(sum(_mean(square) for square in squares) / len(squares))
         single, double = (np.median(square.sum((1, 2, 3))) if len(square) else 0 for square in squares)
-        result.settled.append(min(1, 2 * single / (double + TINY)) ** SD)
+        result.settled.append(min(1, 2 * single / (double + TINY)) ** 2)
         change, total = _variances(features, runs, STRETCHES)
         result.change.append(change)
         result.total.append(total)
@@ -74,10 +71,10 @@ def survey(views: tuple[View, ...], blocks: Blocks) -> Survey:
     return result
 
 
-def gradual_columns(surveys: list[Survey], length: int) -> np.ndarray:
+def gradual_columns(surveys: Iterable[Survey], length: int) -> np.ndarray:
     """(D,) the columns whose level drifts or sweeps from block to block. Steps would only cut it into a staircase."""
-    flags = [flag for each in surveys for rows, flag in each.gradual.items() if MARGIN * rows >= length]
-    return np.any(flags, axis=0)
+    flags = [flag for each in surveys for rows, flag in each.gradual.items() if 2 * rows >= length]
+    return np.asarray(np.any(flags, axis=0))
 
 
 def feature_weights(seen: Survey, gradual: np.ndarray | None) -> list[np.ndarray]:
@@ -93,7 +90,7 @@ def feature_weights(seen: Survey, gradual: np.ndarray | None) -> list[np.ndarray
     ):
         unit = 1 / (noise + NOISE_FLOOR * noise.mean() + 1e-9) / noise.size
         persistence = _persistence((change * unit).sum((0, 2)), (total * unit).sum((0, 2)))
-        columns = np.maximum(persistence, LEAST_PERSISTENCE) ** GC * (1 if index else LEVEL_WEIGHT)
+        columns = np.maximum(persistence, LEAST_PERSISTENCE) ** 2 * (1 if index else LEVEL_WEIGHT)
         if gradual is not None:
             columns *= np.clip(1 - slow / PERSISTENT, 0, 1) if index else ~gradual
         weights.append(unit * columns[:, None])
@@ -107,11 +104,11 @@ def overall_persistence(surveys: list[Survey], seen: Survey) -> float:
     return float(np.dot(seen.settled, np.subtract(total, change)) / (sum(total) + TINY))
 
 
-def best_survey(surveys: list[Survey]) -> Survey:
+def first_length(surveys: list[Survey]) -> int:
     """The blocks to cut into visits: half as long as the longest that persist nearly best, to resolve the changes."""
     scores = np.array([overall_persistence(surveys, seen) for seen in surveys])
     longest = len(surveys) - 1 if scores.max() < FAINT else np.flatnonzero(scores >= NEARLY_BEST * scores.max())[-1]
-    return surveys[max(longest - 1, 0)]
+    return surveys[max(longest - 1, 0)].length
 
 
 def _gradual(levels: np.ndarray, runs: np.ndarray, width: int) -> np.ndarray:
@@ -120,7 +117,8 @@ def _gradual(levels: np.ndarray, runs: np.ndarray, width: int) -> np.ndarray:
     if len(levels) < FEWEST_BLOCKS * width or not len(places):
         return np.zeros(levels.shape[1], bool)
     coarse = after - before
-    fine = sum(levels[places + shift] - levels[places - 1 - shift] for shift in range(width)) / width
+    means = moving_means(levels, width)
+    fine = means[places] - means[places - width]
     peaks = np.where(np.abs(coarse) == maximum_filter1d(np.abs(coarse), 8 * width + 1, axis=0), coarse, 0)
     persistent = _persistence((coarse**2).sum(0), (before**2 + after**2).sum(0)) > PERSISTENT
     return persistent & ((peaks * fine).sum(0) < ABRUPT * (peaks * coarse).sum(0))

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import hdpvi
 from hdpvi.cli import _cluster_input, _common
-from hdpvi.cli._common import counted, given, note
+from hdpvi._summary import counted
+from hdpvi.cli._common import given, note
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:

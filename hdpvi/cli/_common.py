@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from hdpvi._summary import counted
+
 MAX_NAMES = 20
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 NAMES: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend", "metavar": "A,B"}
@@ -26,7 +28,7 @@ def add_command(
     return parser
 
 
-def add_run_options(parser: argparse.ArgumentParser, labels: str) -> None:
+def add_run_options(parser: argparse.ArgumentParser, labels: str) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--labels", type=Path, metavar="CSV", help=f"write {labels}")
     group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi.load")
@@ -34,6 +36,7 @@ def add_run_options(parser: argparse.ArgumentParser, labels: str) -> None:
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     group.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
+    return group
 
 
 def add_text_options(group: Any) -> None:
@@ -64,10 +67,6 @@ def distances(truth: Any, labels: Any) -> str:
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options among `names` that the user set, so that the library's defaults hold for the rest."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def note_table(table: Any) -> None:

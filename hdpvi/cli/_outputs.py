@@ -11,6 +11,8 @@ from typing import BinaryIO
 from hdpvi._atomic import atomic_writers, check_writable, is_stream, real_path
 from hdpvi.cli._common import check_picture, given, note
 
+OUTPUTS = ("labels", "segments", "model", "plot")
+
 
 @contextmanager
 def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[str, BinaryIO]]:
@@ -18,7 +20,7 @@ def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[
 
     Until then the outputs are held in memory, so a fit that is killed leaves nothing behind.
     """
-    paths: dict[str, Path] = given(options, "labels", "model", "plot")
+    paths: dict[str, Path] = given(options, *(name for name in OUTPUTS if name in options))
     taken = {_identity(path): "the input" for path in (options.file, *inputs) if path}
     for name, path in paths.items():
         if not is_stream(path):

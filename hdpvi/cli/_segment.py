@@ -1,12 +1,14 @@
-"""`hdpvi segment`: fit a sticky HDP-HMM to a table. JAX is imported only once the arguments have parsed."""
+"""`hdpvi segment`: find the regimes in a table. JAX is imported only once the arguments have parsed."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import hdpvi
+from hdpvi._summary import counted
 from hdpvi.cli import _common
-from hdpvi.cli._common import NAMES, counted, given, note
+from hdpvi.cli._common import NAMES, given, note
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
@@ -20,21 +22,33 @@ FAMILIES = {
     "bernoulli": "Bernoulli",
     "poisson": "Poisson",
 }
+STATED = ("family", "order", "alpha", "gamma", "kappa", "duration", "init_states", "num_restarts", "num_batches")
+
+
+class Outcome(NamedTuple):
+    result: Any  # an hmm.Result
+    labels: Any
+    summary: str
+    draw: Callable[[], Any]  # returns a figure
 
 
 def register(commands: Any) -> None:
-    summary = "split sequences into states with the sticky HDP-HMM"
+    summary = "split recordings into regimes with the sticky HDP-HMM"
     parser = _common.add_command(commands, "segment", summary, run)
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV table (default: generated data)")
     table = parser.add_argument_group("table")
     table.add_argument("--sequence", **NAMES, help="the column(s) that name each row's sequence (default: detected)")
     _common.add_table_options(table)
-    model = parser.add_argument_group("model")
+    states = parser.add_argument_group("states", "By default the model is chosen from the data, as by hdpvi.segment.")
+    states.add_argument(
+        "--time-scale", type=float, metavar="STEPS", help="about how long a visit lasts, for finer or coarser states"
+    )
+    states.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
+    model = parser.add_argument_group("a stated model", "Any of these fits that model to the rows, as by hmm.fit.")
     model.add_argument(
         "--family",
         choices=("auto", *FAMILIES),
-        default="auto",
-        help="the emissions; 'auto' is autoregressive for smooth signals and gaussian otherwise",
+        help="the emissions; 'auto', the default here, is autoregressive for smooth signals and gaussian otherwise",
     )
     model.add_argument("--order", type=int, help="the order of the autoregression (default: 1)")
     model.add_argument("--alpha", type=float, help="the concentration of transitions (default: 0.5)")
@@ -44,45 +58,78 @@ def register(commands: Any) -> None:
     sticky.add_argument("--duration", type=float, metavar="STEPS", help="set kappa by how long a state lasts")
     model.add_argument("--init-states", type=int, metavar="K", help="the number of states to start from")
     model.add_argument("--num-restarts", type=int, metavar="R", help="fits to take the best of (default: 1)")
-    model.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
     model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
-    _common.add_run_options(parser, "each row's state")
+    output = _common.add_run_options(parser, "each row's state")
+    output.add_argument("--segments", type=Path, metavar="CSV", help="write each segment's start, stop and state")
 
 
 def run(options: argparse.Namespace) -> None:
-    import jax
-
     from hdpvi import _archive
     from hdpvi.data._sequences import BadValue
-    from hdpvi.io import format_labels
+    from hdpvi.io import format_labels, format_segments
 
+    stated = given(options, *STATED)
+    if stated and options.time_scale is not None:
+        flag = next(iter(stated)).replace("_", "-")
+        raise ValueError(f"--time-scale is for the model that is chosen from the data, but --{flag} states one")
     with outputs(options) as files:
         table = _read(options)
         try:
-            data = hdpvi.as_sequences(table.sequences)
-            _common.note_partly_missing(table, family := _family(options, data))
-            model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
-            model = model if options.duration is None else model.with_duration(options.duration)
-            settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
-            result = hdpvi.hmm.fit(
-                jax.random.key(options.seed), model, data, progress=False if options.quiet else None, **settings
-            )
+            outcome = _fit_stated(options, table) if stated else _fit_chosen(options, table)
         except BadValue as error:
             raise ValueError(f"{options.file or 'generated data'}: {_common.locate(table, error)}") from None
-        labels = hdpvi.hmm.viterbi(model, result.posterior, data)
-        report = _report(options, table, result, labels)
+        report = _report(options, table, outcome)
         if "labels" in files:
-            _common.write_labels(format_labels(table, labels), files["labels"])
+            _common.write_labels(format_labels(table, outcome.labels), files["labels"])
+        if "segments" in files:
+            _common.write_labels(format_segments(table, outcome.labels), files["segments"])
         if "model" in files:
-            _archive.write(files["model"], result)
+            _archive.write(files["model"], outcome.result)
         if "plot" in files:
-            height = min(1.5 + 0.5 * len(data), 9)
-            picture = _common.figure(10, height + 2.2)
-            above, below = picture.subplots(2, height_ratios=(height, 1.8))
-            hdpvi.plot.segments(labels, table.truth, names=table.sequence_ids, ax=above)
-            hdpvi.plot.elbo(result, ax=below)
-            _common.write_figure(picture, files["plot"], options.plot)
+            _common.write_figure(outcome.draw(), files["plot"], options.plot)
     print(report)
+
+
+def _fit_chosen(options: argparse.Namespace, table: "Table") -> Outcome:
+    import jax
+
+    from hdpvi._checks import real
+    from hdpvi.auto._segment import segment_named
+    from hdpvi.plot._regimes import figure_height
+
+    duration = None if options.time_scale is None else real("--time-scale", options.time_scale, least=1)
+    key, progress = jax.random.key(options.seed), False if options.quiet else None
+    found = segment_named(table.sequences, tuple(table.columns), key, duration, options.max_states, progress)
+
+    def draw() -> Any:
+        picture = _common.figure(11, figure_height(len(table.sequences), len(table.columns)))
+        found.plot(table.truth, names=table.sequence_ids, ax=picture.subplots())
+        return picture
+
+    return Outcome(found.result, found.labels, str(found), draw)
+
+
+def _fit_stated(options: argparse.Namespace, table: "Table") -> Outcome:
+    import jax
+
+    data = hdpvi.as_sequences(table.sequences)
+    _common.note_partly_missing(table, family := _family(options, data))
+    model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
+    model = model if options.duration is None else model.with_duration(options.duration)
+    settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
+    key, progress = jax.random.key(options.seed), False if options.quiet else None
+    result = hdpvi.hmm.fit(key, model, data, progress=progress, **settings)
+    labels = hdpvi.hmm.viterbi(model, result.posterior, data)
+
+    def draw() -> Any:
+        height = min(1.5 + 0.5 * len(data), 9)
+        picture = _common.figure(10, height + 2.2)
+        above, below = picture.subplots(2, height_ratios=(height, 1.8))
+        hdpvi.plot.segments(labels, table.truth, names=table.sequence_ids, ax=above)
+        hdpvi.plot.elbo(result, ax=below)
+        return picture
+
+    return Outcome(result, labels, str(result), draw)
 
 
 def _read(options: argparse.Namespace) -> "Table":
@@ -106,7 +153,7 @@ def _read(options: argparse.Namespace) -> "Table":
 def _family(options: argparse.Namespace, data: Any) -> Any:
     from hdpvi.emissions._spread import is_smooth
 
-    name = options.family
+    name = options.family or "auto"
     if name == "auto":
         name = "autoregressive" if options.order is not None or is_smooth(data) else "gaussian"
         note(f"Using {name} emissions; --family chooses another.")
@@ -115,11 +162,11 @@ def _family(options: argparse.Namespace, data: Any) -> Any:
     return getattr(hdpvi.emissions, FAMILIES[name]).from_data(data, **given(options, "order"))
 
 
-def _report(options: argparse.Namespace, table: "Table", result: Any, labels: Any) -> str:
+def _report(options: argparse.Namespace, table: "Table", outcome: Outcome) -> str:
     steps = sum(map(len, table.sequences))
     source = options.file or "Generated data with 8 true states"
     sizes = counted(len(table.sequences), "sequence"), counted(steps, "step"), counted(len(table.columns), "column")
-    lines = [f"{source}: {', '.join(sizes)}", str(result)]
+    lines = [f"{source}: {', '.join(sizes)}", outcome.summary]
     if table.truth is not None:
-        lines.append(_common.distances(table.truth, labels))
+        lines.append(_common.distances(table.truth, outcome.labels))
     return "\n".join(lines)

@@ -28,8 +28,8 @@ from hdpvi.emissions._spread import concrete_sequences
 
 NUM_TAPS = 9
 QUANTILES = (0.01, 0.12, 0.3, 0.5, 0.7, 0.88, 0.99)
-FEWEST_FILTERS, MOST_FILTERS = 48, 128  # in a view, over all columns
-FILTERS_PER_COLUMN = 8  # where those two allow it
+FEWEST_FILTERS, MOST_FILTERS = 48, 256  # in a view, over all columns
+FILTERS_PER_COLUMN = 16  # where those two allow it
 QUANTILE_ROWS = 4096  # The quantiles are those of this many rows.
 NARROWEST_RAMP = 1e-5  # of a column's range: tied quantiles make a step, which must be wider than float32's rounding
 FARTHEST = 1e6  # Values are cut to this many ranges from their median, so that a fill value cannot overflow float32.
@@ -123,9 +123,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
 
         views = [view(np.ones((1, 1)), 1)]
         total = np.clip(FILTERS_PER_COLUMN * num_columns, FEWEST_FILTERS, MOST_FILTERS)
-        for dilation in dilations:
-            filters = rng.normal(size=(NUM_TAPS, -(-total // num_columns)))
-            views.append(view(filters - filters.mean(0), dilation))
+        views += [view(_filters(rng, -(-total // num_columns)), dilation) for dilation in dilations]
         # A ramp's mean is about the share of rows above its middle.
         shares = 1 - np.convolve(QUANTILES, [0.5, 0.5], "valid")
         mean = np.concatenate([np.broadcast_to(shares[:, None, None], view.shape).ravel() for view in views])
@@ -168,6 +166,12 @@ class Windows(Struct, saved_as="emissions.Windows"):
             return jax.tree.map(jnp.asarray, data.replace(values=_bridged(values, data._sequence)))
         values = np.asarray(_bridged(values, data._sequence)) if np.isnan(values).any() else values
         return jax.tree.map(np.asarray, data.replace(values=values))
+
+
+def _filters(rng: np.random.Generator, number: int) -> np.ndarray:
+    """(L, number) filters from random orthonormal bases of those that sum to zero, so that no direction is missed."""
+    draws = rng.normal(size=(-(-number // (NUM_TAPS - 1)), NUM_TAPS, NUM_TAPS - 1))
+    return np.hstack(list(np.linalg.qr(draws - draws.mean(1, keepdims=True))[0]))[:, :number]
 
 
 def _location(column: np.ndarray, rows: np.ndarray) -> tuple[float, float]:

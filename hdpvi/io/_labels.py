@@ -1,14 +1,15 @@
-"""The state of each step as a table."""
+"""The state of each step, or of each segment, as a table."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdpvi.data._runs import runs_of
 from hdpvi.io._csv import format_csv
 from hdpvi.io._table import Table
 
-__all__ = ["format_labels"]
+__all__ = ["format_labels", "format_segments"]
 
 
 def format_labels(table: Table, labels: ArrayLike) -> str:
@@ -18,18 +19,8 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     is taken from the (B, T) integer `labels` and is empty where they are negative. Ids are quoted unless they are
     plain numbers, and one that a spreadsheet would run as a formula gets an apostrophe in front.
     """
-    labels = np.asarray(labels)
-    lengths = [len(rows) for rows in table.rows]
-    if (
-        labels.dtype.kind not in "iu"
-        or labels.ndim != 2
-        or len(labels) != len(lengths)
-        or labels.shape[1] < max(lengths)
-    ):
-        raise ValueError(
-            f"labels must be integers of shape ({len(lengths)}, {max(lengths)}), not {labels.dtype} {labels.shape}"
-        )
-    owners, steps = np.empty((2, sum(lengths)), int)
+    labels = _checked(table, labels)
+    owners, steps = np.empty((2, sum(map(len, table.rows))), int)
     for n, rows in enumerate(table.rows):
         owners[rows], steps[rows] = n, np.arange(len(rows))
 
@@ -39,3 +30,28 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     header = [f"{name} (input)" if name in ("step", "state") else name for name in given]
     states = ("" if state < 0 else state for state in labels[owners, steps].tolist())
     return format_csv([*header, "step", "state"], zip(*given.values(), steps.tolist(), states, strict=True))
+
+
+def format_segments(table: Table, labels: ArrayLike) -> str:
+    """CSV text with a line for each run of one state in the (B, T) `labels`, written as by `format_labels`.
+
+    The columns are the sequence id, ``start`` and ``stop`` (steps from 0 within the sequence; the stop is one past the
+    end), ``state``, and the value of each carried column, such as the time, at the segment's first and last steps.
+    """
+    owners, starts, stops, states = runs_of(_checked(table, labels)[:, : max(map(len, table.rows))])
+    columns: list[tuple[str, list[object]]] = []
+    if (name := table.sequence_column) is not None:
+        name = f"{name} (input)" if name in ("start", "stop", "state") else name
+        columns.append((name, [table.sequence_ids[n] for n in owners]))
+    columns += [("start", starts.tolist()), ("stop", stops.tolist()), ("state", states.tolist())]
+    for name, cells in table.carried.items():
+        for end, steps in (("first", starts), ("last", stops - 1)):
+            columns.append((f"{end} {name}", [cells[table.rows[n][t]] for n, t in zip(owners, steps, strict=True)]))
+    return format_csv([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
+
+
+def _checked(table: Table, labels: ArrayLike) -> np.ndarray:
+    labels, shape = np.asarray(labels), (len(table.rows), max(map(len, table.rows)))
+    if labels.dtype.kind not in "iu" or labels.ndim != 2 or len(labels) != shape[0] or labels.shape[1] < shape[1]:
+        raise ValueError(f"labels must be integers of shape {shape}, not {labels.dtype} {labels.shape}")
+    return labels

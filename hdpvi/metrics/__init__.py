@@ -7,13 +7,17 @@ Predictions are two 1-D arrays: `true`, which says whether each pair is a link, 
 likelier links. Only the order of the scores matters, and pairs with equal scores are accepted together.
 """
 
+from hdpvi.metrics._agreement import adjusted_mutual_information, change_point_f1, covering
 from hdpvi.metrics._features import f1_score
 from hdpvi.metrics._ranking import auc, average_precision, precision_recall, recall_at_precision
 from hdpvi.metrics._segmentation import hamming_distance, many_to_one_distance, match_labels
 
 __all__ = [
+    "adjusted_mutual_information",
     "auc",
     "average_precision",
+    "change_point_f1",
+    "covering",
     "f1_score",
     "hamming_distance",
     "many_to_one_distance",

@@ -15,7 +15,7 @@ def hamming_distance(true: Labels, estimated: Labels) -> float:
     >>> hamming_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
     0.25
     """
-    counts, total, _, _ = _overlap(true, estimated)
+    counts, total, _, _ = contingency(true, estimated)
     return float((total - counts[_best_matching(counts)].sum()) / total)
 
 
@@ -27,7 +27,7 @@ def many_to_one_distance(true: Labels, estimated: Labels) -> float:
     >>> many_to_one_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
     0.0
     """
-    counts, total, _, _ = _overlap(true, estimated)
+    counts, total, _, _ = contingency(true, estimated)
     return float((total - counts.max(axis=0).sum()) / total)
 
 
@@ -39,7 +39,7 @@ def match_labels(true: Labels, estimated: Labels) -> dict[Any, Any]:
     >>> match_labels(["walk", "walk", "walk", "run"], [5, 5, 7, 2])
     {2: 'run', 5: 'walk'}
     """
-    counts, _, labels, states = _overlap(true, estimated)
+    counts, _, labels, states = contingency(true, estimated)
     pairs = zip(*_best_matching(counts), strict=True)
     return dict(sorted((states[j], labels[i]) for i, j in pairs if counts[i, j]))
 
@@ -86,24 +86,32 @@ def unpadded_length(codes: np.ndarray) -> int:
     return int(np.flatnonzero(codes >= 0).max(initial=-1)) + 1
 
 
-def _overlap(true: Labels, estimated: Labels) -> tuple[np.ndarray, int, list[Any], list[Any]]:
-    """Steps shared by each (label, state), the number of labelled steps, the labels and the states."""
+def labelled_steps(
+    true: Labels, estimated: Labels
+) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], list[Any], list[Any]]:
+    """For each sequence with a true label, the codes of both there and those steps; the labels; and the states."""
     (true_rows, labels), (estimated_rows, states) = encode("true", true), encode("estimated", estimated)
     if len(true_rows) != len(estimated_rows):
         raise ValueError(f"true has {len(true_rows)} sequences but estimated has {len(estimated_rows)}")
-    pairs, total = [], 0
+    sequences = []
     for n, (label, state) in enumerate(zip(true_rows, estimated_rows, strict=True)):
         length = unpadded_length(state)
         if not unpadded_length(label) <= length <= len(label):
             true_length = len(label) if length > len(label) else unpadded_length(label)
             raise ValueError(f"sequence {n} has {true_length} true labels but {length} estimated ones")
-        label, state = label[:length], state[:length]
-        pairs.append((label * len(states) + state)[(label >= 0) & (state >= 0)])
-        total += int(np.count_nonzero(label >= 0))
-    if not total:
+        if len(steps := np.flatnonzero(label >= 0)):
+            sequences.append((label[steps], state[steps], steps))
+    if not sequences:
         raise ValueError("no step has a true label")
-    counts = np.bincount(np.concatenate(pairs), minlength=len(labels) * len(states))
-    return counts.reshape(len(labels), len(states)), total, labels, states
+    return sequences, labels, states
+
+
+def contingency(true: Labels, estimated: Labels) -> tuple[np.ndarray, int, list[Any], list[Any]]:
+    """Steps shared by each (label, state), the number of labelled steps, the labels and the states."""
+    sequences, labels, states = labelled_steps(true, estimated)
+    label, state, _ = map(np.concatenate, zip(*sequences, strict=True))
+    counts = np.bincount((label * len(states) + state)[state >= 0], minlength=len(labels) * len(states))
+    return counts.reshape(len(labels), len(states)), len(label), labels, states
 
 
 def _best_matching(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from hdpvi._checks import instance, is_traced, real
 from hdpvi._struct import Struct
-from hdpvi.emissions import Family
+from hdpvi.emissions import Family, Windowed
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
@@ -32,6 +32,8 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
     def __post_init__(self) -> None:
         if instance("family", self.family, Family).num_lags:
             raise ValueError("family must not be autoregressive: the rows of a mixture are exchangeable")
+        if isinstance(self.family, Windowed):
+            raise ValueError("family must not be Windowed: the rows of a mixture are exchangeable")
         self._set(mass=real("mass", self.mass, above=0), tau=real("tau", self.tau, above=0))
         self._set(sigma=real("sigma", self.sigma, least=0, below=1))
         if self.threshold is not None:

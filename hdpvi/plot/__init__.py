@@ -3,6 +3,7 @@
 from hdpvi.plot._clusters import cluster_growth, cluster_sizes, topic_images
 from hdpvi.plot._communities import adjacency, link_probabilities, memberships
 from hdpvi.plot._curves import elbo, precision_recall
+from hdpvi.plot._regimes import regimes
 from hdpvi.plot._segments import segments
 from hdpvi.plot._states import locations, speakers
 
@@ -15,6 +16,7 @@ __all__ = [
     "locations",
     "memberships",
     "precision_recall",
+    "regimes",
     "segments",
     "speakers",
     "topic_images",

@@ -18,23 +18,28 @@ def table(tmp_path, monkeypatch):
     return frame
 
 
-def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys):
+@pytest.mark.parametrize(("stated", "family"), [("", "Windowed"), ("--kappa 100", "Gaussian")])
+def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys, stated, family):
     command = "segment in.csv --sequence take --truth what --labels out.csv --model fit.hdpvi --plot fit.png"
-    assert main(command.split()) == 0
+    assert main(f"{command} --segments parts.csv {stated}".split()) == 0
     out, err = capsys.readouterr()
     assert "Hamming distance to the true labels: 0.00" in out
     assert "Columns fitted: 'u', 'v'." in err
     labels = pd.read_csv("out.csv")
     assert (labels["take"] == table["take"]).all()
     assert metrics.hamming_distance(table["what"].to_numpy(), labels["state"].to_numpy()) < 0.01
-    assert hdpvi.load("fit.hdpvi").num_states >= 3
+    result, parts = hdpvi.load("fit.hdpvi"), pd.read_csv("parts.csv")
+    assert result.num_states >= 3
+    assert type(result.model.family).__name__ == family
+    assert (hdpvi.hmm.viterbi(result.model, result.posterior, levels().sequences).ravel() == labels["state"]).all()
+    assert (parts[["take", "state"]].values.repeat(parts.stop - parts.start, axis=0) == labels[["take", "state"]].values).all()
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_partly_missing_rows_are_reported_once_with_their_line(table, capsys):
     table.loc[203, "v"] = np.nan
     table.to_csv("in.csv", index=False)
-    assert main(["segment", "in.csv", "--sequence", "take", "--truth", "what"]) == 0
+    assert main(["segment", "in.csv", "--sequence", "take", "--truth", "what", "--family", "gaussian"]) == 0
     (warning,) = (line for line in capsys.readouterr().err.splitlines() if "partly missing" in line)
     assert "line 205, column 'v'" in warning
 
@@ -52,6 +57,9 @@ def test_with_no_file_it_runs_on_generated_data(capsys):
         ("absent.csv", "absent.csv"),
         ("in.csv --columns u,w", "no column 'w'"),
         ("in.csv --family poisson --columns u", "line 2, column 'u'"),
+        ("in.csv --time-scale 0", "--time-scale"),
+        ("in.csv --time-scale 50 --num-restarts 2", "--num-restarts states one"),
+        ("in.csv --segments out.csv", "--segments would overwrite --labels"),
         ("in.csv --alpha 0", "alpha"),
         ("in.csv --family gaussian --order 2", "--order"),
         ("in.csv --model in.csv", "overwrite the input"),

@@ -59,6 +59,14 @@ CASES = {
         lambda x, t: gaussian_predictive(x[:, :1], t, [1], [[2]]) + gaussian_predictive(x[:, 1:], t, [2], [[1]]),
         lambda p, x, t: stats.norm(p["mean"], np.sqrt(p["variance"])).logpdf(x[t]).sum(),
     ),
+    "shared": (
+        emissions.SharedGaussian(mean=[1, 2], mean_precision=0.3, covariance=SCALE),
+        REAL,
+        lambda x, t: stats.multivariate_normal(
+            (0.3 * np.array([1, 2]) + x[:t].sum(0)) / (0.3 + t), SCALE * (1 + 1 / (0.3 + t))
+        ).logpdf(x[t]),
+        lambda p, x, t: stats.multivariate_normal(p["mean"], SCALE).logpdf(x[t]),
+    ),
     "autoregressive": (
         emissions.AutoRegressive(**LAGGED),
         REAL,

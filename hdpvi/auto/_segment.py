@@ -1,0 +1,103 @@
+"""`segment`: the regimes of a recording, with no model to state."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hdpvi._checks import check_sizes, random_key, real
+from hdpvi._monitor import Monitor
+from hdpvi._precision import fresh, is_eager
+from hdpvi.auto import _rows
+from hdpvi.auto._plan import Plan, plan
+from hdpvi.auto._segmentation import Segmentation, column_names
+from hdpvi.data import Batches, as_sequences
+
+MOST_NAMED = 5  # columns in a sentence
+
+
+def segment(
+    data: Any,
+    key: Array | None = None,
+    duration: float | None = None,
+    max_states: int | None = None,
+    progress: bool | None = None,
+) -> Segmentation:
+    """Find the regimes of recordings: the stretches that a person would mark as one activity, speaker or condition.
+
+    It chooses features of the signal, a time scale and a temperature from the data, and fits a sticky HDP-HMM with
+    them. The number of states follows how different the regimes are, and not how long the recordings are. To fit a
+    model of your own choosing, use `hmm.fit`.
+
+    Args:
+        data: one recording as a (T,) or (T, D) array or a DataFrame, or a list of them, which then share their
+            states; or anything else that `hdpvi.as_sequences` accepts. NaN marks a missing value.
+        key: draws the filters. By default it is the same every time.
+        duration: about how many rows a visit to a state should last, for finer or coarser states than it would
+            choose. It acts in steps of a factor of two.
+        max_states: a cap on the number of states. The most alike are merged until it holds.
+        progress: whether to show a bar; by default only in a terminal or a notebook.
+
+    Returns:
+        A `Segmentation`. Print it for a table, or call its `plot`.
+
+    >>> time = np.arange(3000)
+    >>> wave = np.sin(time * np.where(time // 1000 == 1, 0.5, 0.2))
+    >>> found = segment(wave + np.random.default_rng(0).normal(0, 0.1, 3000))
+    >>> found.segments.state.tolist(), found.segments.start.round(-2).tolist()
+    ([0, 1, 0], [0, 1000, 2000])
+    """
+    return segment_named(data, column_names(data), key, duration, max_states, progress)
+
+
+def segment_named(
+    data: Any,
+    names: tuple[str, ...] | None,
+    key: Array | None,
+    duration: float | None,
+    max_states: int | None,
+    progress: bool | None,
+) -> Segmentation:
+    """`segment`, for data whose columns have these names."""
+    if isinstance(data, Batches):
+        raise TypeError("segment needs its data in memory: segment some of the batches, and `predict` the others")
+    if not is_eager(key, data):
+        raise TypeError("segment loops in Python and cannot be traced: its parts are in hdpvi.emissions and hdpvi.hmm")
+    key = jax.random.key(0) if key is None else random_key(key)
+    duration = None if duration is None else real("duration", duration, least=1)
+    check_sizes("states", max_states, None)
+    monitor = Monitor(progress, None, None)
+    sequences = fresh(jax.tree.map(np.asarray, as_sequences(data)))
+
+    def report(num_states: int, elbo: float) -> None:
+        monitor.show(f"{num_states} states, ELBO {elbo:,.1f}")
+
+    def run() -> Segmentation:
+        monitor.show("choosing the time scale", steps=0)
+        chosen = plan(key, sequences, duration, max_states)
+        fitted = _rows.fit(chosen, sequences, report)
+        description = _describe(chosen, fitted, names)
+        return Segmentation(
+            fitted.result, fitted.labels, fitted.probabilities, description, chosen.duration, sequences.values, names
+        )
+
+    return monitor.run(run)
+
+
+def _describe(chosen: Plan, fitted: _rows.Fitted, names: tuple[str, ...] | None) -> str:
+    """What was chosen, in a sentence or two."""
+    windows, gradual = chosen.windows, np.flatnonzero(chosen.gradual)
+    parts = [] if chosen.gradual.all() else ["their levels"]
+    if len(windows.views) > 1:
+        parts.append(f"the shape of the signal over {windows.width} rows")
+    if not parts:
+        return "The signal only changes gradually."
+    text = f"Rows are compared by {' and '.join(parts)}, for visits of about {chosen.duration:,} rows"
+    if fitted.result.num_states > 1 and fitted.temperature >= 1.5:
+        text += f"; {fitted.temperature:,.0f} rows count as one observation"
+    if 0 < len(gradual) < windows.num_columns:
+        shown = ", ".join(str(column) if names is None else repr(names[column]) for column in gradual[:MOST_NAMED])
+        more = f" and {len(gradual) - MOST_NAMED} more" * (len(gradual) > MOST_NAMED)
+        text += f". Levels that change gradually are left out: column{'s' * (len(gradual) > 1)} {shown}{more}"
+    return f"{text}."

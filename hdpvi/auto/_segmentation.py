@@ -1,0 +1,101 @@
+"""What `segment` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from hdpvi import hmm, plot
+from hdpvi._precision import fresh
+from hdpvi._struct import Struct, static
+from hdpvi._summary import counted, table
+from hdpvi.auto._rows import decode
+from hdpvi.data._runs import runs_of
+from hdpvi.emissions._observations import checked
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Segmentation(Struct, saved_as="auto.Segmentation"):
+    """The regimes of B recordings of up to T rows. `hdpvi.save` writes it whole, the signal included.
+
+    Attributes:
+        result: the fitted HDP-HMM. Every function of `hmm` that reads a fit takes it with the raw rows.
+        labels: (B, T) each row's state, as `hmm.viterbi` gives it, with -1 in the padding. State 0 is the commonest.
+        probabilities: (B, T, K) of each state at each row, under the tempered model.
+        description: what was chosen.
+        duration: the time scale in rows. Pass half or twice this to `segment` for finer or coarser states.
+        signal: (N, D) the recordings end to end, for `plot`.
+        columns: their names, if the data had any.
+    """
+
+    result: hmm.Result
+    labels: Any
+    probabilities: Any
+    description: str = static()
+    duration: int = static()
+    signal: Any
+    columns: tuple[str, ...] | None = static()
+
+    @property
+    def num_states(self) -> int:
+        return self.result.num_states
+
+    @property
+    def segments(self) -> np.recarray:
+        """A record for each visit: its `sequence`, `start`, `stop` (one past its end) and `state`. pandas takes it."""
+        return np.rec.fromarrays(runs_of(self.labels), dtype=[(name, int) for name in SEGMENT_FIELDS])
+
+    def predict(self, data: Any) -> np.ndarray:
+        """(B, T) labels of other recordings with the same columns. Each row gets one of the states found here."""
+        sequences = checked(self.result.model.family, self._in_order(data))
+        with jax.enable_x64():
+            return decode(fresh(self.result), fresh(jax.tree.map(np.asarray, sequences)))
+
+    def plot(self, true: Any = None, *, names: Sequence[Any] | None = None, ax: Axes | None = None) -> Axes:
+        """Draw the signal with the states shaded over it, paler where they are less sure. See `hdpvi.plot.regimes`."""
+        signal = np.split(self.signal, np.cumsum((self.labels >= 0).sum(1))[:-1])
+        return plot.regimes(signal, self.labels, self.probabilities, true, names=names, columns=self.columns, ax=ax)
+
+    def __repr__(self) -> str:
+        """A line for each state. Its certainty is its mean probability over the rows that it labels."""
+        segments, size, present = self.segments, self.num_states, self.labels >= 0
+        rows, visits = np.bincount(self.labels[present], minlength=size), np.bincount(segments.state, minlength=size)
+        chosen = np.take_along_axis(self.probabilities, self.labels[..., None], 2)[present, 0]
+        columns = {
+            "rows": (rows, ","),
+            "share": (rows / rows.sum(), ".1%"),
+            "visits": (visits, ","),
+            "mean visit": (rows / visits, ",.0f"),
+            "certainty": (np.bincount(self.labels[present], chosen, size) / rows, ".0%"),
+        }
+        heading = f"{counted(size, 'state')} in {counted(len(segments), 'segment')}."
+        return f"{heading} {self.description}\n{table('state', columns)}"
+
+    def _in_order(self, data: Any) -> Any:
+        """Tables with their columns in the order that was fitted."""
+        names = column_names(data)
+        if names is None or self.columns is None:
+            return data
+        if sorted(names) != sorted(self.columns):
+            raise ValueError(f"the data have the columns {list(names)}, but the fit is of {list(self.columns)}")
+        if names == self.columns:
+            return data
+        order = [names.index(name) for name in self.columns]
+        return [np.asarray(part)[:, order] for part in (data if isinstance(data, list | tuple) else [data])]
+
+
+SEGMENT_FIELDS = ("sequence", "start", "stop", "state")
+
+
+def column_names(data: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame, or of a list of them, which must agree."""
+    parts = data if isinstance(data, list | tuple) else [data]
+    names = [tuple(map(str, part.columns)) for part in parts if hasattr(part, "columns") and hasattr(part, "items")]
+    if other := next((each for each in names if each != names[0]), None):
+        raise ValueError(f"the recordings' columns differ: {list(names[0])} and {list(other)}")
+    return names[0] if names else None

@@ -1,0 +1,156 @@
+"""Recordings with their states shaded over them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdpvi.data._runs import runs_of
+from hdpvi.data._sequences import read_sequences
+from hdpvi.metrics._segmentation import Labels, encode, unpadded_length
+from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_SEQUENCES = 8
+MOST_CHANNELS = 8  # in all bands together there are at most twice as many, and at least two in each
+MOST_POINTS = 3000  # A longer line is drawn as its lows and highs in this many stretches.
+MOST_LEGEND = 48
+MOST_TRUE_NAMES = 60
+SIGNAL, CERTAINTY = (0.16, 0.78), (0.8, 0.94)  # the parts of a band, from its top
+SHADE = 0.45  # the opacity of a state that is certain
+
+
+def regimes(
+    data: Any,
+    labels: Labels,
+    probabilities: Any = None,
+    true: Labels | None = None,
+    *,
+    names: Sequence[Any] | None = None,
+    columns: Sequence[Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a band for each recording: its signal, over the colours of its states.
+
+    Of many recordings the first 8 are drawn, and of many columns those whose means differ most between the states.
+
+    Args:
+        data: anything that `hdpvi.as_sequences` accepts.
+        labels: each row's state: a 1-D array, a list of them, or a (B, T) array padded with -1.
+        probabilities: (B, T, K). The shade is paler where the state is less sure, and a strip below the signal
+            stacks the probabilities of the states.
+        true: labels whose changes are marked with dashed lines, and whose names are written above the signal.
+        names: a name for each recording.
+        columns: a name for each column.
+        ax: where to draw; by default a new figure.
+    """
+    data, (rows, states) = read_sequences(data), encode("labels", labels)
+    lengths = np.asarray(data.lengths)
+    if [unpadded_length(row) for row in rows] != lengths.tolist():
+        raise ValueError("labels must have an entry for each row of each recording")
+    for name, given, size in (("names", names, len(rows)), ("columns", columns, data.values.shape[1])):
+        if given is not None and len(given) != size:
+            raise ValueError(f"{name} must have {size} entries, got {len(given)}")
+    num_bands, colours = min(len(rows), MOST_SEQUENCES), palette(len(states))
+    values, codes = np.asarray(data.values), np.concatenate([row[:n] for row, n in zip(rows, lengths, strict=True)])
+    channels = _telling(values, codes, int(np.clip(2 * MOST_CHANNELS // num_bands, 2, MOST_CHANNELS)))
+    signals = np.split(_heights(values[:, channels]), np.cumsum(lengths)[:-1])
+
+    ax = axes_or_new(ax, 11, figure_height(len(rows), len(channels)))
+    for band in range(num_bands):
+        steps = np.linspace(0, lengths[band] - 1, min(lengths[band], MOST_POINTS)).round().astype(int)
+        chances = None if probabilities is None else np.asarray(probabilities)[band, steps][:, states]
+        _shade(ax, band, lengths[band], colours, rows[band][steps], chances)
+        places, heights = _outline(signals[band])
+        ax.plot(places, band + heights, color="0.1", linewidth=0.5)
+    if true is not None:
+        _mark(ax, true, lengths[:num_bands])
+
+    if num_bands == 1:
+        ticks = np.interp(np.arange(len(channels)) + 0.5, (0, len(channels)), SIGNAL)
+        texts = [channel if columns is None else columns[channel] for channel in channels]
+    else:
+        ticks = np.arange(num_bands) + 0.5
+        texts = list(range(num_bands) if names is None else names)[:num_bands]
+    ax.set_yticks(ticks, shorten(texts, 24), parse_math=False)
+    ylabel = "recording" + f" (first {num_bands} of {len(rows)})" * (num_bands < len(rows))
+    ax.set(xlabel="row", ylabel=ylabel if num_bands > 1 else "column")
+    ax.set(xlim=(0, lengths[:num_bands].max()), ylim=(num_bands, 0))
+    notes = ["strip: the states' probabilities"] * (probabilities is not None) + ["dashed: true"] * (true is not None)
+    ax.set_title("; ".join(notes), loc="right", fontsize="small", color="0.35")
+    ax.tick_params(axis="y", length=0)
+    count_ticks(ax.xaxis, most=8)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    if len(states) <= MOST_LEGEND:
+        add_legend(ax, shorten(states, 16), colours, "state")
+    return ax
+
+
+def figure_height(num_sequences: int, num_columns: int) -> float:
+    """In inches."""
+    if num_sequences == 1:
+        return 2.4 + 0.35 * min(num_columns, MOST_CHANNELS)
+    return 1 + 1.15 * min(num_sequences, MOST_SEQUENCES)
+
+
+def _telling(values: np.ndarray, codes: np.ndarray, most: int) -> np.ndarray:
+    """The columns, in order, in which the states' means explain the largest share of the variance."""
+    if values.shape[1] <= most:
+        return np.arange(values.shape[1])
+    stride = len(values) // 20_000 + 1
+    heights, codes = np.nan_to_num(_scaled(values[::stride]), nan=0.5), codes[::stride]
+    heights -= heights.mean(0)
+    between = sum(heights[codes == code].sum(0) ** 2 / (codes == code).sum() for code in np.unique(codes))
+    return np.sort(np.argsort(-between / ((heights**2).sum(0) + 1e-12), kind="stable")[:most])
+
+
+def _scaled(values: np.ndarray) -> np.ndarray:
+    """Each column between 0 and 1. The wildest thousandth at either end is cut off."""
+    sample = np.ma.masked_invalid(values[:: len(values) // 20_000 + 1])
+    ranges = [np.quantile(c.compressed(), [0.001, 0.999]) if c.count() else (0, 0) for c in sample.T]
+    low, high = np.transpose(ranges)
+    return np.clip(0.5 + (values - (low + high) / 2) / np.where(high > low, high - low, 1), 0, 1)
+
+
+def _heights(values: np.ndarray) -> np.ndarray:
+    """(N, C) places within a band, each column in its own part."""
+    places = np.arange(values.shape[1]) + 0.95 - 0.9 * _scaled(values)
+    return SIGNAL[0] + (SIGNAL[1] - SIGNAL[0]) * places / values.shape[1]
+
+
+def _outline(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and heights of lines that look like these, with a bounded number of points."""
+    if len(heights) <= 2 * MOST_POINTS:
+        return np.arange(len(heights)) + 0.5, heights
+    starts = np.arange(MOST_POINTS) * len(heights) // MOST_POINTS
+    extremes = np.stack([np.fmin.reduceat(heights, starts), np.fmax.reduceat(heights, starts)], axis=1)
+    return starts.repeat(2), extremes.reshape(-1, heights.shape[1])
+
+
+def _shade(ax: Axes, band: int, length: int, colours: np.ndarray, codes: np.ndarray, chances: Any) -> None:
+    image = colours[codes]
+    image[:, 3] = SHADE * (1 if chances is None else chances[np.arange(len(codes)), codes])
+    ax.imshow(image[None], extent=(0, length, band + SIGNAL[1], band + SIGNAL[0]), aspect="auto", interpolation="none")
+    if chances is not None:
+        levels = (np.arange(40)[:, None, None] + 0.5) / 40
+        stacked = np.minimum((chances.cumsum(1) < levels).sum(2), len(colours) - 1)
+        extent = (0, length, band + CERTAINTY[1], band + CERTAINTY[0])
+        ax.imshow(colours[stacked], extent=extent, aspect="auto", interpolation="none")
+
+
+def _mark(ax: Axes, true: Labels, lengths: np.ndarray) -> None:
+    """Dashed lines where the true label changes, and its name over each visit that has room for one."""
+    rows, labels = encode("true", true)
+    if len(rows) < len(lengths) or any(len(row) < length for row, length in zip(rows, lengths, strict=False)):
+        raise ValueError("true must have an entry for each row of each recording")
+    for band, length in enumerate(lengths):
+        _, starts, stops, codes = runs_of(rows[band][None, :length])
+        ax.vlines(starts[starts > 0], band + 0.04, band + SIGNAL[1], color="black", linewidth=0.8, linestyle="--")
+        for start, stop, code in zip(starts, stops, codes, strict=True):
+            if (room := int(2 * MOST_TRUE_NAMES * (stop - start) / lengths.max())) >= 2:
+                text = str(labels[code])[:room]
+                ax.text((start + stop) / 2, band + SIGNAL[0], text, ha="center", va="bottom", size=7, parse_math=False)

@@ -1,0 +1,214 @@
+"""`hdpvi.segment` on generated recordings whose regimes are known, and on real ones."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+
+import hdpvi
+from bench import regimes
+from hdpvi import datasets, hmm, metrics
+from tests.support import compilations, levels
+
+TIME = np.arange(3000)
+KNEE_RAISE = 3  # its label in mocap6
+
+
+def rhythms(order=(0, 1, 2, 0, 1), length=600, seed=0):
+    """One channel whose regimes have the same mean and about the same spread, and differ in their rhythm."""
+    rng, z = np.random.default_rng(seed), np.repeat(order, length + 7 * np.arange(len(order)) % 50)
+    phase = np.cumsum(np.array([0.2, 0.55, 0.2])[z])
+    return np.where(z == 2, np.sign(np.sin(phase)) / 2**0.5, np.sin(phase)) + rng.normal(0, 0.1, len(z)), z
+
+
+@pytest.fixture(scope="module")
+def found():
+    return hdpvi.segment(rhythms()[0])
+
+
+def test_rhythms_are_found_and_their_changes_placed_within_a_window(found):
+    z = rhythms()[1]
+    assert found.num_states == 3
+    assert metrics.hamming_distance(z, found.labels) < 0.01
+    assert metrics.change_point_f1(z, found.labels, margin=10) == 1
+    assert "shape of the signal" in found.description
+
+
+def test_the_result_is_an_hdp_hmm_of_the_raw_rows(found):
+    x, (model, posterior) = rhythms()[0], (found.result.model, found.result.posterior)
+    assert_array_equal(hmm.viterbi(model, posterior, x), found.labels)
+    assert_allclose(hmm.marginals(model, posterior, x), found.probabilities, atol=1e-3)
+    assert_allclose(hmm.elbo(model, posterior, x), found.result.elbo, rtol=1e-5)
+    assert found.result.converged
+    assert np.diff(found.result.elbo_trace).min() > -1e-3
+
+
+def test_the_tables_agree_with_the_labels(found):
+    segments = found.segments
+    assert list(pd.DataFrame(segments).columns) == ["sequence", "start", "stop", "state"]
+    assert_array_equal(np.repeat(segments.state, segments.stop - segments.start), found.labels[0])
+    lines = str(found).splitlines()
+    assert lines[0].startswith("3 states in 5 segments.")
+    assert lines[2].split()[:2] == ["0", f"{(found.labels == 0).sum():,}"]
+
+
+def test_it_labels_a_new_recording_after_being_saved(found, tmp_path):
+    hdpvi.save(tmp_path / "found", found)
+    again = hdpvi.load(tmp_path / "found")
+    assert str(again) == str(found)
+    (x, z), states = rhythms((2, 1, 0, 2), 500, seed=1), metrics.match_labels(rhythms()[1], found.labels)
+    assert np.mean([states[k] for k in again.predict(x)[0]] == z) > 0.98
+
+
+def test_a_new_length_compiles_nothing(found):
+    with compilations() as programs:
+        assert hdpvi.segment(rhythms(length=640)[0]).num_states == 3
+    assert not programs
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: np.tile(x, 10),
+        lambda x: np.interp(np.arange(4 * len(x)) / 4, np.arange(len(x)), x),
+    ],
+    ids=["repeated", "four times as fast"],
+)
+def test_more_of_the_same_gives_the_same_states(found, change):
+    x, z = rhythms()
+    again = hdpvi.segment(change(x))
+    assert again.num_states == found.num_states
+    assert metrics.hamming_distance(change(z).round(), again.labels) < 0.02
+
+
+def test_units_do_not_matter(found):
+    for x in (rhythms()[0] * 1e-6, rhythms()[0] * 1e6 + 1e9):
+        assert np.mean(hdpvi.segment(x).labels == found.labels) > 0.999
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "signal",
+    [
+        lambda noise: noise,
+        lambda noise: np.sin(TIME / 8) + 0.3 * noise,
+        lambda noise: np.sin(TIME / 70) + 0.3 * noise,
+        lambda noise: noise.cumsum(),
+        lambda noise: lfilter([1], [1, -0.9], noise),
+        lambda noise: 0 * noise,
+    ],
+    ids=["white noise", "sine", "slow sine", "random walk", "red noise", "constant"],
+)
+def test_signals_with_no_regimes_have_one_state(signal, seed):
+    assert hdpvi.segment(signal(np.random.default_rng(seed).normal(size=len(TIME)))).num_states == 1
+
+
+def test_recordings_of_any_length_share_states_that_change_at_the_row():
+    x, z = levels()
+    lengths = [200, 150, 200, 1, 200, 180]
+    found = hdpvi.segment([part[:length] for part, length in zip(x, lengths, strict=True)])
+    assert (found.labels >= 0).sum(1).tolist() == lengths
+    assert found.probabilities.shape == (6, 200, 3)
+    assert_allclose(found.probabilities.sum(2), found.labels >= 0, atol=1e-4)
+    assert metrics.hamming_distance([part[:n] for part, n in zip(z, lengths, strict=True)], found.labels) < 0.004
+
+
+def test_hundreds_of_short_visits_are_all_found():
+    x, z = datasets.wide(num_sequences=8)
+    assert metrics.hamming_distance(z, hdpvi.segment(x).labels) < 0.01
+
+
+def test_gaps_get_a_state_and_make_none():
+    x, z = rhythms()
+    x[np.random.default_rng(0).random(len(x)) < 0.1] = x[800:900] = np.nan
+    found = hdpvi.segment(x)
+    assert found.num_states == 3
+    assert metrics.hamming_distance(z, found.labels) < 0.02
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x, rng: np.round(x / 2.5) * 2.5,
+        lambda x, rng: np.clip(x, -1, 4.5),
+        lambda x, rng: np.c_[x @ [1, 2], rng.random(len(x)) < 0.3],
+        lambda x, rng: np.c_[x @ [1, 2], rng.poisson(0.5, len(x))],
+        lambda x, rng: x + rng.standard_t(1, x.shape) / 2,
+        lambda x, rng: np.where(rng.random(x.shape) < 0.002, 1e20, x),
+    ],
+    ids=["quantised", "saturated", "a flag", "a count", "heavy tails", "fill values"],
+)
+def test_rows_need_not_be_gaussian(spoil):
+    rng, z = np.random.default_rng(0), TIME // 60 % 3
+    found = hdpvi.segment(spoil(np.array([[0, 0], [5, 0], [0, 5]])[z] + rng.normal(size=(len(z), 2)), rng))
+    assert found.num_states == 3
+    assert metrics.hamming_distance(z, found.labels) < 0.02
+
+
+@pytest.mark.parametrize(("rows", "states"), [(1, 1), (3, 1), (9, 1), (100, 2)])
+def test_short_recordings(rows, states):
+    z = np.arange(rows) // 50
+    found = hdpvi.segment(6 * z + np.random.default_rng(0).normal(size=rows))
+    assert found.num_states == states
+    assert metrics.hamming_distance(z, found.labels) == 0
+
+
+def test_duration_and_max_states_set_how_coarse_the_states_are():
+    fine, coarse = TIME // 30 % 2, TIME // 1000 % 2
+    x = np.c_[6 * fine, 6 * coarse] + np.random.default_rng(0).normal(size=(len(TIME), 2))
+    assert metrics.hamming_distance(fine + 2 * coarse, hdpvi.segment(x, duration=30).labels) < 0.01
+    assert metrics.hamming_distance(coarse, hdpvi.segment(x, duration=1000).labels) < 0.01
+    assert hdpvi.segment(x, duration=30, max_states=3).num_states == 3
+
+
+def test_named_columns_are_matched_and_drift_is_named():
+    rng, z = np.random.default_rng(0), TIME // 500 % 2
+    table = pd.DataFrame({"flow": 5 * z + rng.normal(size=3000), "heat": rng.normal(size=3000).cumsum()})
+    found = hdpvi.segment(table)
+    assert metrics.hamming_distance(z, found.labels) < 0.01
+    assert "left out: column 'heat'" in found.description
+    assert_array_equal(found.predict(table[["heat", "flow"]]), found.labels)
+    with pytest.raises(ValueError, match="the fit is of"):
+        found.predict(table.rename(columns={"heat": "cold"}))
+
+
+def test_bad_arguments_are_named(found):
+    for name, value in {"duration": 0, "max_states": 0, "key": 3, "progress": "yes"}.items():
+        with pytest.raises((ValueError, TypeError), match=name):
+            hdpvi.segment(np.zeros(10), **{name: value})
+    with pytest.raises(ValueError, match="row 2, column 0"):
+        hdpvi.segment([0, 1, np.inf])
+    with pytest.raises(ValueError, match="2 columns"):
+        found.predict(np.zeros((50, 2)))
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(hdpvi.segment)(np.zeros(10))
+
+
+def test_mocap6_has_one_state_for_raising_either_knee(shared):
+    x, z = datasets.mocap6(shared / "data/mocap6.mat")
+    labels = hdpvi.segment(x).labels
+    assert metrics.hamming_distance(z, labels) <= 0.20
+    knee = labels[labels >= 0][np.concatenate(z) == KNEE_RAISE]
+    assert np.bincount(knee).max() > 0.85 * len(knee)
+
+
+def test_the_speakers_of_a_real_meeting(shared):
+    meeting = np.load(shared / "data/meeting-ES2005a.npz")
+    assert metrics.hamming_distance(meeting["speaker"], hdpvi.segment(meeting["embeddings"]).labels) <= 0.15
+
+
+@pytest.mark.slow
+def test_real_recordings_beat_the_published_state_of_the_art(shared):
+    scores = {row["collection"]: (row["covering"], row["AMI"]) for row in regimes.recordings()}
+    least = {
+        regimes.MEAN: (0.776, 0.637),  # CLaP's
+        "TSSB": (0.78, 0.65),
+        "UTSA": (0.73, 0.68),
+        "SKAB": (0.64, 0.45),
+        "CMU86": (0.80, 0.80),
+        "ActRecTut": (0.65, 0.60),
+    }
+    for collection, figures in least.items():
+        assert np.greater_equal(scores[collection], figures).all(), collection
