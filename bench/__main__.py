@@ -10,7 +10,17 @@ from matplotlib.figure import Figure
 
 from bench import harness
 
-MODULES = ("speed", "cold_start", "regimes", "segmentation", "samplers", "communities", "streams", "local_transitions", "scale")
+MODULES = (
+    "speed",
+    "cold_start",
+    "regimes",
+    "segmentation",
+    "samplers",
+    "communities",
+    "streams",
+    "local_transitions",
+    "scale",
+)
 
 
 def draw(title: str, rows: list[harness.Row], path: Path) -> None:

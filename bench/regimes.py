@@ -52,7 +52,9 @@ def recordings() -> list[harness.Row]:
         with path.open(newline="") as file:
             peers = [peer for peer in csv.DictReader(file) if peer["method"] == "CLaP"]
         for row in rows:
-            if scores := [(float(p["covering"]), float(p["ami"])) for p in peers if p["collection"] == row["collection"]]:
+            if scores := [
+                (float(p["covering"]), float(p["ami"])) for p in peers if p["collection"] == row["collection"]
+            ]:
                 row["CLaP covering"], row["CLaP AMI"] = np.mean(scores, 0)
     return [row | {"seconds for all": seconds} if row["collection"] == MEAN else row for row in rows]
 

@@ -99,7 +99,9 @@ def _with_views(rng: np.random.Generator, blocks: Blocks, views: tuple[View, ...
     rows = blocks.first_rows[:, None] + stride * np.arange(size)
     rows += rng.integers(stride, size=rows.shape)  # An even stride could keep step with a rhythm.
     added = [_pooled(view, data, rows) for view in views_within(views, blocks.length)[len(blocks.sums) :]]
-    return blocks._replace(sums=blocks.sums + [pair[0] for pair in added], seen=blocks.seen + [pair[1] for pair in added])
+    return blocks._replace(
+        sums=blocks.sums + [pair[0] for pair in added], seen=blocks.seen + [pair[1] for pair in added]
+    )
 
 
 def _pooled(view: View, data: Sequences, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,13 @@ from hdpvi.auto._scale import NOISE_STRETCHES, TINY
 
 MOST_AXES = 160  # principal axes of the blocks that are kept
 SHRINKAGE = 0.01  # of the whole noise, added in every direction: few blocks cannot fix a covariance of many axes
-VISIT_BLOCKS = 16  # The signal is measured as the spread of the means of this many blocks, about one visit.
+VISIT_BLOCKS = 32  # The signal is measured as the spread of the means of this many blocks: a long visit.
+FEW_STATES, CROWDED = 6, 0.5  # Beyond this many states the penalty for keeping two apart falls, to this share of it.
 # These two were chosen on labelled recordings; `python -m bench regimes.left_out` checks them.
-PENALTY = 0.89
+PENALTY = 0.84
 SIGNAL_SHARE = 0.8
 SURPRISE = 4.0  # nats. Noise alone passes the threshold of significance with a probability below exp(-SURPRISE).
+QUIET_STRETCHES = (2, 4, 8)  # blocks. The first measures the noise; the quietest of them, what is significant.
 QUIETEST = 1e-4  # of the signal: the least noise that is believed, for recordings that have none
 
 
@@ -25,11 +27,17 @@ class Metric(NamedTuple):
         points: (n, A) the blocks, which are their (n, F) features times
         axes: (F, A).
         penalty: the sum of squares that a cut between two stretches must explain for them to be different regimes.
+        significant: what noise alone would seldom explain. The penalty is at least this.
     """
 
     points: np.ndarray
     axes: np.ndarray
     penalty: float
+    significant: float
+
+    def merge_penalty(self, num_groups: int) -> float:
+        """Among many states some two are close by chance, so less is asked of each pair."""
+        return max(self.penalty * np.clip(np.sqrt(FEW_STATES / num_groups), CROWDED, 1), self.significant)
 
 
 def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metric:
@@ -39,7 +47,7 @@ def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metr
     """
     used = np.flatnonzero(weights * features.any(0))
     if not len(used) or not len(contrasts(runs, runs, max(NOISE_STRETCHES))):
-        return Metric(np.zeros((len(runs), 1)), np.zeros((len(weights), 1)), 1.0)
+        return Metric(np.zeros((len(runs), 1)), np.zeros((len(weights), 1)), 1.0, 1.0)
     roots = np.sqrt(weights[used]).astype(np.float32)
     weighted = features[:, used] * roots
     principal = _principal_axes(weighted)
@@ -52,7 +60,7 @@ def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metr
     points = points @ whitening
     axes = np.zeros((len(weights), points.shape[1]))
     axes[used] = roots[:, None] * (principal @ whitening)
-    return Metric(points, axes, _penalty(points, runs, np.maximum(variances, 0) / shrunk))
+    return Metric(points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk))
 
 
 def _principal_axes(rows: np.ndarray) -> np.ndarray:
@@ -65,7 +73,7 @@ def _principal_axes(rows: np.ndarray) -> np.ndarray:
     return rows.T @ (vectors / np.sqrt(squares[kept], dtype=np.float32)) if wide else vectors
 
 
-def _penalty(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> float:
+def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> tuple[float, float]:
     """PENALTY x noise^(1 - SIGNAL_SHARE) x signal^SIGNAL_SHARE, and at least what is significant.
 
     A real regime is never quite steady, so a test against the noise alone would cut it up. People mark the changes
@@ -74,10 +82,13 @@ def _penalty(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> floa
     width = min(VISIT_BLOCKS, len(points) // 2)
     signal = width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points))
     # A rhythm cancels better in longer stretches, and changes of regime spoil fewer of the short ones.
-    squares = [(contrasts(points, runs, stretch) ** 2).sum(1) for stretch in (2, 4)]
+    squares = [(contrasts(points, runs, stretch) ** 2).sum(1) for stretch in QUIET_STRETCHES]
     noises = [max(np.median(each), QUIETEST * signal, TINY) for each in squares if len(each)]
     usual = PENALTY * noises[0] * (signal / noises[0]) ** SIGNAL_SHARE
-    return float(max(usual, min(noises) * _significant(spectrum)))
+    # The whitening was fitted to these same differences, with sum(spectrum) degrees of freedom, and flatters them.
+    fresh_noise = min(noises) / max(1 - spectrum.sum() / len(points), 1 / len(points))
+    significant = fresh_noise * _significant(spectrum)
+    return max(usual, significant), significant
 
 
 def _significant(spectrum: np.ndarray) -> float:

@@ -15,12 +15,16 @@ DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut
 SHORTEST_RUN = 8  # blocks that a sequence must hold to say anything of a scale
 BLOCKS_PER_VISIT = 12  # turns the length of a visit into that of a block
-FITTING_VISITS = 10, 28  # blocks. A scale at which the visits are shorter or longer is corrected,
+FITTING_VISITS = 20, 40  # blocks. A scale at which the visits are shorter or longer is corrected,
 CORRECTIONS = 2  # up to this many times.
+STEADY = 0.7  # Shorter blocks that leave the visits under this share of their length have only found phases of them.
 NEGLIGIBLE = 0.02  # A view with a smaller share of the weighted variance is dropped, and its windows with it.
 WANDER_BLOCKS = 8  # How far a state's rows stray from its mean is measured over stretches this long,
 WANDER_PENALTY = 2.5  # and a change of state must explain this many times as much as they usually do.
-CHANGE_PENALTIES = 1e-3, 0.7  # its limits, as shares of the metric's penalty: the cuts that were made must stay worth it
+CHANGE_PENALTIES = (
+    1e-3,
+    0.7,
+)  # its limits, as shares of the metric's penalty: the cuts that were made must stay worth it
 
 
 class Plan(NamedTuple):
@@ -60,7 +64,7 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
     windows = Windows.from_data(key, data, [d for d in DILATIONS if NUM_TAPS // 2 * d <= longest])
     data = windows.standardized(data)
     if duration is not None:  # It is taken at its word: nothing is left out for changing gradually.
-        blocks = _blocks.sample(rng, windows.views, data, _block_for(duration, longest), FIT_CELLS)
+        blocks = _blocks.sample(rng, windows.views, data, min(_block_for(duration), longest), FIT_CELLS)
         return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states)
 
     by_length = {each.length: each for each in _blocks.doubling(rng, windows.views, data, longest, SURVEY_CELLS)}
@@ -73,22 +77,31 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
         return _plan_on(windows, blocks, surveys[length], gradual, max_states)
 
     # Persistence gives a first scale, and the visits that are found there correct it.
-    best, (shortest, most) = plan_at(_scale.first_length(list(surveys.values()))), FITTING_VISITS
+    best = plan_at(_scale.first_length(list(surveys.values())))
     for _ in range(CORRECTIONS):
-        visit = min(best.visit, best.telling_visit)
-        fitting = best.visit >= shortest * best.block and visit <= most * best.block
-        length = _block_for(visit, max(longest // 2, 1))
-        if len(best.means) == 1 or fitting or length == best.block:
+        length = min(_corrected(best), max(longest // 2, 1))
+        if length == best.block:
             break
         other = plan_at(length)
-        if len(other.means) == 1:
+        if len(other.means) == 1 or (length < best.block and other.visit < STEADY * best.visit):
             break
         best = other
     return best
 
 
-def _block_for(visit: float, longest: int) -> int:
-    return min(2 ** max(round(np.log2(visit / BLOCKS_PER_VISIT)), 0), longest)
+def _corrected(found: Plan) -> int:
+    """The length of block that suits the visits of a plan. It does not fall below the shortest window's reach."""
+    shortest, longest = FITTING_VISITS
+    visit = min(found.visit, found.telling_visit)
+    if len(found.means) > 1 and visit > longest * found.block:
+        return _block_for(visit)
+    if len(found.means) > 1 and found.visit < shortest * found.block and found.block > NUM_TAPS // 2:
+        return found.block // 2
+    return found.block
+
+
+def _block_for(visit: float) -> int:
+    return 2 ** max(round(np.log2(visit / BLOCKS_PER_VISIT)), 0)
 
 
 def _plan_on(
@@ -100,25 +113,25 @@ def _plan_on(
 
     edges = _visits.cut(metric.points, runs, metric.penalty)
     lengths, sums = np.diff(edges), np.add.reduceat(metric.points, edges[:-1])
-    states = _visits.merge(sums / lengths[:, None], lengths, lengths, metric.penalty, max_states or np.inf)
+    states = _visits.merge(sums / lengths[:, None], lengths, lengths, metric.merge_penalty, max_states or np.inf)
     members = states == np.arange(states.max() + 1)[:, None]
     means = members @ sums / (members @ lengths)[:, None]
 
     # With one covariance for all states, only the span of their means bears on which state a row is in.
     basis = np.linalg.svd(means - means[0], full_matrices=False)[2][: len(means) - 1].T
     basis = np.pad(basis, ((0, 0), (0, capacity(len(means)) - basis.shape[1])))
-    num_visits = 1 + np.count_nonzero(np.diff(states) | np.diff(runs[edges[:-1]]))
     wander = _wander(metric.points - means[np.repeat(states, lengths)], runs)
-    explained = (sums**2).sum(1) / lengths + _scale.TINY
+    change_penalty = np.clip(WANDER_PENALTY * wander, *np.multiply(CHANGE_PENALTIES, metric.penalty))
+    visits, explained = _visits.among(metric.points, runs, means, change_penalty)
     return Plan(
         windows=windows.projected(metric.axes @ basis),
         block=blocks.length,
         means=means @ basis,
         shares=members @ lengths / len(runs),
-        visit=blocks.length * len(runs) / num_visits,
-        telling_visit=blocks.length * np.average(lengths, weights=explained),
+        visit=blocks.length * visits.mean(),
+        telling_visit=blocks.length * np.average(visits, weights=explained + _scale.TINY),
         state_penalty=blocks.length * metric.penalty,
-        change_penalty=blocks.length * np.clip(WANDER_PENALTY * wander, *np.multiply(CHANGE_PENALTIES, metric.penalty)),
+        change_penalty=blocks.length * change_penalty,
         gradual=np.zeros(windows.num_columns, bool) if gradual is None else gradual,
     )
 

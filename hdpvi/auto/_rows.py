@@ -19,7 +19,7 @@ from hdpvi.hmm._engine import resized, trimmed
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
-LIKENESS = 0.4  # of the plan's penalty. States closer than this are merged; all had passed the whole of it in blocks.
+LIKENESS = 0.4  # of the plan's penalty. States closer than this are merged; all were further apart in blocks.
 SHORTEST_PADDING, LONGEST_PADDING = 4096, 65536  # steps
 
 
@@ -34,10 +34,11 @@ def fit(plan: Plan, data: Sequences, report: Callable[[int, float], None]) -> Fi
     """Laps from the plan's states. Any that end up unused, or too alike, are dropped or merged, and laps go on."""
     features = _features(plan.windows, padded(data))
     model, statistics = _start(plan, len(data.values))
+    variance = _variance(plan)
     while True:
         posterior, statistics, trace, converged = _laps(model, statistics, features, plan.block, report)
         labels = _cropped(_viterbi(model, posterior, features), data)
-        groups = _regrouped(plan, labels, statistics, model.family)
+        groups = _regrouped(plan, labels, _means(statistics, variance))
         if np.array_equal(groups, np.eye(len(groups))):
             break
         rows = np.pad(groups, (1, 0))
@@ -46,7 +47,7 @@ def fit(plan: Plan, data: Sequences, report: Callable[[int, float], None]) -> Fi
     probabilities = _cropped(_marginals(model, posterior, features), data)[..., : len(groups)].copy()
     whole = model.replace(family=Windowed(plan.windows, model.family))
     result = hmm.Result(whole, trimmed(posterior), np.array(trace), converged)
-    return Fitted(result, labels, probabilities, _temperature(plan, model.family, features, statistics))
+    return Fitted(result, labels, probabilities, _temperature(plan, features, statistics, variance))
 
 
 def decode(result: hmm.Result, data: Sequences) -> np.ndarray:
@@ -66,15 +67,21 @@ def padded(data: Sequences) -> Sequences:
     return pad(data, np.array([room, lanes]), len(data))
 
 
+def _variance(plan: Plan) -> float:
+    """That of the emissions, which tempers the likelihood.
+
+    A change of state costs the chain about log(visit x K) nats. At this variance, they are the plan's change penalty.
+    """
+    return plan.change_penalty / (2 * np.log(max(plan.visit, 2) * len(plan.means)))
+
+
 def _start(plan: Plan, num_rows: int) -> tuple[hmm.HDPHMM, hmm.Statistics]:
     """The model, and a guess at its statistics.
 
-    A change of state costs the chain about log(visit x K) nats. The variance is the one at which that many nats are
-    the plan's penalty for a change, which tempers the likelihood. With alpha = K, the prior is worth about one
-    transition between each pair of states, so a new recording may visit them in a new order.
+    With alpha = K, the prior is worth about one transition between each pair of states, so a new recording may visit
+    them in a new order.
     """
-    (num_states, size), visit = plan.means.shape, max(plan.visit, 2.0)
-    variance = plan.change_penalty / (2 * np.log(visit * num_states))
+    (num_states, size), visit, variance = plan.means.shape, plan.visit, _variance(plan)
     spread = (plan.means**2).sum(1).mean() + variance / visit
     family = SharedGaussian(np.zeros(size), variance / spread, variance)
     model = hmm.HDPHMM(family, alpha=num_states, kappa=num_states * visit, gamma=num_states)
@@ -100,15 +107,17 @@ def _laps(
     return posterior, resized(statistics, num_states), trace, converged
 
 
-def _regrouped(plan: Plan, labels: np.ndarray, statistics: hmm.Statistics, family: SharedGaussian) -> np.ndarray:
+def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray) -> np.ndarray:
     """(new K, K) which states make up each new one, by the plan's rule. A state with no rows is in none."""
     _, starts, stops, states = runs_of(labels)
-    lengths, num_states = (stops - starts).astype(float), len(statistics.emissions)
+    lengths, num_states = (stops - starts).astype(float), len(means)
     sizes, squares = np.bincount(states, lengths, num_states), np.bincount(states, lengths**2, num_states)
     used = np.flatnonzero(sizes)
     # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
     visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
-    merged = _visits.merge(_means(family, statistics)[used], sizes[used], visits, LIKENESS * plan.state_penalty)
+    merged = _visits.merge(
+        means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty
+    )
     if len(used) == num_states == merged.max() + 1:
         return np.eye(num_states)
     groups = np.zeros((merged.max() + 1, num_states))
@@ -116,16 +125,16 @@ def _regrouped(plan: Plan, labels: np.ndarray, statistics: hmm.Statistics, famil
     return groups
 
 
-def _means(family: SharedGaussian, statistics: hmm.Statistics) -> np.ndarray:
+def _means(statistics: hmm.Statistics, variance: float) -> np.ndarray:
     counts, sums = np.split(statistics.emissions, [1], axis=1)
-    return np.sqrt(family.covariance[0, 0]) * sums / np.maximum(counts, 1e-9)
+    return np.sqrt(variance) * sums / np.maximum(counts, 1e-9)
 
 
-def _temperature(plan: Plan, family: SharedGaussian, features: Sequences, statistics: hmm.Statistics) -> float:
+def _temperature(plan: Plan, features: Sequences, statistics: hmm.Statistics, variance: float) -> float:
     """The model's variance over that of the rows within a state, along the axes that are in use."""
     sizes, axes = statistics.emissions[:, 0], plan.windows.projection.any(0).sum()
-    within = np.nansum(np.square(features.values), dtype=float) - sizes @ (_means(family, statistics) ** 2).sum(1)
-    return float(family.covariance[0, 0] * axes * sizes.sum() / within) if within > 0 else 1.0
+    within = np.nansum(np.square(features.values), dtype=float) - sizes @ (_means(statistics, variance) ** 2).sum(1)
+    return float(variance * axes * sizes.sum() / within) if within > 0 else 1.0
 
 
 def _cropped(per_step: Array, data: Sequences) -> np.ndarray:
@@ -137,6 +146,8 @@ def _features(windows: Windows, data: Sequences) -> Sequences:
     return windows(data)
 
 
-_local_step, _global_step, _elbo, _viterbi, _marginals = map(
-    driver_jit(), (hmm.local_step, hmm.global_step, hmm.elbo, hmm.viterbi, hmm.marginals)
-)
+_local_step = driver_jit()(hmm.local_step)
+_global_step = driver_jit()(hmm.global_step)
+_elbo = driver_jit()(hmm.elbo)
+_viterbi = driver_jit()(hmm.viterbi)
+_marginals = driver_jit()(hmm.marginals)

@@ -58,10 +58,11 @@ def survey(views: tuple[View, ...], blocks: Blocks) -> Survey:
     for view, features in zip(views, means, strict=False):
         responses = (features * np.diff(view.knots, axis=0)).sum(1)  # The ramps add up to the clipped response.
         if view is views[0]:  # the levels. Their stretches hold 4 blocks where they can, lest a block blur a step.
+            least = PERSISTENT if len(means) > 1 else 0  # The shortest blocks are too noisy to persist by much.
             for width in (1, 2, 4) if blocks.length == 1 else (4,):
-                result.gradual[width * blocks.length] = _gradual(responses[..., 0], runs, width)
+                result.gradual[width * blocks.length] = _gradual(responses[..., 0], runs, width, least)
         squares = [contrasts(features, runs, width) ** 2 for width in NOISE_STRETCHES]
-        result.noise.append(sum(_mean(square) for square in squares) / len(squares))
+        result.noise.append(np.mean([_mean(square) for square in squares], axis=0))
         single, double = (np.median(square.sum((1, 2, 3))) if len(square) else 0 for square in squares)
         result.settled.append(min(1, 2 * single / (double + TINY)) ** 2)
         change, total = _variances(features, runs, STRETCHES)
@@ -107,12 +108,15 @@ def overall_persistence(surveys: list[Survey], seen: Survey) -> float:
 def first_length(surveys: list[Survey]) -> int:
     """The blocks to cut into visits: half as long as the longest that persist nearly best, to resolve the changes."""
     scores = np.array([overall_persistence(surveys, seen) for seen in surveys])
+    # Blocks too short for any window see a quick rhythm as its highs and lows. What longer ones undo is taken off.
+    undone = np.minimum(np.minimum.accumulate(scores[::-1])[::-1], 0)
+    scores += undone * [len(seen.noise) == 1 for seen in surveys]
     longest = len(surveys) - 1 if scores.max() < FAINT else np.flatnonzero(scores >= NEARLY_BEST * scores.max())[-1]
     return surveys[max(longest - 1, 0)].length
 
 
-def _gradual(levels: np.ndarray, runs: np.ndarray, width: int) -> np.ndarray:
-    """(D,) whether the largest changes between stretches of 4 `width` blocks are spread out, and not abrupt."""
+def _gradual(levels: np.ndarray, runs: np.ndarray, width: int, least: float) -> np.ndarray:
+    """(D,) whether stretches of 4 `width` blocks persist by over `least`, and their largest changes are not abrupt."""
     before, after, places = neighbours(levels, runs, 4 * width)
     if len(levels) < FEWEST_BLOCKS * width or not len(places):
         return np.zeros(levels.shape[1], bool)
@@ -120,7 +124,7 @@ def _gradual(levels: np.ndarray, runs: np.ndarray, width: int) -> np.ndarray:
     means = moving_means(levels, width)
     fine = means[places] - means[places - width]
     peaks = np.where(np.abs(coarse) == maximum_filter1d(np.abs(coarse), 8 * width + 1, axis=0), coarse, 0)
-    persistent = _persistence((coarse**2).sum(0), (before**2 + after**2).sum(0)) > PERSISTENT
+    persistent = _persistence((coarse**2).sum(0), (before**2 + after**2).sum(0)) > least
     return persistent & ((peaks * fine).sum(0) < ABRUPT * (peaks * coarse).sum(0))
 
 

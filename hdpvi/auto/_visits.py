@@ -1,5 +1,6 @@
 """Least-squares cuts of a series of points into visits, and merges of visits into states."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -31,12 +32,24 @@ def _ends(points: np.ndarray, penalty: float) -> np.ndarray:
     return np.array(ends[::-1])
 
 
-def merge(means: np.ndarray, sizes: np.ndarray, visits: np.ndarray, penalty: float, most: float = np.inf) -> np.ndarray:
+def among(points: np.ndarray, runs: np.ndarray, means: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each visit to states with these `means`, and the sum of squares that it explains."""
+    edges = cut(points, runs, penalty)
+    centres = np.add.reduceat(points, edges[:-1]) / np.diff(edges)[:, None]
+    states = ((means**2).sum(1) - 2 * centres @ means.T).argmin(1)
+    changes = np.r_[True, (np.diff(states) != 0) | (np.diff(runs[edges[:-1]]) != 0)]
+    lengths = np.diff(edges[:-1][changes], append=len(points))
+    return lengths, lengths * (means[states[changes]] ** 2).sum(1)
+
+
+def merge(
+    means: np.ndarray, sizes: np.ndarray, visits: np.ndarray, penalty: Callable[[int], float], most: float = np.inf
+) -> np.ndarray:
     """Join groups, the closest pair first, and give each its new number, from the largest down.
 
     Groups a and b are joined if one typical visit to each would not be worth a cut between them,
 
-        |mean_a - mean_b|^2 / (1 / visit_a + 1 / visit_b) <= penalty,
+        |mean_a - mean_b|^2 / (1 / visit_a + 1 / visit_b) <= penalty(the number of groups),
 
     or while there are more than `most`. How often they occur does not enter, so a longer recording of the same
     things has the same states.
@@ -53,12 +66,12 @@ def merge(means: np.ndarray, sizes: np.ndarray, visits: np.ndarray, penalty: flo
         costs = ((means - means[a]) ** 2).sum(1) / (1 / visits + 1 / visits[a])
         return np.where(alive & (np.arange(len(alive)) != a), costs, np.inf)
 
-    costs = np.array([costs_of(a) for a in group])
+    costs = np.array([costs_of(a) for a in range(len(sizes))])
     nearest = costs.argmin(1)
     for left in range(len(sizes), 1, -1):
         a = int(costs[np.arange(len(costs)), nearest].argmin())
         b = int(nearest[a])
-        if costs[a, b] > penalty and left <= most:
+        if costs[a, b] > penalty(left) and left <= most:
             break
         share = sizes[b] / (sizes[a] + sizes[b])
         means[a] += share * (means[b] - means[a])

@@ -155,7 +155,9 @@ class Windows(Struct, saved_as="emissions.Windows"):
     def __call__(self, data: Any) -> Sequences:
         data = read_sequences(data)
         if data.values.shape[1] != self.num_columns:
-            raise ValueError(f"the data have {data.values.shape[1]} columns, but the windows are for {self.num_columns}")
+            raise ValueError(
+                f"the data have {data.values.shape[1]} columns, but the windows are for {self.num_columns}"
+            )
         return data.replace(values=precisely(_features, self, data))
 
     def standardized(self, data: Sequences) -> Sequences:

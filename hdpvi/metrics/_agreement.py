@@ -25,8 +25,8 @@ def covering(true: Labels, estimated: Labels) -> float:
         shared, sizes = np.diff(pieces), np.diff(true_edges)
         best = np.zeros(len(sizes))
         np.maximum.at(best, a, shared / (sizes[a] + np.diff(estimated_edges)[b] - shared))
-        covered, total = covered + sizes @ best, total + len(label)
-    return float(covered / total)
+        covered, total = covered + float(sizes @ best), total + len(label)
+    return covered / total
 
 
 def adjusted_mutual_information(true: Labels, estimated: Labels) -> float:

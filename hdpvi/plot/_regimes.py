@@ -112,7 +112,7 @@ def _scaled(values: np.ndarray) -> np.ndarray:
     """Each column between 0 and 1. The wildest thousandth at either end is cut off."""
     sample = np.ma.masked_invalid(values[:: len(values) // 20_000 + 1])
     ranges = [np.quantile(c.compressed(), [0.001, 0.999]) if c.count() else (0, 0) for c in sample.T]
-    low, high = np.transpose(ranges)
+    low, high = np.array(ranges).T
     return np.clip(0.5 + (values - (low + high) / 2) / np.where(high > low, high - low, 1), 0, 1)
 
 

@@ -32,7 +32,7 @@ def test_every_run_ends_a_visit_however_short():
     assert _visits.cut(np.zeros((9, 1)), np.repeat([0, 3, 4], [6, 1, 2]), 1).tolist() == [0, 6, 7, 9]
 
 
-@given(SEEDS, st.floats(0.1, 30), st.integers(1, 14))
+@given(SEEDS, st.floats(1, 200), st.integers(1, 14))
 def test_merging_is_greedy_over_all_pairs(seed, penalty, most):
     rng = np.random.default_rng(seed)
     means, sizes, visits = rng.normal(size=(14, 2)), rng.uniform(1, 20, 14), rng.uniform(1, 20, 14)
@@ -42,9 +42,11 @@ def test_merging_is_greedy_over_all_pairs(seed, penalty, most):
         return ((a - b)[:2] ** 2).sum() / (1 / a[2] + 1 / b[2])
 
     groups = [[index] for index in range(14)]
-    while len(groups) > 1 and (cost(pair := min(combinations(groups, 2), key=cost)) <= penalty or len(groups) > most):
+    while len(groups) > 1 and (
+        cost(pair := min(combinations(groups, 2), key=cost)) <= penalty / len(groups) or len(groups) > most
+    ):
         groups = [group for group in groups if group not in pair] + [pair[0] + pair[1]]
-    merged = _visits.merge(means, sizes, visits, penalty, most)
+    merged = _visits.merge(means, sizes, visits, lambda left: penalty / left, most)
     for number, group in enumerate(sorted(groups, key=lambda group: -sizes[group].sum())):
         assert_array_equal(np.flatnonzero(merged == number), sorted(group))
 
@@ -65,7 +67,9 @@ def test_blocks_hold_the_mean_features_of_their_rows(cells):
     expected = features[blocks.first_rows[:, None] + np.arange(8)].mean(1)
     inner = ~np.isnan(expected).any(1)
     assert inner.mean() > 0.98
-    assert_allclose(np.hstack([sums.reshape(len(inner), -1) for sums in blocks.sums])[inner], expected[inner], atol=1e-5)
+    assert_allclose(
+        np.hstack([sums.reshape(len(inner), -1) for sums in blocks.sums])[inner], expected[inner], atol=1e-5
+    )
 
 
 def test_steps_persist_and_noise_does_not_and_drift_is_told_from_both():

@@ -32,7 +32,9 @@ def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys, st
     assert result.num_states >= 3
     assert type(result.model.family).__name__ == family
     assert (hdpvi.hmm.viterbi(result.model, result.posterior, levels().sequences).ravel() == labels["state"]).all()
-    assert (parts[["take", "state"]].values.repeat(parts.stop - parts.start, axis=0) == labels[["take", "state"]].values).all()
+    assert (
+        parts[["take", "state"]].values.repeat(parts.stop - parts.start, axis=0) == labels[["take", "state"]].values
+    ).all()
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hdpvi.io import format_labels, format_memberships, read_table
+from hdpvi.io import format_labels, format_memberships, format_segments, read_table
 from hdpvi.io._clusters import format_clusters
 
 
@@ -68,3 +68,13 @@ def test_our_reader_gives_written_ids_back(tmp_path_factory, others):
 def test_apostrophes_in_other_tables_are_kept(tmp_path):
     (path := tmp_path / "in.csv").write_text("id,x\n'=a,0.5\n=a,0.1\n")
     assert read_table(path, sequence="id").sequence_ids == ["'=a", "=a"]
+
+
+def test_segments_carry_their_ids_and_times(tmp_path):
+    (tmp_path / "in.csv").write_text("recording,time,x\n007,0.5,1.5\n007,1,2.5\n007,1.5,0.5\nb,0.5,3.5\n")
+    assert format_segments(read_table(tmp_path / "in.csv"), [[1, 1, 0], [0, -1, -1]]).splitlines() == [
+        "recording,start,stop,state,first time,last time",
+        '"007",0,2,1,0.5,1',
+        '"007",2,3,0,1.5,1.5',
+        '"b",0,1,0,0.5,0.5',
+    ]

@@ -108,3 +108,25 @@ def test_speakers_leave_padding_and_nan_blank():
 def test_errors_name_the_argument(draw, error, message):
     with pytest.raises(error, match=message):
         draw()
+
+
+def test_regimes_are_shaded_by_state_and_paler_where_unsure():
+    labels, sure = np.repeat([0, 1, 1], 100), np.repeat([1, 1, 0.5], 100)
+    probabilities = np.where(labels[:, None] == [0, 1], sure[:, None], 1 - sure[:, None])[None]
+    ax = plot.regimes(np.zeros(300), labels, probabilities, ["sit"] * 120 + ["$run^$"] * 180, columns=["hip"])
+    first, second, unsure = (np.array(c[:3], int) for c in colours_at(ax, [(t, 0.25) for t in (50, 150, 250)]))
+    assert (first != second).any()
+    assert np.abs((255 - second) - 2 * (255 - unsure)).max() <= 3
+    assert [text.get_text() for text in ax.texts] == ["sit", "$run^$"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["hip"]
+
+
+def test_regimes_of_long_wide_recordings_show_the_columns_that_tell():
+    labels, x = np.arange(20_000) // 5000, np.random.default_rng(0).normal(size=(20_000, 30))
+    x[:, 17] += labels
+    x[100:200], x[:, 3] = np.nan, np.nan
+    ax = plot.regimes(x, labels)
+    assert "17" in [text.get_text() for text in ax.get_yticklabels()]
+    assert max(len(line.get_xdata()) for line in ax.lines) <= 6000
+    with pytest.raises(ValueError, match="each row"):
+        plot.regimes(x, labels[1:])
