@@ -10,7 +10,6 @@ from hdpvi.auto._scale import NOISE_STRETCHES, TINY
 
 MOST_AXES = 160  # principal axes of the blocks that are kept
 SHRINKAGE = 0.01  # of the whole noise, added in every direction: few blocks cannot fix a covariance of many axes
-VISIT_BLOCKS = 32  # The signal is measured as the spread of the means of this many blocks: a long visit.
 FEW_STATES, CROWDED = 6, 0.5  # Beyond this many states the penalty for keeping two apart falls, to this share of it.
 # These two were chosen on labelled recordings; `python -m bench regimes.left_out` checks them.
 PENALTY = 0.84
@@ -40,10 +39,11 @@ class Metric(NamedTuple):
         return max(self.penalty * np.clip(np.sqrt(FEW_STATES / num_groups), CROWDED, 1), self.significant)
 
 
-def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metric:
+def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray, visit: int) -> Metric:
     """The metric for centred (n, F) `features` with (F,) `weights` on their squares.
 
     The noise covariance is that of the differences between neighbouring blocks, most of which lie in one regime.
+    The signal is the spread of the means of `visit` blocks.
     """
     used = np.flatnonzero(weights * features.any(0))
     if not len(used) or not len(contrasts(runs, runs, max(NOISE_STRETCHES))):
@@ -60,7 +60,7 @@ def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> Metr
     points = points @ whitening
     axes = np.zeros((len(weights), points.shape[1]))
     axes[used] = roots[:, None] * (principal @ whitening)
-    return Metric(points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk))
+    return Metric(points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk, visit))
 
 
 def _principal_axes(rows: np.ndarray) -> np.ndarray:
@@ -73,13 +73,13 @@ def _principal_axes(rows: np.ndarray) -> np.ndarray:
     return rows.T @ (vectors / np.sqrt(squares[kept], dtype=np.float32)) if wide else vectors
 
 
-def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray) -> tuple[float, float]:
+def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray, visit: int) -> tuple[float, float]:
     """PENALTY x noise^(1 - SIGNAL_SHARE) x signal^SIGNAL_SHARE, and at least what is significant.
 
     A real regime is never quite steady, so a test against the noise alone would cut it up. People mark the changes
     that are large beside the others, and so the penalty mostly follows the signal.
     """
-    width = min(VISIT_BLOCKS, len(points) // 2)
+    width = min(visit, len(points) // 2)
     signal = width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points))
     # A rhythm cancels better in longer stretches, and changes of regime spoil fewer of the short ones.
     squares = [(contrasts(points, runs, stretch) ** 2).sum(1) for stretch in QUIET_STRETCHES]

@@ -15,6 +15,7 @@ DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut
 SHORTEST_RUN = 8  # blocks that a sequence must hold to say anything of a scale
 BLOCKS_PER_VISIT = 12  # turns the length of a visit into that of a block
+LONG_VISIT, SHORT_VISIT = 32, 8  # blocks. A change must stand out among long visits, unless a duration was asked for.
 FITTING_VISITS = 20, 40  # blocks. A scale at which the visits are shorter or longer is corrected,
 CORRECTIONS = 2  # up to this many times.
 STEADY = 0.7  # Shorter blocks that leave the visits under this share of their length have only found phases of them.
@@ -107,9 +108,9 @@ def _block_for(visit: float) -> int:
 def _plan_on(
     windows: Windows, blocks: _blocks.Blocks, seen: _scale.Survey, gradual: np.ndarray | None, max_states: int | None
 ) -> Plan:
-    """Cut the blocks into visits, and merge those into states."""
+    """Cut the blocks into visits, and merge those into states. `gradual` is None if the scale was stated."""
     windows, features, weights, runs = _weighted_views(windows, blocks, seen, gradual)
-    metric = _metric.measure(features, weights, runs)
+    metric = _metric.measure(features, weights, runs, SHORT_VISIT if gradual is None else LONG_VISIT)
 
     edges = _visits.cut(metric.points, runs, metric.penalty)
     lengths, sums = np.diff(edges), np.add.reduceat(metric.points, edges[:-1])

@@ -115,9 +115,7 @@ def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray) -> np.ndarray:
     used = np.flatnonzero(sizes)
     # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
     visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
-    merged = _visits.merge(
-        means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty
-    )
+    merged = _visits.merge(means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty)
     if len(used) == num_states == merged.max() + 1:
         return np.eye(num_states)
     groups = np.zeros((merged.max() + 1, num_states))

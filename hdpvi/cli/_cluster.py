@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hdpvi
-from hdpvi.cli import _cluster_input, _common
 from hdpvi._summary import counted
+from hdpvi.cli import _cluster_input, _common
 from hdpvi.cli._common import given, note
 from hdpvi.cli._outputs import outputs
 

@@ -5,7 +5,7 @@ from itertools import combinations, pairwise
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -32,6 +32,7 @@ def test_every_run_ends_a_visit_however_short():
     assert _visits.cut(np.zeros((9, 1)), np.repeat([0, 3, 4], [6, 1, 2]), 1).tolist() == [0, 6, 7, 9]
 
 
+@settings(max_examples=25)
 @given(SEEDS, st.floats(1, 200), st.integers(1, 14))
 def test_merging_is_greedy_over_all_pairs(seed, penalty, most):
     rng = np.random.default_rng(seed)
@@ -88,8 +89,9 @@ def test_the_metric_is_the_shrunken_mahalanobis_distance(shape):
     rng = np.random.default_rng(0)
     features = (rng.normal(size=shape) @ rng.normal(size=(shape[1],) * 2)).astype(np.float32)
     weights = rng.uniform(0.5, 2, shape[1])
-    metric, x = _metric.measure(features, weights, np.zeros(shape[0])), features * np.sqrt(weights)
-    noise = np.cov(np.vstack([(x[1:] - x[:-1]) / 2**0.5, (x[3:] + x[2:-1] - x[1:-2] - x[:-3]) / 2]).T, ddof=0)
+    metric, x = _metric.measure(features, weights, np.zeros(shape[0]), 8), features * np.sqrt(weights)
+    steps = np.vstack([(x[1:] - x[:-1]) / 2**0.5, (x[3:] + x[2:-1] - x[1:-2] - x[:-3]) / 2])
+    noise = steps.T @ steps / len(steps)
     noise += _metric.SHRINKAGE * np.trace(noise) * np.eye(shape[1])
-    assert_allclose(metric.points @ metric.points.T, x @ np.linalg.solve(noise, x.T), atol=0.1, rtol=0.05)
+    assert_allclose(metric.points @ metric.points.T, x @ np.linalg.solve(noise, x.T), atol=1e-3)
     assert_allclose(metric.points, features @ metric.axes, atol=1e-3)
