@@ -15,7 +15,7 @@ DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut
 SHORTEST_RUN = 8  # blocks that a sequence must hold to say anything of a scale
 BLOCKS_PER_VISIT = 12  # turns the length of a visit into that of a block
-LONG_VISIT, SHORT_VISIT = 32, 8  # blocks. A change must stand out among long visits, unless a duration was asked for.
+LONG_VISIT, SHORT_VISIT = 32, 4  # blocks. A change must stand out among long visits, unless a duration was asked for.
 FITTING_VISITS = 20, 40  # blocks. A scale at which the visits are shorter or longer is corrected,
 CORRECTIONS = 2  # up to this many times.
 STEADY = 0.7  # Shorter blocks that leave the visits under this share of their length have only found phases of them.
@@ -124,8 +124,10 @@ def _plan_on(
     wander = _wander(metric.points - means[np.repeat(states, lengths)], runs)
     change_penalty = np.clip(WANDER_PENALTY * wander, *np.multiply(CHANGE_PENALTIES, metric.penalty))
     visits, explained = _visits.among(metric.points, runs, means, change_penalty)
+    # The metric has seen only whole blocks, so single rows of a rhythm may swing far along its axes.
+    smoothing = blocks.length if len(windows.views) > 1 else 1
     return Plan(
-        windows=windows.projected(metric.axes @ basis),
+        windows=windows.projected(metric.axes @ basis).smoothed(smoothing),
         block=blocks.length,
         means=means @ basis,
         shares=members @ lengths / len(runs),

@@ -91,6 +91,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
         views: the rows' own levels first, then one view for each dilation.
         mean: (F,) is subtracted from the features.
         projection: (F, P) multiplies them after that, or None.
+        smoothing: the result is averaged over this many rows of the sequence, around each.
 
     >>> x = np.sin(np.arange(500.0))
     >>> Windows.from_data(jax.random.key(0), x, dilations=(1, 2))(x)
@@ -102,6 +103,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
     views: tuple[View, ...]
     mean: Any
     projection: Any = None
+    smoothing: Any = 1
 
     @classmethod
     def from_data(cls, key: Array, data: Any, dilations: Sequence[int] = (1, 2, 4)) -> Self:
@@ -135,6 +137,10 @@ class Windows(Struct, saved_as="emissions.Windows"):
         if np.ndim(projection) != 2 or len(projection) != self.num_features:
             raise ValueError(f"projection must have shape ({self.num_features}, P), got {np.shape(projection)}")
         return self.replace(projection=projection if self.projection is None else self.projection @ projection)
+
+    def smoothed(self, num_rows: int) -> Self:
+        """The windows whose features are moving averages over `num_rows`, which evens out the phases of a rhythm."""
+        return self.replace(smoothing=count("num_rows", num_rows))
 
     @property
     def num_columns(self) -> int:
@@ -230,4 +236,17 @@ def _features(windows: Windows, data: Sequences) -> Array:
 
     chunk = min(num_rows, max(1, CHUNK_CELLS // max(int(np.prod(view.shape)) for view in windows.views)))
     rows = jnp.minimum(jnp.arange(-(-num_rows // chunk) * chunk, dtype=jnp.int32), num_rows - 1)
-    return lax.map(describe, rows.reshape(-1, chunk)).reshape(len(rows), -1)[:num_rows]
+    features = lax.map(describe, rows.reshape(-1, chunk)).reshape(len(rows), -1)[:num_rows]
+    return lax.cond(windows.smoothing > 1, lambda: _moving_mean(features, data, windows.smoothing), lambda: features)
+
+
+def _moving_mean(features: Array, data: Sequences, width: Any) -> Array:
+    """Means over the observed rows among `width` around each, within its sequence. Unobserved rows stay so."""
+    observed, row = ~jnp.isnan(features[:, :1]), jnp.arange(len(features))
+    first = row - data._step
+    start = jnp.maximum(row - width // 2, first)
+    stop = jnp.minimum(row - width // 2 + width, first + data.lengths[data._sequence])
+    terms = jnp.hstack([observed, jnp.where(observed, features, 0)]).astype(float)
+    totals = jnp.pad(terms, ((1, 0), (0, 0))).cumsum(0)
+    sums = totals[stop] - totals[start]
+    return jnp.where(observed, sums[:, 1:] / jnp.maximum(sums[:, :1], 1), jnp.nan).astype(features.dtype)

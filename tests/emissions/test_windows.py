@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -46,6 +47,13 @@ def test_features_follow_their_definition(recordings):
     assert_allclose(windows(x).values, expected, atol=1e-4)
     first, second = np.random.default_rng(1).normal(size=(windows.num_features, 3)), np.array([[1.0], [2.0], [0.0]])
     assert_allclose(windows.projected(first).projected(second)(x).values, expected @ first @ second, atol=2e-3)
+
+
+def test_smoothing_averages_the_observed_rows_of_one_sequence(recordings):
+    x, windows = recordings
+    parts = [pd.DataFrame(by_loops(windows, part)) for part in x]
+    expected = pd.concat(part.rolling(6, center=True, min_periods=1).mean().where(part.notna()) for part in parts)
+    assert_allclose(windows.smoothed(6)(x).values, expected, atol=1e-4)
 
 
 def test_they_run_under_jit_and_grad(recordings):
