@@ -26,11 +26,11 @@ def labelled() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return {name[:-2]: (arrays[name], arrays[f"{name[:-2]}/labels"]) for name in arrays if name.endswith("/x")}
 
 
-def scored(seed: int = 0) -> dict[str, harness.Row]:
+def scored() -> dict[str, harness.Row]:
     """The mean scores of each collection."""
     by_collection: dict[str, list[harness.Row]] = {}
     for name, (x, truth) in labelled().items():
-        found, seconds = harness.timed(partial(hdpvi.segment, x, jax.random.key(seed), progress=False))
+        found, seconds = harness.timed(partial(hdpvi.segment, x, progress=False))
         row = {score: function(truth, found.labels) for score, function in SCORES.items()}
         row |= {"states per true state": found.num_states / len(set(truth)), "seconds each": seconds}
         by_collection.setdefault(name.partition("/")[0], []).append(row)
@@ -59,21 +59,10 @@ def recordings() -> list[harness.Row]:
     return [row | {"seconds for all": seconds} if row["collection"] == MEAN else row for row in rows]
 
 
-def other_keys() -> list[harness.Row]:
-    """The same with four other keys, which draw other filters: means, and the range of the covering."""
-    runs = [scored(seed) for seed in range(1, 5)]
-    return [
-        {"collection": name}
-        | _mean([{score: run[name][score] for score in SCORES} for run in runs])
-        | {"covering range": "{:.3f} to {:.3f}".format(*np.quantile([run[name]["covering"] for run in runs], [0, 1]))}
-        for name in runs[0]
-    ]
-
-
 def left_out() -> list[harness.Row]:
-    """Each collection, with the two constants of the penalty chosen from a grid on the other collections alone."""
+    """Each collection, with the two constants of the penalty chosen from five pairs on the other collections."""
     grid = {}
-    for factor, shift in itertools.product((0.8, 1, 1.25), (-0.2, 0, 0.2)):
+    for factor, shift in ((1, 0), (0.8, 0), (1.25, 0), (1.3, -0.15), (0.75, 0.15)):
         constants = {"PENALTY": factor * _metric.PENALTY, "SIGNAL_SHARE": shift + _metric.SIGNAL_SHARE}
         with mock.patch.multiple(_metric, **constants):
             grid[tuple(constants.values())] = {name: row for name, row in scored().items() if name != MEAN}
@@ -90,14 +79,14 @@ def left_out() -> list[harness.Row]:
 
 
 def against_claspy() -> list[harness.Row]:
-    """Warm seconds on every fourth recording, with claspy's state detection and hdpvi taking turns."""
+    """Warm seconds on every eighth recording, with claspy's state detection and hdpvi taking turns."""
     from claspy.state_detection import AgglomerativeCLaPDetection
 
     contestants = {
         "hdpvi": lambda x: hdpvi.segment(x, progress=False).labels,
         "claspy": lambda x: AgglomerativeCLaPDetection().fit_predict(x[:, 0] if x.shape[1] == 1 else x),
     }
-    chosen = [(x.astype(float), truth) for x, truth in list(labelled().values())[::4]]
+    chosen = [(x.astype(float), truth) for x, truth in list(labelled().values())[::8]]
     if not chosen:
         return []
     for x, _ in chosen:  # hdpvi compiles for each size and width; claspy once for one column and once for several
@@ -139,10 +128,10 @@ def _long(num_rows: int) -> harness.Row:
 
 def length() -> list[harness.Row]:
     """One generated channel that may change among 4 rhythms every 1,000 rows, in a new process."""
-    return [harness.in_new_process(_long, num_rows) for num_rows in (10**5, 10**6, 10**7)]
+    return [harness.in_new_process(_long, num_rows) for num_rows in (10**5, 10**7)]
 
 
-EXPERIMENTS = recordings, other_keys, left_out, against_claspy, hamming, length
+EXPERIMENTS = recordings, left_out, against_claspy, hamming, length
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

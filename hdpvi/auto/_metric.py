@@ -10,6 +10,7 @@ from hdpvi.auto._scale import NOISE_STRETCHES, TINY
 
 MOST_AXES = 160  # principal axes of the blocks that are kept
 SHRINKAGE = 0.01  # of the whole noise, added in every direction: few blocks cannot fix a covariance of many axes
+LONG_VISIT, STATED_VISIT = 32, 12  # blocks in the stretches over which the signal is measured
 FEW_STATES, CROWDED = 6, 0.5  # Beyond this many states the penalty for keeping two apart falls, to this share of it.
 # These two were chosen on labelled recordings; `python -m bench regimes.left_out` checks them.
 PENALTY = 0.84
@@ -39,11 +40,11 @@ class Metric(NamedTuple):
         return max(self.penalty * np.clip(np.sqrt(FEW_STATES / num_groups), CROWDED, 1), self.significant)
 
 
-def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray, visit: int) -> Metric:
+def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray, stated: bool) -> Metric:
     """The metric for centred (n, F) `features` with (F,) `weights` on their squares.
 
     The noise covariance is that of the differences between neighbouring blocks, most of which lie in one regime.
-    The signal is the spread of the means of `visit` blocks.
+    `stated` says whether the user chose the length of the blocks.
     """
     used = np.flatnonzero(weights * features.any(0))
     if not len(used) or not len(contrasts(runs, runs, max(NOISE_STRETCHES))):
@@ -60,7 +61,9 @@ def measure(features: np.ndarray, weights: np.ndarray, runs: np.ndarray, visit: 
     points = points @ whitening
     axes = np.zeros((len(weights), points.shape[1]))
     axes[used] = roots[:, None] * (principal @ whitening)
-    return Metric(points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk, visit))
+    return Metric(
+        points, axes, *_penalties(points, runs, np.maximum(variances, 0) / shrunk, _signal(points, runs, stated))
+    )
 
 
 def _principal_axes(rows: np.ndarray) -> np.ndarray:
@@ -73,14 +76,23 @@ def _principal_axes(rows: np.ndarray) -> np.ndarray:
     return rows.T @ (vectors / np.sqrt(squares[kept], dtype=np.float32)) if wide else vectors
 
 
-def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray, visit: int) -> tuple[float, float]:
+def _signal(points: np.ndarray, runs: np.ndarray, stated: bool) -> float:
+    """The spread of the means of long stretches, scaled to one block.
+
+    At a stated scale it is that between neighbouring stretches alone, so that slower changes do not drown them.
+    """
+    if stated and len(changes := contrasts(points, runs, STATED_VISIT)):
+        return float((changes**2).sum(1).mean())
+    width = min(LONG_VISIT, len(points) // 2)
+    return float(width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points)))
+
+
+def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray, signal: float) -> tuple[float, float]:
     """PENALTY x noise^(1 - SIGNAL_SHARE) x signal^SIGNAL_SHARE, and at least what is significant.
 
     A real regime is never quite steady, so a test against the noise alone would cut it up. People mark the changes
     that are large beside the others, and so the penalty mostly follows the signal.
     """
-    width = min(visit, len(points) // 2)
-    signal = width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points))
     # A rhythm cancels better in longer stretches, and changes of regime spoil fewer of the short ones.
     squares = [(contrasts(points, runs, stretch) ** 2).sum(1) for stretch in QUIET_STRETCHES]
     noises = [max(np.median(each), QUIETEST * signal, TINY) for each in squares if len(each)]

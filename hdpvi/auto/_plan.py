@@ -15,7 +15,6 @@ DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut
 SHORTEST_RUN = 8  # blocks that a sequence must hold to say anything of a scale
 BLOCKS_PER_VISIT = 12  # turns the length of a visit into that of a block
-LONG_VISIT, SHORT_VISIT = 32, 4  # blocks. A change must stand out among long visits, unless a duration was asked for.
 FITTING_VISITS = 20, 40  # blocks. A scale at which the visits are shorter or longer is corrected,
 CORRECTIONS = 2  # up to this many times.
 STEADY = 0.7  # Shorter blocks that leave the visits under this share of their length have only found phases of them.
@@ -110,7 +109,7 @@ def _plan_on(
 ) -> Plan:
     """Cut the blocks into visits, and merge those into states. `gradual` is None if the scale was stated."""
     windows, features, weights, runs = _weighted_views(windows, blocks, seen, gradual)
-    metric = _metric.measure(features, weights, runs, SHORT_VISIT if gradual is None else LONG_VISIT)
+    metric = _metric.measure(features, weights, runs, stated=gradual is None)
 
     edges = _visits.cut(metric.points, runs, metric.penalty)
     lengths, sums = np.diff(edges), np.add.reduceat(metric.points, edges[:-1])

@@ -139,7 +139,7 @@ def _cropped(per_step: Array, data: Sequences) -> np.ndarray:
     return np.array(np.asarray(per_step)[:, : data.max_length])
 
 
-@driver_jit()
+@driver_jit(when=lambda windows, data: len(data.values) <= LONGEST_PADDING)
 def _features(windows: Windows, data: Sequences) -> Sequences:
     return windows(data)
 

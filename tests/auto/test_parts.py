@@ -89,7 +89,7 @@ def test_the_metric_is_the_shrunken_mahalanobis_distance(shape):
     rng = np.random.default_rng(0)
     features = (rng.normal(size=shape) @ rng.normal(size=(shape[1],) * 2)).astype(np.float32)
     weights = rng.uniform(0.5, 2, shape[1])
-    metric, x = _metric.measure(features, weights, np.zeros(shape[0]), 8), features * np.sqrt(weights)
+    metric, x = _metric.measure(features, weights, np.zeros(shape[0]), stated=False), features * np.sqrt(weights)
     steps = np.vstack([(x[1:] - x[:-1]) / 2**0.5, (x[3:] + x[2:-1] - x[1:-2] - x[:-3]) / 2])
     noise = steps.T @ steps / len(steps)
     noise += _metric.SHRINKAGE * np.trace(noise) * np.eye(shape[1])
