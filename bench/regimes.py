@@ -82,10 +82,15 @@ def against_claspy() -> list[harness.Row]:
     """Warm seconds on every eighth recording, with claspy's state detection and hdpvi taking turns."""
     from claspy.state_detection import AgglomerativeCLaPDetection
 
-    contestants = {
-        "hdpvi": lambda x: hdpvi.segment(x, progress=False).labels,
-        "claspy": lambda x: AgglomerativeCLaPDetection().fit_predict(x[:, 0] if x.shape[1] == 1 else x),
-    }
+    def claspy(x: np.ndarray) -> np.ndarray:
+        try:
+            return AgglomerativeCLaPDetection().fit_predict(x[:, 0] if x.shape[1] == 1 else x)
+        except ValueError as error:  # Its classifier refuses a recording in which it has found a single state.
+            if "at least 2 unique labels" not in str(error):
+                raise
+            return np.zeros(len(x), int)
+
+    contestants = {"hdpvi": lambda x: hdpvi.segment(x, progress=False).labels, "claspy": claspy}
     chosen = [(x.astype(float), truth) for x, truth in list(labelled().values())[::8]]
     if not chosen:
         return []

@@ -93,7 +93,7 @@ def _describe(chosen: Plan, fitted: _rows.Fitted, names: tuple[str, ...] | None)
         parts.append(f"the shape of the signal over {windows.width} rows")
     if not parts:
         return "The signal only changes gradually."
-    text = f"Rows are compared by {' and '.join(parts)}, for visits of about {chosen.duration:,} rows"
+    text = f"Rows are compared by {' and '.join(parts)}, at a time scale of {chosen.duration:,} rows"
     if fitted.result.num_states > 1 and fitted.temperature >= 1.5:
         text += f"; {fitted.temperature:,.0f} rows count as one observation"
     if 0 < len(gradual) < windows.num_columns:

@@ -25,7 +25,7 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
 
     Attributes:
         result: the fitted HDP-HMM. Every function of `hmm` that reads a fit takes it with the raw rows.
-        labels: (B, T) each row's state, as `hmm.viterbi` gives it, with -1 in the padding. State 0 is the commonest.
+        labels: (B, T) each row's state, as `hmm.viterbi` gives it, with -1 in the padding. Common states come first.
         probabilities: (B, T, K) of each state at each row, under the tempered model.
         description: what was chosen.
         duration: the time scale in rows. Pass half or twice this to `segment` for finer or coarser states.

@@ -47,6 +47,12 @@ def test_format_1_still_opens_and_means_the_same():
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), actual, expected)
 
 
+def test_a_saved_segmentation_still_labels_its_signal():
+    found = hdpvi.load(SAVED / "format-1-segmentation.hdpvi")
+    assert found.num_states == 2
+    assert_array_equal(hmm.viterbi(found.result.model, found.result.posterior, found.signal), found.labels)
+
+
 def test_round_trip_is_exact(tmp_path):
     content = hdpvi.load(SAVED / "format-1.hdpvi") | {"plain": (1, 2.5, None, "é", np.asfortranarray(np.eye(3, 2)))}
     hdpvi.save(tmp_path / "again", content)
