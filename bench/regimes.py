@@ -79,7 +79,7 @@ def left_out() -> list[harness.Row]:
 
 
 def against_claspy() -> list[harness.Row]:
-    """Warm seconds on every eighth recording, with claspy's state detection and hdpvi taking turns."""
+    """Warm seconds on every seventh recording of up to 3,000 rows, with claspy and hdpvi taking turns."""
     from claspy.state_detection import AgglomerativeCLaPDetection
 
     def claspy(x: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def against_claspy() -> list[harness.Row]:
             return np.zeros(len(x), int)
 
     contestants = {"hdpvi": lambda x: hdpvi.segment(x, progress=False).labels, "claspy": claspy}
-    chosen = [(x.astype(float), truth) for x, truth in list(labelled().values())[::8]]
+    chosen = [(x.astype(float), truth) for x, truth in labelled().values() if len(x) <= 3000][::7]
     if not chosen:
         return []
     for x, _ in chosen:  # hdpvi compiles for each size and width; claspy once for one column and once for several
