@@ -21,10 +21,8 @@ STEADY = 0.7  # Shorter blocks that leave the visits under this share of their l
 NEGLIGIBLE = 0.02  # A view with a smaller share of the weighted variance is dropped, and its windows with it.
 WANDER_BLOCKS = 8  # How far a state's rows stray from its mean is measured over stretches this long,
 WANDER_PENALTY = 2.5  # and a change of state must explain this many times as much as they usually do.
-CHANGE_PENALTIES = (
-    1e-3,
-    0.7,
-)  # its limits, as shares of the metric's penalty: the cuts that were made must stay worth it
+# The limits of that, as shares of the metric's penalty: the cuts that were made must stay worth making.
+CHANGE_PENALTIES = 1e-3, 0.7
 
 
 class Plan(NamedTuple):
