@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import count, matrix, real
+from hdpvi._linalg import normal_draw
 from hdpvi._numerics import dot
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import measure
@@ -94,4 +95,4 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         mean = dot(parameters["coefficients"], history.ravel()) + parameters["intercept"]
-        return jax.random.multivariate_normal(key, mean, parameters["covariance"])
+        return normal_draw(key, mean, parameters["covariance"])

@@ -2,12 +2,12 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hdpvi._checks import real
+from hdpvi._linalg import normal_draw
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import measure
@@ -66,4 +66,4 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
         return {"mean": mean, "covariance": covariance}
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
-        return jax.random.multivariate_normal(key, parameters["mean"], parameters["covariance"])
+        return normal_draw(key, parameters["mean"], parameters["covariance"])

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from hdpvi._checks import matrix, real
+from hdpvi._linalg import cholesky, inverse, inverse_lower, whitener
 from hdpvi._numerics import dot
 from hdpvi._random import log_gamma_draw
 from hdpvi._special import digamma, log_rising
@@ -91,7 +91,7 @@ class Regression(Family):
         log_before, log_after = (jnp.log(jnp.diag(factor)[-size:]).sum() for factor in (before, after))
         constant = log_rising((dof - size + 1) / 2, size / 2) + size * np.log(2) / 2
         constant -= log_after + dof * (log_after - log_before)
-        return solve_triangular(after, jnp.eye(len(after), dtype=after.dtype), lower=True), dof, constant
+        return inverse_lower(after), dof, constant
 
     def log_predictive(self, predictor: Any, inputs: Array) -> Array:
         """Student's t."""
@@ -122,8 +122,8 @@ class Regression(Family):
         """Coefficients, intercept and covariance of x = coefficients @ history + intercept + noise."""
         prior, size = self._prior, self.num_columns
         form = self._symmetric(weights)
-        covariance = jnp.linalg.inv(-form[-size:, -size:] - jnp.diag(jnp.diag(form)[-size:]))
-        root = jnp.linalg.cholesky(prior.scale)
+        covariance = inverse(-form[-size:, -size:] - jnp.diag(jnp.diag(form)[-size:]))
+        root = cholesky(prior.scale)
         slopes = dot(root, dot(covariance, form[-size:, :-size]))
         coefficients, intercept = prior.coefficients, prior.center + slopes[:, 0]
         if self.num_lags:
@@ -146,18 +146,13 @@ class Regression(Family):
         moments, size, precision = self._symmetric(statistics), self.num_columns, self._prior.intercept_precision
         moments += (statistics[0] + extra_jitter) * jnp.pad(self._whitened_jitter(), (len(moments) - size, 0))
         moments += jnp.diag(jnp.where(jnp.arange(len(moments)), 1.0, 1.0 if precision is None else precision))
-        return jax.lax.linalg.cholesky(moments[1:, 1:] if precision is None else moments, symmetrize_input=False)
+        return cholesky(moments[1:, 1:] if precision is None else moments)
 
     def _weights(self, factor: Array, root: Array, log_det_root: Array, jitter: Any) -> Array:
         """The weights for which root @ inverse(factor) @ v is standard normal."""
         size = self.num_columns
-        whiten = solve_triangular(factor, root.T, lower=True, trans="T")
-        form = dot(whiten, whiten.T)
+        whiten = dot(root, inverse_lower(factor))
+        form = dot(whiten.T, whiten)
         constant = log_det_root - jnp.log(jnp.diag(factor)[-size:]).sum() - (form[-size:, -size:] * jitter).sum() / 2
         form = jnp.pad(form, (1, 0)) if self._prior.intercept_precision is None else form
         return (jnp.diag(jnp.diag(form)) / 2 - form)[np.triu_indices(len(form))].at[0].add(constant)
-
-
-def whitener(covariance: Any) -> Array:
-    """The inverse of the lower Cholesky factor."""
-    return solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(len(covariance)), lower=True)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import matrix, real
+from hdpvi._linalg import cholesky, normal_draw, whitener
 from hdpvi._numerics import dot
 from hdpvi.emissions._family import Family
-from hdpvi.emissions._regression import whitener
 from hdpvi.emissions._spread import measure
 
 RIDGE = 1e-3  # The share of each column's noise that is taken as independent, so that collinear columns are usable.
@@ -94,10 +94,10 @@ class SharedGaussian(Family, saved_as="emissions.SharedGaussian"):
         return _weights(self._posterior(statistics)[0])
 
     def parameters(self, weights: Array) -> dict[str, Array]:
-        return {"mean": self.mean + dot(jnp.linalg.cholesky(self.covariance), weights[1:])}
+        return {"mean": self.mean + dot(cholesky(self.covariance), weights[1:])}
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
-        return jax.random.multivariate_normal(key, parameters["mean"], jnp.asarray(self.covariance))
+        return normal_draw(key, parameters["mean"], self.covariance)
 
     def _posterior(self, statistics: Array) -> tuple[Array, Array]:
         """The mean and precision of mu, in units where the prior mean is zero and the covariance the identity."""

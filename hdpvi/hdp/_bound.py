@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi._linalg import inverse
 from hdpvi._numerics import dot
 from hdpvi._special import digamma, gammaln, log_rising
 from hdpvi._struct import Struct
@@ -188,6 +189,6 @@ def _maximize(
         return jax.grad(loss)(offset) + jnp.where(jnp.tile(active, 2), 0, offset)
 
     def solve_linear(hessian: Callable[[Array], Array], vector: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(hessian)(zeros), vector)
+        return dot(inverse(jax.jacfwd(hessian)(zeros)), vector)
 
     return move(jax.lax.custom_root(slopes, zeros, lambda _, start: minimize(loss, start), solve_linear))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from hdpvi import hdp
 from hdpvi._checks import check_sizes, choice, count, instance, random_key
 from hdpvi._clustering import kmeans
+from hdpvi._linalg import eigh
 from hdpvi._numerics import dot
 from hdpvi._random import log_gamma_draw
 from hdpvi.data._graph import Graph, as_graph
@@ -121,7 +122,7 @@ def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, ass
         return scale * (sides[0] + sides[1])
 
     def whiten(x: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(dot(x.T, x))
+        values, vectors = eigh(dot(x.T, x))
         strength = jnp.sqrt(jnp.maximum(values, 0) / (values[-1] + 1e-30))
         return dot(x, vectors * jnp.where(strength > 1e-3, 1 / jnp.sqrt(jnp.abs(values) + 1e-30), 0)), strength
 
