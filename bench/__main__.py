@@ -20,6 +20,7 @@ MODULES = (
     "streams",
     "local_transitions",
     "scale",
+    "files",
 )
 
 

@@ -40,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         note(f"hdpvi: error: {error}")
         return 1
+    except MemoryError as error:
+        note(f"hdpvi: error: {' '.join(str(error).split()) or 'there is not enough memory'}")
+        return 1
     except (KeyboardInterrupt, UserWarning):
         note("hdpvi: interrupted")
         return 130

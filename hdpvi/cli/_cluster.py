@@ -19,12 +19,20 @@ MAX_TUNING_ROWS = 5000
 def register(commands: Any) -> None:
     summary = "cluster documents or vectors as they arrive, with a normalized-random-measure mixture"
     parser = _common.add_command(commands, "cluster", summary, run)
-    parser.add_argument(
-        "file", nargs="?", type=Path, metavar="FILE", help="a UCI bag of words or a CSV table (default: generated data)"
-    )
+    _common.add_files(parser, "corpora or tables, which make one stream in this order")
     file = parser.add_argument_group("file")
-    file.add_argument("--format", choices=("uci", "table"), help="which of the two it is (default: detected)")
-    file.add_argument("--vocabulary", type=Path, metavar="FILE", help="the words of a bag of words, one on each line")
+    file.add_argument(
+        "--format",
+        choices=("corpus", "uci", "table"),
+        help="which it is; uci is the same as corpus (default: detected)",
+    )
+    file.add_argument("--vocabulary", type=Path, metavar="FILE", help="the words of a corpus, one on each line")
+    file.add_argument(
+        "--first-id",
+        type=int,
+        choices=(0, 1),
+        help="of the words, if the corpus does not say (default: 0 if it occurs)",
+    )
     _common.add_table_options(file)
     model = parser.add_argument_group("model")
     model.add_argument("--family", choices=_cluster_input.FAMILIES, help="a table's emissions (default: gaussian)")
@@ -54,16 +62,17 @@ def run(options: argparse.Namespace) -> None:
     if options.epochs < 1:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
     updates_in_place = options.resume == options.model
-    with outputs(options, options.vocabulary, None if updates_in_place else options.resume) as files:
+    with outputs(options, *options.files, options.vocabulary, None if updates_in_place else options.resume) as files:
         key, start = jax.random.key(options.seed), options.resume and _resume(options)
         data = _cluster_input.read(options, start and start.model.family)
         model = start.model if start else nrm.NRMMixture(data.family, **given(options, "mass", "sigma", "tau"))
         model = _tune(options, key, model, data) if options.tune else model
         progress = False if options.quiet else None
         result = nrm.fit(key, model, data.rows, num_epochs=options.epochs, start=start, progress=progress)
+        source = _common.name_files(options) or "Generated data with 16 true bars"
         if not result.num_clusters:
-            raise ValueError(f"{options.file}: every {data.unit} is empty or missing")
-        source, columns = options.file or "Generated data with 16 true bars", "column" if data.unit == "row" else "word"
+            raise ValueError(f"{source}: every {data.unit} is empty or missing")
+        columns = "column" if data.unit == "row" else "word"
         report = [f"{source}: {counted(data.shape[0], data.unit)}, {counted(data.shape[1], columns)}"]
         report.append(result.summary(data.vocabulary))
         if data.truth is not None or "labels" in files:
@@ -71,11 +80,11 @@ def run(options: argparse.Namespace) -> None:
         if data.truth is not None:
             report.append(_common.distances(data.truth, labels))
         if "labels" in files:
-            _common.write_labels(format_clusters(labels, data.unit, data.carried), files["labels"])
+            _common.write_labels(format_clusters(labels, data.unit, data.carried, data.files), files["labels"])
         if "model" in files:
             _archive.write(files["model"], result)
         if "plot" in files:
-            _common.write_figure(_picture(result, is_bars=not options.file), files["plot"], options.plot)
+            _common.write_figure(_picture(result, is_bars=not options.files), files["plot"], options.plot)
     print("\n".join(report))
 
 

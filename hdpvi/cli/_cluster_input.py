@@ -1,13 +1,17 @@
 """The rows that `hdpvi cluster` fits, and their emission family: from a bag of words, a table or the generated bars."""
 
 import argparse
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hdpvi
-from hdpvi.cli._common import given, locate, note, note_partly_missing, note_table
+from hdpvi.cli import _common
+from hdpvi.cli._common import given, note
+
+if TYPE_CHECKING:
+    from hdpvi.io import Table
 
 FAMILIES = {
     "gaussian": "Gaussian",
@@ -18,6 +22,9 @@ FAMILIES = {
     "multinomial": "Multinomial",
 }
 _TABLE_OPTIONS = ("columns", "ignore", "truth", "delimiter", "decimal")
+_CORPUS_OPTIONS = ("vocabulary", "first_id")
+_SENTENCE = re.compile(r"[^\W\d]+[.,;:!?]? [^\W\d]+[.,;:!?]? [^\W\d]+")
+_LATER_NUMBER = re.compile(r"[,;\t|] ?[-+.\d]+ *([,;\t|]|$)|\d\s+[-.]?\d")  # a cell, other than the first
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Input:
     shape: tuple[int, int]
     head: Callable[[int], Any]  # so many of the first rows, in memory
     family: Any
+    files: dict[str, int] | None = None  # the number of rows in each
     unit: str = "document"
     vocabulary: list[str] | None = None
     truth: Any = None
@@ -34,23 +42,37 @@ class Input:
 
 def read(options: argparse.Namespace, family: Any) -> Input:
     """The input that the options describe, checked against `family` if a resumed fit has settled that."""
-    from hdpvi.io._bag_of_words import is_bag_of_words
-
-    if not options.file:
-        _refuse(options, "a FILE, and none was given", "format", "vocabulary", "encoding", *_TABLE_OPTIONS)
+    if not options.files:
+        described = ("format", "encoding", "variable", *_CORPUS_OPTIONS, *_TABLE_OPTIONS)
+        _refuse(options, "a FILE, and none was given", *described)
         counts, truth, _ = hdpvi.datasets.bars(options.seed)
         family = _of_documents(options, family, counts.shape[1], concentration=0.5)
         return Input(counts, counts.shape, lambda size: counts[:size], family, truth=truth)
-    if options.format == "uci" or (not options.format and is_bag_of_words(options.file, options.encoding)):
+    if _are_corpora(options):
         _refuse(options, "a table, but this is a bag of words; --format overrides that", *_TABLE_OPTIONS)
         return _bag(options, family)
-    _refuse(options, "a bag of words, but this is a table; --format overrides that", "vocabulary")
+    _refuse(options, "a bag of words, but this is a table; --format overrides that", *_CORPUS_OPTIONS)
     return _table(options, family)
+
+
+def _are_corpora(options: argparse.Namespace) -> bool:
+    from hdpvi.io._bag_of_words import is_corpus
+    from hdpvi.io._source import sources_of
+
+    if options.format:
+        return options.format != "table"
+    kinds = {}
+    for source in sources_of(options.files, options.encoding):
+        with source.named_in_errors():
+            kinds[is_corpus(source, options.variable.split(",") if options.variable else [])] = source.name
+    if len(kinds) > 1:
+        raise ValueError(f"{kinds[True]} is a bag of words, but {kinds[False]} is a table; --format overrides that")
+    return True in kinds
 
 
 def _refuse(options: argparse.Namespace, subject: str, *names: str) -> None:
     for name in given(options, *names):
-        raise ValueError(f"--{name} describes {subject}")
+        raise ValueError(f"--{name.replace('_', '-')} describes {subject}")
 
 
 def _of_documents(options: argparse.Namespace, family: Any, vocab_size: int, **defaults: Any) -> Any:
@@ -65,28 +87,59 @@ def _of_documents(options: argparse.Namespace, family: Any, vocab_size: int, **d
 def _bag(options: argparse.Namespace, family: Any) -> Input:
     from scipy.sparse import vstack
 
-    bag = hdpvi.io.read_bag_of_words(options.file, chunk_size=(chunk_size := 4096), encoding=options.encoding)
-    words = options.vocabulary and _vocabulary(options, bag.vocab_size)
+    words = options.vocabulary and hdpvi.io.read_vocabulary(options.vocabulary, encoding=options.encoding)
+    vocab_size = getattr(family, "vocab_size", len(words) if words else None)
+    layout = given(options, "encoding", "variable", "first_id")
+    bag = hdpvi.io.read_bag_of_words(options.files, vocab_size=vocab_size, **layout)
+    for sentence in bag.notes:
+        note(sentence)
+    words = words and _fitting(options, words, bag.vocab_size)
 
     def head(size: int) -> Any:
-        return vstack(list(islice(bag, -(-size // chunk_size))), "csr")[:size]
+        chunks = []
+        for chunk in bag:
+            chunks.append(chunk)
+            if sum(chunk.shape[0] for chunk in chunks) >= size:
+                break
+        return vstack(chunks, "csr")[:size]
 
     family = _of_documents(options, family, bag.vocab_size)
-    return Input(bag, (bag.num_documents, bag.vocab_size), head, family, vocabulary=words)
+    return Input(bag, (bag.num_documents, bag.vocab_size), head, family, bag.files, vocabulary=words)
 
 
-def _vocabulary(options: argparse.Namespace, size: int) -> list[str]:
-    from hdpvi.io._bag_of_words import read_vocabulary, without_strays
+def _fitting(options: argparse.Namespace, found: list[str], size: int) -> list[str]:
+    """The vocabulary, if it has the corpus's size."""
+    from hdpvi.io._bag_of_words import without_strays
 
-    found = read_vocabulary(options.vocabulary, encoding=options.encoding)
     if len(words := without_strays(found, size)) != size:
         raise ValueError(
-            f"{options.vocabulary} has {len(words):,} words, the first being {words[0][:40]!r}, but {options.file} "
+            f"{options.vocabulary} has {len(words):,} words, the first being {words[0][:40]!r}, but {options.files[0]} "
             f"declares {size:,}; a vocabulary has one word on each line, and no title or header"
         )
     if len(found) > size:
         note(f"Left out what follows the {size:,} sorted words of {options.vocabulary}: {found[size][:40]!r}.")
     return words
+
+
+def _read_table(options: argparse.Namespace, *, symbols: bool, counts: bool) -> "Table":
+    """A file of sentences fails as a table for any number of reasons, none of which is the cause."""
+    from hdpvi.io._source import Format, sources_of
+
+    layout = _common.table_options(options)
+    try:
+        return hdpvi.io.read_table(options.files, sequence=(), symbols=symbols, counts=counts, **layout)
+    except ValueError as error:
+        for source in sources_of(options.files, options.encoding):
+            is_text = (
+                str(error).startswith(f"{source.name}:") and source.path.is_file() and source.format is Format.TEXT
+            )
+            lines = source.first_lines if is_text and not symbols else []
+            if 2 * sum(bool(_SENTENCE.search(line)) and not _LATER_NUMBER.search(line) for line in lines) > len(lines):
+                raise ValueError(
+                    f"{source.name}: this is running text, whose words must be counted first: for example by "
+                    "scikit-learn's CountVectorizer, with the result saved by scipy.sparse.save_npz"
+                ) from None
+        raise
 
 
 def _table(options: argparse.Namespace, family: Any) -> Input:
@@ -99,10 +152,9 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
     is_counts = kind is hdpvi.emissions.Multinomial
     if not is_counts:
         _refuse(options, f"multinomial emissions, not {kind.__name__}", "concentration")
-    layout = given(options, "encoding", *_TABLE_OPTIONS)
-    table = hdpvi.io.read_table(options.file, sequence=(), symbols=kind is hdpvi.emissions.Categorical, **layout)
-    note_table(table)
-    (rows,) = table.sequences
+    table = _read_table(options, symbols=kind is hdpvi.emissions.Categorical, counts=is_counts)
+    _common.note_table(table)
+    rows = np.concatenate(table.sequences)
     if family and family.num_columns not in (None, rows.shape[1]):
         raise ValueError(f"--resume: {options.resume} is a fit to {family.num_columns} columns, not {rows.shape[1]}")
     if family and table.symbols and len(table.symbols) != family.num_symbols:  # or their codes would shift
@@ -115,7 +167,10 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
             rows = np.where(np.isnan(rows).all(axis=1, keepdims=True), 0, rows)
             data._refuse(np.isnan(rows), "is a missing count; write 0 if there were none")
     except BadValue as error:
-        raise ValueError(f"{options.file}: {locate(table, error)}") from None
-    note_partly_missing(table, family)
-    truth, words = table.truth and table.truth[0], table.columns if is_counts else None
-    return Input(rows, rows.shape, lambda size: rows[:size], family, "row", words, truth, table.carried)
+        place = _common.locate(table, *_common.sequence_and_row(table, error.row), error.column)
+        raise ValueError(f"{place}: {error.problem}") from None
+    _common.note_partly_missing(table, family)
+    truth = table.truth and np.concatenate(table.truth)
+    words = table.columns if is_counts else None
+    files = dict(zip(table.files, map(len, table.sequences), strict=True))
+    return Input(rows, rows.shape, lambda size: rows[:size], family, files, "row", words, truth, table.carried)

@@ -3,11 +3,16 @@
 import argparse
 import sys
 import warnings
+from bisect import bisect_right
 from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from hdpvi._summary import counted
+
+if TYPE_CHECKING:
+    from hdpvi.io import Table
 
 MAX_NAMES = 20
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -28,6 +33,16 @@ def add_command(
     return parser
 
 
+def add_files(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help=f"{what} (default: generated data)")
+
+
+def name_files(options: argparse.Namespace) -> str:
+    """The input files, for a report; empty if the data are generated."""
+    others = len(options.files) - 1
+    return f"{options.files[0]} and {counted(others, 'other file')}" if others > 0 else "".join(map(str, options.files))
+
+
 def add_run_options(parser: argparse.ArgumentParser, labels: str) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--labels", type=Path, metavar="CSV", help=f"write {labels}")
@@ -39,7 +54,8 @@ def add_run_options(parser: argparse.ArgumentParser, labels: str) -> Any:
     return group
 
 
-def add_text_options(group: Any) -> None:
+def add_file_options(group: Any) -> None:
+    group.add_argument("--variable", metavar="NAME", help="the array to read, if the file holds several")
     group.add_argument("--encoding", help="the text encoding (default: detected)")
     group.add_argument("--delimiter", help="the character between cells, or 'tab' or 'space' (default: detected)")
 
@@ -48,13 +64,31 @@ def add_table_options(group: Any) -> None:
     group.add_argument("--columns", **NAMES, help="the columns to fit (default: numbers, except times and ids)")
     group.add_argument("--ignore", **NAMES, help="columns to leave out")
     group.add_argument("--truth", metavar="COLUMN", help="true labels to score against")
-    add_text_options(group)
+    add_file_options(group)
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
 
 
-def locate(table: Any, error: Any) -> str:
-    """What is wrong with a `BadValue`, after its place in the table's file."""
-    return f"line {table.lines[error.sequence][error.row]}, column {table.columns[error.column]!r}: {error.problem}"
+def locate(table: "Table", sequence: int, row: int, column: int) -> str:
+    """A cell's file, line and column."""
+    file = table.files[sequence] if table.files else "generated data"
+    return f"{file}: {_line(table, sequence, row)}, column {table.columns[column]!r}"
+
+
+def _line(table: "Table", sequence: int, row: int) -> str:
+    return f"{table._units[sequence] if table._units else 'row'} {table.lines[sequence][row]}"
+
+
+def sequence_and_row(table: "Table", index: int) -> tuple[int, int]:
+    """Where a row of the sequences put end to end belongs."""
+    stops = list(accumulate(map(len, table.sequences)))
+    sequence = bisect_right(stops, index)
+    return sequence, index - stops[sequence] + len(table.sequences[sequence])
+
+
+def table_options(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The arguments of `read_table` that the user set, of which `variable` may list several arrays."""
+    layout = given(options, *names, "columns", "ignore", "truth", "encoding", "delimiter", "decimal", "variable")
+    return layout | ({"variable": options.variable.split(",")} if options.variable else {})
 
 
 def distances(truth: Any, labels: Any) -> str:
@@ -81,11 +115,13 @@ def note_partly_missing(table: Any, family: Any) -> None:
     """Give the library's warning of rows that `family` cannot use, with a place in the file instead of in the data."""
     import numpy as np
 
-    missing, lines = np.isnan(np.concatenate(table.sequences)), np.concatenate(table.lines)
+    missing = np.isnan(np.concatenate(table.sequences))
     if not family.factorizes and len(partly := np.flatnonzero(missing.any(1) & ~missing.all(1))):
-        first = partly[lines[partly].argmin()]
+        first = partly[np.concatenate(table.rows)[partly].argmin()]
+        sequence, row = sequence_and_row(table, int(first))
+        place = _line(table, sequence, row) + (f" of {table.files[sequence]}" if len(set(table.files)) > 1 else "")
         note(
-            f"Warning: {counted(len(partly), 'partly missing row')} (first on line {lines[first]}, column "
+            f"Warning: {counted(len(partly), 'partly missing row')} (first on {place}, column "
             f"{table.columns[missing[first].argmax()]!r}) will count as unobserved, since {type(family).__name__} "
             "cannot use part of a row; --family diagonal can."
         )

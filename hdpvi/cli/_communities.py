@@ -1,7 +1,6 @@
 """`hdpvi communities`: fit an HDP blockmodel to a graph. JAX is imported only once the arguments have parsed."""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hdpvi
@@ -11,6 +10,7 @@ from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
     from hdpvi import Graph
+    from hdpvi.io import EdgeList
 
 MAX_EXACT_NODES = 30_000
 
@@ -18,7 +18,7 @@ MAX_EXACT_NODES = 30_000
 def register(commands: Any) -> None:
     summary = "find overlapping communities with the HDP mixed-membership blockmodel"
     parser = _common.add_command(commands, "communities", summary, run)
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a list of links (default: generated data)")
+    _common.add_files(parser, "lists of links, matrices or graph files, which together make one graph")
     graph = parser.add_argument_group("graph")
     graph.add_argument("--directed", action="store_true", default=None, help="a link goes only from source to target")
     graph.add_argument("--largest-component", action="store_true", help="leave out nodes that are not joined to it")
@@ -28,7 +28,7 @@ def register(commands: Any) -> None:
     )
     switch = argparse.BooleanOptionalAction
     graph.add_argument("--header", action=switch, help="whether the first row names the columns (default: detected)")
-    _common.add_text_options(graph)
+    _common.add_file_options(graph)
     model = parser.add_argument_group("model")
     model.add_argument("--full", action="store_true", help="learn a link probability for every pair of communities")
     model.add_argument("--alpha", type=float, help="the concentration of each node's memberships (default: 1)")
@@ -49,11 +49,11 @@ def run(options: argparse.Namespace) -> None:
     from hdpvi import _archive, mmsb
     from hdpvi.io import format_memberships
 
-    with outputs(options) as files:
+    with outputs(options, *options.files) as files:
         model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
         graph, truth = _read(options)
         kind = "directed" if graph.directed else "undirected"
-        source = options.file or "Generated data with 6 true communities"
+        source = _common.name_files(options) or "Generated data with 6 true communities"
         report = [f"{source}: {graph.num_nodes:,} nodes, {graph.num_links:,} {kind} links"]
         training, pairs, is_link = (graph, None, None) if options.held_out is None else _hold_out(options, graph)
         result = mmsb.fit(
@@ -85,19 +85,9 @@ def _read(options: argparse.Namespace) -> tuple["Graph", Any]:
     """The graph, and each node's true main community if it is generated."""
     from hdpvi.io import read_edges
 
-    layout, truth = given(options, "columns", "header", "encoding", "delimiter"), None
-    if options.file:
-        edges = read_edges(options.file, **layout)
-        for sentence in edges.notes:
-            note(sentence)
-        graph = hdpvi.Graph.from_edges(edges.pairs, directed=bool(options.directed))
-        loops = int((edges.pairs[:, 0] == edges.pairs[:, 1]).sum())
-        if not graph.num_links:
-            raise ValueError(f"{options.file}: every link joins a node to itself")
-        if loops:
-            note(f"Self-loops left out: {loops:,}.")
-        if repeats := len(edges.pairs) - loops - graph.num_links:
-            note(f"Repeated links merged: {repeats:,}{'' if graph.directed else ', in either direction'}.")
+    layout, truth = given(options, "columns", "header", "encoding", "delimiter", "variable"), None
+    if options.files:
+        graph = _graph(options, read_edges(options.files, **layout))
     elif unused := layout | given(options, "directed"):
         raise ValueError(f"--{next(iter(unused))} describes a FILE, and none was given")
     else:
@@ -107,6 +97,28 @@ def _read(options: argparse.Namespace) -> tuple["Graph", Any]:
         size, graph = graph.num_nodes, graph.largest_component()
         note(f"The largest component has {graph.num_nodes:,} of the {size:,} nodes.")
     return graph, None if truth is None else truth[graph.node_ids]
+
+
+def _graph(options: argparse.Namespace, edges: "EdgeList") -> "Graph":
+    import numpy as np
+
+    for sentence in edges.notes:
+        note(sentence)
+    if edges.directed and not options.directed:
+        note("The links are directed, but are fitted as undirected; --directed keeps their direction.")
+    pairs = edges.pairs
+    if options.directed and edges.directed is False:
+        note("The links are undirected, so each goes both ways.")
+        pairs = np.vstack([pairs, pairs[:, ::-1]])
+    declared = pairs[:0] if edges.nodes is None else np.column_stack([edges.nodes, edges.nodes])
+    graph = hdpvi.Graph.from_edges(np.vstack([pairs, declared]), directed=bool(options.directed))  # loops leave nodes
+    if not graph.num_links:
+        raise ValueError(f"{_common.name_files(options)}: every link joins a node to itself")
+    if loops := int((edges.pairs[:, 0] == edges.pairs[:, 1]).sum()):
+        note(f"Self-loops left out: {loops:,}.")
+    if repeats := int((pairs[:, 0] != pairs[:, 1]).sum()) - graph.num_links:
+        note(f"Repeated links merged: {repeats:,}{'' if graph.directed else ', in either direction'}.")
+    return graph
 
 
 def _hold_out(options: argparse.Namespace, graph: "Graph") -> tuple["Graph", Any, Any]:

@@ -21,7 +21,7 @@ def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[
     Until then the outputs are held in memory, so a fit that is killed leaves nothing behind.
     """
     paths: dict[str, Path] = given(options, *(name for name in OUTPUTS if name in options))
-    taken = {_identity(path): "the input" for path in (options.file, *inputs) if path}
+    taken = {_identity(path): "the input" for path in inputs if path}
     for name, path in paths.items():
         if not is_stream(path):
             if (other := taken.setdefault(_identity(path), f"--{name}")) != f"--{name}":

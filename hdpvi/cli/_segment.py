@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 def register(commands: Any) -> None:
     summary = "split recordings into regimes with the sticky HDP-HMM"
     parser = _common.add_command(commands, "segment", summary, run)
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a CSV table (default: generated data)")
+    _common.add_files(parser, "tables or arrays, one for each recording")
     table = parser.add_argument_group("table")
     table.add_argument("--sequence", **NAMES, help="the column(s) that name each row's sequence (default: detected)")
     _common.add_table_options(table)
@@ -72,12 +72,13 @@ def run(options: argparse.Namespace) -> None:
     if stated and options.time_scale is not None:
         flag = next(iter(stated)).replace("_", "-")
         raise ValueError(f"--time-scale is for the model that is chosen from the data, but --{flag} states one")
-    with outputs(options) as files:
+    with outputs(options, *options.files) as files:
         table = _read(options)
         try:
             outcome = _fit_stated(options, table) if stated else _fit_chosen(options, table)
         except BadValue as error:
-            raise ValueError(f"{options.file or 'generated data'}: {_common.locate(table, error)}") from None
+            place = _common.locate(table, error.sequence, error.row, error.column)
+            raise ValueError(f"{place}: {error.problem}") from None
         report = _report(options, table, outcome)
         if "labels" in files:
             _common.write_labels(format_labels(table, outcome.labels), files["labels"])
@@ -137,9 +138,9 @@ def _read(options: argparse.Namespace) -> "Table":
 
     from hdpvi.io import Table, read_table
 
-    layout = given(options, "sequence", "columns", "ignore", "truth", "encoding", "delimiter", "decimal")
-    if options.file:
-        table = read_table(options.file, symbols=options.family == "categorical", **layout)
+    layout = _common.table_options(options, "sequence")
+    if options.files:
+        table = read_table(options.files, symbols=options.family == "categorical", **layout)
         _common.note_table(table)
         return table
     if layout:
@@ -164,7 +165,7 @@ def _family(options: argparse.Namespace, data: Any) -> Any:
 
 def _report(options: argparse.Namespace, table: "Table", outcome: Outcome) -> str:
     steps = sum(map(len, table.sequences))
-    source = options.file or "Generated data with 8 true states"
+    source = _common.name_files(options) or "Generated data with 8 true states"
     sizes = counted(len(table.sequences), "sequence"), counted(steps, "step"), counted(len(table.columns), "column")
     lines = [f"{source}: {', '.join(sizes)}", outcome.summary]
     if table.truth is not None:

@@ -1,4 +1,7 @@
-"""What the text of a cell means: a number, a missing value or a word."""
+"""What a cell means: a number, a missing value or a word.
+
+A column is an array of `TEXT`, of ASCII bytes from a regular file, or of the numbers that a binary file holds.
+"""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +9,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from hdpvi.io._decimals import plain_decimals
+
 __all__: list[str] = []
+
+TEXT = np.dtypes.StringDType()
+FLAGS = {"True": 1, "TRUE": 1, "true": 1, "False": 0, "FALSE": 0, "false": 0}
 
 MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 MISSING += ("#NV", "#N/D", "#N/B", "#I/T", "#SAKNAS!", "#Н/Д")  # Excel's #N/A in other languages  # noqa: RUF001
@@ -50,6 +58,39 @@ def is_numeric(cells: Iterable[str]) -> bool:
     return sum(map(is_number, cells)) >= max(1, sum(map(is_word, cells)))
 
 
+def are_flags(cells: Iterable[str]) -> bool:
+    """Whether True and False outnumber the other cells that are not missing."""
+    present = [cell in FLAGS for cell in cells if cell not in MISSING]
+    return 2 * sum(present) > len(present)
+
+
+def as_text(cells: np.ndarray) -> np.ndarray:
+    """The column as text. Whole numbers have no fraction, and NaN is an empty cell."""
+    if cells.dtype.kind != "f":
+        return cells.astype(TEXT, copy=False)
+    is_whole = (np.abs(cells.astype(float)) < 2**53) & (cells == np.floor(cells))
+    is_fraction = ~is_whole & ~np.isnan(cells)
+    text = np.zeros(len(cells), TEXT)
+    text[is_whole] = cells[is_whole].astype(np.int64).astype(TEXT)
+    text[is_fraction] = cells[is_fraction].astype(TEXT)
+    return text
+
+
+def cell_at(cells: np.ndarray, row: int | np.integer) -> str:
+    """One cell as text."""
+    return as_text(cells[[int(row)]])[0]
+
+
+def is_empty(cells: np.ndarray) -> np.ndarray:
+    """Which of the cells hold nothing."""
+    return np.isnan(cells) if cells.dtype.kind in "iuf" else cells == np.zeros((), cells.dtype)
+
+
+def has_values(cells: np.ndarray) -> bool:
+    """Whether any cell is not missing."""
+    return cell_at(cells, 0) not in MISSING or any(cell not in MISSING for cell in as_text(cells[~is_empty(cells)]))
+
+
 def decimal_mark(groups: Iterable[Iterable[tuple[int, str]]], delimiter: str, notes: list[str]) -> str:
     """The decimal mark that most (line, cell) pairs use, in the first of the groups that leaves no doubt."""
     fractions: list[tuple[int, str, str]] = []
@@ -75,11 +116,29 @@ def decimal_mark(groups: Iterable[Iterable[tuple[int, str]]], delimiter: str, no
 
 def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     """The cells as float64: NaN where they are missing, and infinite where they are not finite numbers."""
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    if cells.dtype.kind == "S":
+        values = plain_decimals(cells, decimal)
+        others = np.flatnonzero(np.isnan(values))
+        others = others[~np.isin(cells[others], [b"", b"NA", b"NaN", b"nan"])]  # the usual gaps need no second look
+        values[others] = to_numbers(as_text(cells[others]), decimal)
+        return values
     # Python's float() would take the id 13_29 for 1329; and beside decimal commas, 1.234 may mean 1234.
     if not any(np.any(np.strings.find(cells, mark) >= 0) for mark in ("_" if decimal == "." else "_.")):
         with suppress(ValueError):
             return (cells if decimal == "." else np.strings.replace(cells, ",", ".")).astype(float)
     return np.fromiter((_to_number(cell, decimal) for cell in cells), float, len(cells))
+
+
+def flags_to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """Like `to_numbers`, with 1 for True and 0 for False."""
+    values = np.full(len(cells), np.nan)
+    for flag, value in FLAGS.items():
+        values[cells == (flag.encode() if cells.dtype.kind == "S" else flag)] = value
+    others = np.isnan(values)
+    values[others] = to_numbers(cells[others], decimal)
+    return values
 
 
 def _to_number(cell: str, decimal: str) -> float:

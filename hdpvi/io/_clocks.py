@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from hdpvi.io._cells import MISSING
-from hdpvi.io._roles import hints_at_time, names_time, restarts
+from hdpvi.io._cells import MISSING, as_text
+from hdpvi.io._roles import hints_at_time, names_time, rows_of
 
 __all__: list[str] = []
 
@@ -37,21 +37,23 @@ def evidence(name: str, cells: np.ndarray, values: np.ndarray | None, rows: list
 
 def holds_dates(cells: np.ndarray, *, as_digits: bool = False) -> bool:
     """Whether the cells are dates or clock times; or, `as_digits`, dates such as 20240131."""
-    first = [cell for cell in cells[:_ENOUGH] if cell not in MISSING]
+    first = [cell for cell in as_text(cells[:_ENOUGH]) if cell not in MISSING]
     return bool(first) and all(map(_COMPACT_DATE.fullmatch if as_digits else _DATE_OR_CLOCK.match, first))
 
 
 def doubt(name: str, values: np.ndarray, rows: list[np.ndarray]) -> str | None:
     """Why a column without such `evidence` may still be a time or an index, though a measurement can look the same."""
-    known, steps = values[np.isfinite(values)], _steps(values, rows)
-    rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
+    known = _known(values)
+    steps = _steps(values, rows)
+    rises = np.count_nonzero(steps > 0)
+    falls = np.count_nonzero(steps < 0)
     if max(rises, falls) >= max(5, 9 * min(rises, falls)):
         return f"it {'nearly ' * bool(rises and falls)}always moves {'up' if rises > falls else 'down'} if at all"
-    if len(known) and any(1e9 <= known.min() / unit <= known.max() / unit < 2.2e9 for unit in (1, 1e3, 1e6, 1e9)):
+    if are_unix_times(known):
         return "its values are in the range of Unix times"
-    if len(known) >= 8 and np.all(np.diff(np.sort(known)) == 1):
+    if len(known) >= 8 and np.ptp(known) == len(known) - 1 and np.all(np.diff(np.sort(known)) == 1):
         return "it numbers the rows in another order"
-    period = next(iter(restarts(known)), 0)
+    period = int(np.argmax(known[1:] < known[:-1])) + 1 if len(known) > 1 else 0
     if len(known) >= max(8, 2 * period) and period > 1 and np.array_equal(known[period:], known[:-period]):
         return f"it starts again every {period} rows"
     if hints_at_time(name) and len(known) and np.all(known >= 0) and np.all(known == known.round()):
@@ -59,14 +61,27 @@ def doubt(name: str, values: np.ndarray, rows: list[np.ndarray]) -> str | None:
     return None
 
 
+def are_unix_times(values: np.ndarray) -> bool:
+    """Whether the values are all times from 2001 to 2039, in seconds or in thousandths and so on down to 1e-9."""
+    least = values.min() if len(values) else 0
+    return any(1e9 <= least / unit < 2.2e9 and values.max() / unit < 2.2e9 for unit in (1, 1e3, 1e6, 1e9))
+
+
 def _steps(values: np.ndarray, rows: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.diff(values[part][np.isfinite(values[part])]) for part in rows])
+    steps = [np.diff(_known(rows_of(values, part))) for part in rows]
+    return steps[0] if len(steps) == 1 else np.concatenate(steps)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    is_known = np.isfinite(values)
+    return values if is_known.all() else values[is_known]
 
 
 def _counting(name: str, steps: np.ndarray, direction: str) -> str | None:
     """Why these steps, which are positive in the `direction`, are a clock's."""
-    rises = steps[steps > 0]
-    if len(rises) < 3 or 5 * np.count_nonzero(steps < 0) > len(steps):  # a clock falls only when it restarts
+    if 5 * np.count_nonzero(steps < 0) > len(steps):  # a clock falls only when it restarts
+        return None
+    if len(rises := steps[steps > 0]) < 3:
         return None
     if np.any(steps[steps < 0] >= -1.5 * np.median(rises)):  # and then by a jump, not by a step of the usual size
         return None

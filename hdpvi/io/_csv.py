@@ -1,10 +1,12 @@
 """CSV text that keeps ids whole and is safe to open in a spreadsheet."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import pairwise
 
 import numpy as np
+
+from hdpvi.io._cells import TEXT, as_text
 
 __all__: list[str] = []
 
@@ -31,6 +33,11 @@ def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     return names + "\n" + "".join(",".join(map(_cell, row)) + "\n" for row in rows)
 
 
+def file_heading(taken: Container[str | None]) -> str:
+    """The name of the column that says which of several files a row is from."""
+    return "input file" if "file" in taken else "file"
+
+
 def _cell(value: object) -> str:
     if not isinstance(value, str) or not value or _PLAIN_NUMBER.fullmatch(value):
         return str(value)
@@ -43,10 +50,8 @@ def unguard_written(header: list[str], columns: list[np.ndarray]) -> list[np.nda
     if _WRITTEN.isdisjoint(pairwise(header)):
         return columns
     return [
-        np.array([_GUARD.sub("", cell) for cell in cells], cells.dtype)
-        if np.any(np.strings.find(cells, "'") >= 0)
-        else cells
-        for cells in columns
+        np.array([_GUARD.sub("", cell) for cell in cells], TEXT) if np.any(np.strings.find(cells, "'") >= 0) else cells
+        for cells in map(as_text, columns)
     ]
 
 

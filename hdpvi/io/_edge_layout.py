@@ -17,7 +17,6 @@ NOT_IDS = (*MISSING, "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 
 _COMMENT = re.compile(r'^[ \t]*"?[#%]([ #%].*)?$', re.MULTILINE)
 _NETWORKX_DATA = re.compile(r"[ \t,;]\{('.*)?\}$", re.MULTILINE)
-_MATRIX_MARKET_SIZE = re.compile(r"\A(%%MatrixMarket.*\n(?:%.*\n|\s*\n)*).*")
 _MAX_TITLE = 5  # rows as wide as the table that may stand above a header
 
 
@@ -28,7 +27,7 @@ def read_columns(
     text, has_data = _NETWORKX_DATA.subn("", text)
     if has_data:
         notes.append("The attributes in braces were not used: every line is one link, whatever its weight.")
-    text = _COMMENT.sub("", _MATRIX_MARKET_SIZE.sub(r"\1", text))
+    text = _COMMENT.sub("", text)
     if delimiter is None and " " in text and re.fullmatch(r"[-+.\d\s]*", text):  # numbers, between tabs or spaces
         text = text.replace("\t", " ")
     records, delimiter = split((line + "\n" for line in text.split("\n")), delimiter, None, notes, one_column=False)

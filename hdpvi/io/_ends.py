@@ -8,26 +8,30 @@ from itertools import pairwise
 import numpy as np
 
 from hdpvi.io import _roles as roles
-from hdpvi.io._cells import is_integer, is_number
-from hdpvi.io._clocks import holds_dates
+from hdpvi.io._cells import is_integer, is_number, to_numbers
+from hdpvi.io._clocks import are_unix_times, holds_dates
 from hdpvi.io._records import HEAD
 
 __all__: list[str] = []
 
 _ENOUGH = 5  # rows from which a pattern is no accident
+_MOSTLY_SHARED = (
+    0.25  # of their ids, which the two ends of a graph's links have in common, and a weight and an end seldom
+)
 
 
 def choose_ends(
-    found: dict[str, np.ndarray], has_header: bool, line: int, columns: Sequence[str] | None, notes: list[str]
+    found: dict[str, np.ndarray], has_header: bool, place: str, columns: Sequence[str] | None, notes: list[str]
 ) -> list[int]:
-    """The places of the source and target among the columns, which begin on `line`."""
+    """The places of the source and target among the columns, which begin at `place`."""
     header = [cells[0] if has_header else "" for cells in found.values()]
     names = [name or number for name, number in zip(header, found, strict=True)]
     if columns is None:
         body = [cells[int(has_header) :] for cells in found.values()]
-        if _is_matrix(body):
+        if not roles.named_ends(names) and (kind := _kind_of_matrix(body)):
             raise ValueError(
-                f"line {line} begins a square matrix; save one link on each line, or name two columns with --columns"
+                f"{place} begins a {kind}; save it with numpy.save or scipy.io.mmwrite, or with one link on each line; "
+                "if it does list links, name two columns with --columns"
             )
         ends = roles.named_ends(names) or _likeliest(header, names, body, notes)
     elif isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
@@ -44,12 +48,47 @@ def choose_ends(
     return ends
 
 
-def _is_matrix(body: list[np.ndarray]) -> bool:
-    """Whether the cells, without any labels above or before them, are a square with zeros on its diagonal."""
+def _kind_of_matrix(body: list[np.ndarray]) -> str | None:
+    """What the cells are, without any labels above or before them, if they are a matrix and not a list."""
     size = min(len(body), len(body[0]))
-    if size < _ENOUGH or abs(len(body) - len(body[0])) > 1:
+    if size < 3:
+        return None
+    is_square = abs(len(body) - len(body[0])) <= 1
+    values = np.column_stack([to_numbers(np.strings.replace(cells[-HEAD:], ",", "."), ".") for cells in body[-HEAD:]])
+    corner = values[1 - min(size, HEAD) :, 1 - min(size, HEAD) :]
+    is_weighted = size >= _ENOUGH and np.isfinite(corner).all()
+    if (
+        is_square
+        and is_weighted
+        and (np.ptp(corner.diagonal()) == 0 or (corner == corner.T).all() or size > 2 * _ENOUGH)
+    ):
+        return "square matrix"
+    inner = values if size < _ENOUGH else np.nan_to_num(values[1:, 1:], nan=0, posinf=2)
+    if np.isin(inner, (0, 1)).all() or (len(body) > 2 * _ENOUGH and 2 * np.count_nonzero(inner) < inner.size):
+        return "square matrix" if is_square else "matrix"
+    return None
+
+
+def _precedes_contacts(body: list[np.ndarray], names: list[str]) -> bool:
+    """Whether three columns of numbers are a time and two people, as from SocioPatterns, and not a weighted link."""
+    times, first, second = (to_numbers(cells, ".") for cells in body)
+    if len(times) < _ENOUGH or not np.isfinite(times).all() or np.any(body[1] == body[2]):
         return False
-    return all(re.fullmatch(r"0([.,]0+(e\+0+)?)?", body[-k][-k]) for k in range(1, size))
+    before, after = _shares(body)
+    if after <= before:
+        return False
+    steps = np.diff(times).astype(np.int64)
+    is_apart = before < after / 2 and np.isfinite(first).all() and np.isfinite(second).all()
+    if are_unix_times(times) and not are_unix_times(first):
+        return True
+    if is_apart and np.all(steps >= 0) and np.gcd.reduce(steps) > 1:  # as a clock that ticks every 20 seconds
+        return True
+    if after >= _MOSTLY_SHARED and len(times) >= 4 * _ENOUGH:
+        raise ValueError(
+            f"{names[0]!r} may be a time, as the next two columns have more ids in common than the first two; "
+            f"pass --columns '{names[1]},{names[2]}' if it is, or --columns '{names[0]},{names[1]}' if not"
+        )
+    return False
 
 
 def _likeliest(header: list[str], names: list[str], body: list[np.ndarray], notes: list[str]) -> list[int]:
@@ -63,6 +102,9 @@ def _likeliest(header: list[str], names: list[str], body: list[np.ndarray], note
         by_cells.append(
             _unlike_ids(cells, is_first=k == 0) or (_like_index(cells) if leads and not _pairs_best(body[k:]) else None)
         )
+    may_be_time = roles.hints_at_time(header[0]) or not header[0]
+    if may_be_time and not (by_cells[0] or (by_name[0] and header[0])) and _precedes_contacts(body[:3], names):
+        by_cells[0] = "it holds the times of contacts between the next two"
     usual = sorted(sorted(range(len(body)), key=by_name.__getitem__)[:2])
     if by_cells[usual[0]] == by_cells[usual[1]] and by_name[usual[0]] == by_name[usual[1]]:  # so ids are like that
         return usual
@@ -84,8 +126,13 @@ def _unlike_ids(cells: np.ndarray, is_first: bool) -> str | None:
 
 def _pairs_best(body: list[np.ndarray]) -> bool:
     """Whether the first two columns have more ids in common than the second and third, as in a tree with weights."""
-    shares = [len(a & b) / len(a | b) for a, b in pairwise(set(cells.tolist()) for cells in body[:3])]
+    shares = _shares(body[:3])
     return len(shares) == 2 and shares[0] > shares[1]
+
+
+def _shares(body: list[np.ndarray]) -> list[float]:
+    """The share of their ids that each column has in common with the next."""
+    return [len(a & b) / len(a | b) for a, b in pairwise(set(cells.tolist()) for cells in body)]
 
 
 def _like_index(cells: np.ndarray) -> str | None:

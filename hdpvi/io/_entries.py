@@ -60,7 +60,7 @@ def read_entries(file: TextIO, header: Header) -> Iterator[np.ndarray]:
     first, seen, document, end = header.last_line + 1, 0, 1, header.last_line
     while text := file.read(_BLOCK):
         text += _line(file, first + text.count("\n"))
-        if len(block := _parse(text, first)):
+        if len(block := parse_entries(text, first)):
             if problem := _find_problem(block, header, seen, document):
                 line, _ = next(islice(_rows(text, first), problem[0], None))
                 raise ValueError(f"line {line}: {problem[1]}")
@@ -90,7 +90,7 @@ def _find_problem(block: np.ndarray, header: Header, seen: int, document: int) -
     return index, message.format(*block[index], previous[index])
 
 
-def _parse(text: str, first: int) -> np.ndarray:
+def parse_entries(text: str, first: int) -> np.ndarray:
     """(n, 3) integers: at NumPy's speed if the lines are plain, and otherwise one by one."""
     if text.strip() and re.fullmatch(r"[0-9 \t\n,;]*", text):
         delimiter = next((mark for mark in ";," if mark in text), None)
@@ -120,16 +120,16 @@ def _below_title(file: TextIO) -> Iterator[tuple[int, list[str]]]:
     """The first rows that are not blank, with their lines, from the first that holds nothing but numbers."""
     started = False
     for line in range(1, HEAD):
-        cells = _cells(_line(file, line))
+        cells = cells_of(_line(file, line))
         if cells and (started := started or all(map(_NUMBER.fullmatch, cells))):
             yield line, cells
 
 
 def _rows(text: str, first: int) -> Iterator[tuple[int, list[str]]]:
-    return ((line, cells) for line, cells in enumerate(map(_cells, text.split("\n")), first) if cells)
+    return ((line, cells) for line, cells in enumerate(map(cells_of, text.split("\n")), first) if cells)
 
 
-def _cells(line: str) -> list[str]:
+def cells_of(line: str) -> list[str]:
     """The line's cells, without quotes or empty ones at its end. Commas separate them only if nothing else does."""
     line = line.replace('"', "").replace("\ufeff", "")
     delimiter = ";" if ";" in line else "," if "," in line and not re.search(r"\d\s+\d", line) else None

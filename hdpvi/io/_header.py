@@ -67,9 +67,14 @@ def find_header(top: list[Record], delimiter: str, wanted: Collection[str], note
     else:
         for n in range(start + 1, end):
             notes.append(f"Skipped line {lines[n]} as a row of units: {', '.join(filter(None, rows[n]))[:40]!r}.")
-    if repeated := _repeated(first):
-        raise ValueError(f"line {line}: the header has more than one column named {repeated[0]!r}; rename one")
+    check_unique(first, line)
     return first, lines[end - 1] + 1
+
+
+def check_unique(names: list[str], line: int) -> None:
+    """Refuse a header that has a name twice."""
+    if repeated := _repeated(names):
+        raise ValueError(f"line {line}: the header has more than one column named {repeated[0]!r}; rename one")
 
 
 def is_comment(row: list[str]) -> bool:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hdpvi.io._cells import is_numeric
+from hdpvi.io._cells import FLAGS, TEXT, is_numeric
 
 __all__: list[str] = []
 
@@ -73,7 +73,8 @@ def _detect_delimiter(head: list[str], decimal: str | None) -> str | None:
         rows: list[list[str]] = []
         with suppress(ValueError):  # the head may end inside quotes
             rows.extend(row for _, row in _records(head, delimiter))
-        if delimiter == " " and not is_numeric(chain.from_iterable(rows)) and '" "' not in "".join(head):
+        cells = (str(FLAGS.get(cell, cell)) for cell in chain.from_iterable(rows))
+        if delimiter == " " and not is_numeric(cells) and '" "' not in "".join(head):
             return 0
         for part in rows, rows[max(len(rows) // 2, _MIN_PREAMBLE) :]:
             widths = Counter(len(row) for row in part if len(row) > 1)
@@ -98,7 +99,7 @@ def collect(records: Iterator[Record], width: int) -> tuple[list[np.ndarray], np
     blocks, lines, empty_lines = [], [], []
     while chunk := list(islice(records, _CHUNK)):
         rows = [row if len(row) == width else _fit(row, width, line) for line, row in chunk]
-        block = np.strings.strip(np.array(rows, dtype=np.dtypes.StringDType()))
+        block = np.strings.strip(np.array(rows, dtype=TEXT))
         filled = np.any(block != "", axis=1)
         blocks.append(block if filled.all() else block[filled])
         lines.append(np.array([line for line, _ in chunk])[filled])

@@ -5,19 +5,23 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdpvi.io._cells import as_text, cell_at
+
 __all__: list[str] = []
 
 _SEQUENCE_NAME = re.compile(
     r"(sequence|seq|recording|session|trial|subject|participant|patient|episode|trajectory|track|series|run|file)"
-    r" ?(id|name|number|no|nr|index|idx)?|(\w+ )?id"
+    r" ?(id|name|number|no|nr|index|idx)?"
 )
+_ID_NAME = re.compile(r"(\w+ )?id")
 _TIME_ABROAD = "zeit|uhrzeit|zeitstempel|tiempo|fecha|tijd|время|дата|时间|時間"
-_TIME = rf"(time ?stamp|time ?step|date ?time|time|date|frame|index|idx|{_TIME_ABROAD})"
+_TIME = rf"(time ?stamp|t(ime)? ?step|date ?time|time|date|(sub ?)?frame|index|idx|{_TIME_ABROAD})"
 _UNIT = r"([mun\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?s|m?secs?|(milli)?seconds|min|minutes|h|hours|days|utc)"
 _NUMBERING = r"(id|no|nr|num|number|index|idx)"
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _TIME_NAME = re.compile(
     rf"((unix|posix|epoch|utc) ?)?{_TIME}( {_UNIT}| {_NUMBERING})?|unnamed 0( \d+)?|row ?(names?|id)|(cre|upd)ated at"
+    rf"|(t|step|tick) {_NUMBERING}"
 )
 _TIME_WORD = re.compile(
     rf"\b({_TIME}|{_UNIT}|{_NUMBERING}|{'|'.join(_CALENDAR)}|t|ts|step|sample|row|tick|epoch|elapsed|millis"
@@ -26,17 +30,41 @@ _TIME_WORD = re.compile(
 _END = r"((node|vertex|user) ?)?({})( ?(node|vertex|user))?( ?(id|name))?"
 _SOURCE_NAME = re.compile(_END.format("source|src|from|sender|origin"))
 _TARGET_NAME = re.compile(_END.format("target|tgt|dst|dest|destination|to|receiver|recipient"))
-_LINK_DETAIL = re.compile(r"((edge|link|row) ?)?(id|no|nr|number|weight|count|value|type|year)?")
+_LINK_DETAIL = re.compile(r"((edge|link|row) ?)?(id|no|nr|number|weight|count|value|type|year|t|ts)?")
+_CONFIDENCE = re.compile(
+    r"(?P<point>.*?) ?\b(likelihood|confidence|conf|visibility|presence|(?<= )(score|error|ncams))"
+)
+_OVERALL_CONFIDENCE = re.compile(r"(instance|track|tracking) score")
 
 
 def names_sequences(name: str) -> bool:
     """Whether the name is a conventional one for a column of sequence ids."""
+    return names_recordings(name) or bool(_ID_NAME.fullmatch(_words(name)))
+
+
+def names_recordings(name: str) -> bool:
+    """Whether the name says that the ids are those of sequences, as "trial" does and "item id" does not."""
     return bool(_SEQUENCE_NAME.fullmatch(_words(name)))
+
+
+def confidences(names: list[str]) -> list[str]:
+    """Those of the names that are a tracker's confidence in a point: "nose score" beside "nose x" and "nose y"."""
+    words = {name: _words(name) for name in names}
+    known = set(words.values())
+    points = {name: match["point"] for name in names if (match := _CONFIDENCE.fullmatch(words[name]))}
+    found = [name for name, point in points.items() if {f"{point} {axis}".strip() for axis in "xy"} <= known]
+    has_points = any(word.endswith(" x") for word in known)
+    return [name for name in names if name in found or (has_points and _OVERALL_CONFIDENCE.fullmatch(words[name]))]
 
 
 def names_time(name: str) -> bool:
     """Whether the name is a conventional one for a time or an index."""
     return name in ("#", "...1") or bool(_TIME_NAME.fullmatch(_words(name)))  # "...1" is readr's unnamed index
+
+
+def names_frames(name: str) -> bool:
+    """Whether the name is one for the number of a video's frame."""
+    return names_time(name) and _words(name).startswith("frame")
 
 
 def hints_at_time(name: str) -> bool:
@@ -51,9 +79,12 @@ def calendar_parts(names: list[str]) -> list[str]:
 
 def is_zero_padded(cells: np.ndarray) -> bool:
     """Whether the cells are digits of one length, some with zeros in front, as codes are and measurements are not."""
-    if not (len(cells[0]) > 1 and cells[0].isdigit() and np.all(np.strings.str_len(cells) == len(cells[0]))):
+    first = cell_at(cells, 0)
+    if cells.dtype.kind in "iuf" or len(first) < 2 or not first.isdigit():
         return False
-    return bool(np.all(np.strings.isdigit(cells)) and np.any(np.strings.startswith(cells, "0")))
+    if np.any(np.strings.str_len(cells) != len(first)):
+        return False
+    return bool(np.all(np.strings.isdigit(cells)) and np.any(np.strings.startswith(as_text(cells), "0")))
 
 
 def names_labels(name: str) -> bool:
@@ -74,8 +105,24 @@ def names_link_detail(name: str) -> bool:
 
 def group(*columns: np.ndarray) -> np.ndarray:
     """For each row, the number of its combination of cells, in order of first appearance."""
-    seen: dict[tuple[str, ...], int] = {}
-    return np.array([seen.setdefault(key, len(seen)) for key in zip(*columns, strict=True)])
+    starts = np.flatnonzero(np.append(True, np.any([cells[1:] != cells[:-1] for cells in columns], axis=0)))
+    firsts = [cells[starts].tolist() for cells in columns]  # one look for each run of equal rows
+    keys = firsts[0] if len(columns) == 1 else zip(*firsts, strict=True)
+    seen: dict[object, int] = {}
+    codes = np.array([seen.setdefault(key, len(seen)) for key in keys])
+    return np.repeat(codes, np.diff(starts, append=len(columns[0])))
+
+
+def distinct(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The different cells as text, and the place of each row's among them."""
+    codes = group(cells)
+    is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+    return as_text(cells[is_first]).tolist(), codes
+
+
+def rows_of(values: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """The values in these rising rows, without a copy if the rows are neighbours."""
+    return values[part[0] : part[-1] + 1] if part[-1] - part[0] < len(part) else values[part]
 
 
 def restarts(values: np.ndarray) -> np.ndarray:
@@ -85,10 +132,11 @@ def restarts(values: np.ndarray) -> np.ndarray:
 
 def has_runs_from(cells: np.ndarray, starts: np.ndarray) -> bool:
     """Whether the cells change at these rows and no others, each time to a new value."""
-    if not len(starts):
+    if not len(starts) or cells[0] != cells[starts[0] - 1]:
         return False
-    changes = np.flatnonzero(cells[1:] != cells[:-1]) + 1
-    return np.array_equal(changes, starts) and len({cells[0], *cells[starts]}) > len(starts)
+    if len({cells[0], *cells[starts]}) <= len(starts):
+        return False
+    return np.array_equal(np.flatnonzero(cells[1:] != cells[:-1]) + 1, starts)
 
 
 def _words(name: str) -> str:

@@ -18,31 +18,36 @@ _MARKS = {  # UTF-32 comes first because its little-endian mark begins with UTF-
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_GZIP = b"\x1f\x8b"
+GZIP = b"\x1f\x8b"
 
 
-def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWrapper:
-    """The file's text with any gzip undone, no byte-order mark, and "\\n" ending each line. Guesses go to `notes`."""
-    raw = path.read_bytes()
-    if raw.startswith(_GZIP):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"the gzip file is damaged ({error})") from None
-    text = _decode(raw, _encoding(raw, encoding), notes)
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+def to_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The text with no byte-order mark, and "\\n" ending each line. Guesses go to `notes`."""
+    encoding = _encoding(raw, encoding)
+    content = raw if not encoding and raw.isascii() else _decode(raw, encoding, notes).lstrip("\ufeff").encode()
+    if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
         raise ValueError(f"line {line} holds binary data; save the table as CSV, or name its encoding with --encoding")
-    return io.TextIOWrapper(io.BytesIO(text.lstrip("\ufeff").rstrip("\x1a").encode()), "utf-8")
+    content = content.rstrip(b"\x1a")
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
+
+
+def lines_of(content: bytes) -> Iterator[str]:
+    """The lines of what `to_utf8` gives, each with its end."""
+    return map(bytes.decode, io.BytesIO(content))
+
+
+def first_text(head: bytes, encoding: str | None) -> str:
+    """The first bytes of a file as text, however badly they decode."""
+    text = head.decode(_encoding(head, encoding) or "utf-8", "replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager
 def stream_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
-    """Like `open_text` in constant memory, for a file of numbers: bytes that do not decode become U+FFFD."""
-    if path.is_fifo() or path.is_char_device():
-        raise ValueError("this is a pipe or a device, but it must be read more than once; save it as a file")
+    """The text of a file of numbers, in constant memory: bytes that do not decode become U+FFFD."""
     with path.open("rb") as file:
-        raw: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+        raw: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
         try:
             encoding = _encoding(raw.read(400), encoding)
             raw.seek(0)
@@ -54,8 +59,6 @@ def stream_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
 
 def _encoding(raw: bytes, given: str | None) -> str | None:
     """The encoding that is given, or that a byte-order mark declares, or UTF-16 if every other byte is zero."""
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook or an archive, not text; save the table as CSV")
     if given:
         try:
             "a".encode(given)

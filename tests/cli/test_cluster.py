@@ -22,6 +22,9 @@ def files(tmp_path, monkeypatch):
     frame.to_csv("table.csv", index=False)
     (tmp_path / "gap.csv").write_text("u,v\n1,2\n\n4,\n0,7\n")
     (tmp_path / "cut.txt").write_text("2\n3\n2\n1 1 1\n")
+    np.savetxt("triples.txt", rows, "%d")
+    (tmp_path / "prose.txt").write_text("The cat sat down.\nDogs bark, and 7 cats do not.\n" * 3)
+    (tmp_path / "wrong.csv").write_text("u,v\n3,4\n0.5,1\n")
 
 
 def test_documents_are_clustered_written_and_resumed(tmp_path, capsys):
@@ -55,6 +58,17 @@ def test_a_table_keeps_its_order_and_ids(capsys):
     assert metrics.hamming_distance(TRUTH, labels["cluster"].to_numpy()) < 0.05
 
 
+def test_several_tables_of_counts_are_one_stream(capsys):
+    frame = pd.read_csv("table.csv")[list("uvw")].set_axis(["time", "state", "zoo"], axis=1)
+    frame[:50].to_csv("a.csv", index=False)
+    frame.iloc[50:, ::-1].to_csv("b.csv", index=False)
+    assert main(["cluster", "a.csv", "b.csv", "--family", "multinomial", "--labels", "out.csv"]) == 0
+    assert "90 rows, 3 columns" in capsys.readouterr().out
+    labels = pd.read_csv("out.csv")
+    assert labels[["file", "row"]][49:51].values.tolist() == [["a.csv", 50], ["b.csv", 1]]
+    assert metrics.hamming_distance(TRUTH, labels["cluster"].to_numpy()) < 0.05
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -74,6 +88,10 @@ def test_a_table_keeps_its_order_and_ids(capsys):
         ("table.csv --concentration 1", "multinomial"),
         ("gap.csv --family bernoulli", "line 2, column 'v'"),
         ("gap.csv --family multinomial", "line 4, column 'v'"),
+        ("gap.csv wrong.csv --family poisson", "wrong.csv: line 3, column 'u'"),
+        ("bag.txt table.csv", "bag.txt is a bag of words, but table.csv is a table"),
+        ("triples.txt", "--format corpus"),
+        ("prose.txt", "running text"),
         ("--truth what", "none was given"),
     ],
 )

@@ -1,3 +1,4 @@
+import argparse
 import re
 from itertools import combinations
 
@@ -6,6 +7,7 @@ import pytest
 
 import hdpvi
 from hdpvi.cli import main
+from hdpvi.cli._communities import _graph
 
 TEAMS = [[f"{team}{n:02}" for n in range(15)] for team in ("0", "b")]
 
@@ -28,6 +30,13 @@ def test_two_cliques_are_found_and_everything_written(tmp_path, capsys):
     assert sorted(found.apply(list)) == TEAMS
     assert hdpvi.load("fit.hdpvi").num_communities == 2
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("directed", "num_links"), [(None, 2), (True, 4)])
+def test_a_graph_file_keeps_its_lone_nodes_and_both_ways_of_its_links(tmp_path, directed, num_links):
+    (tmp_path / "in.net").write_text("*Vertices 4\n*Edges\n1 2\n2 3\n")
+    graph = _graph(argparse.Namespace(directed=directed), hdpvi.io.read_edges("in.net"))
+    assert (graph.node_ids.tolist(), graph.num_links) == ([1, 2, 3, 4], num_links)
 
 
 @pytest.mark.parametrize(

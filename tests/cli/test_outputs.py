@@ -24,7 +24,7 @@ def contents():
 
 def run(during=lambda: None, **paths):
     options = dict.fromkeys(("file", "labels", "model", "plot")) | {name: Path(path) for name, path in paths.items()}
-    with outputs(argparse.Namespace(**options)) as files:
+    with outputs(argparse.Namespace(**options), options["file"]) as files:
         for file in files.values():
             file.write(b"new")
         during()

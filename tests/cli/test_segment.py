@@ -80,3 +80,26 @@ def test_smooth_signals_are_told_from_noisy_levels():
     assert is_smooth(np.random.default_rng(0).normal(size=(500, 3)).cumsum(0))
     assert not is_smooth(levels()[0])
     assert not is_smooth(hdpvi.datasets.wide(num_sequences=2).sequences)
+
+
+def test_several_files_are_a_recording_each(table, capsys):
+    table[["u", "v"]][:600].to_csv("a.csv", index=False)
+    table[["v", "u"]][600:].to_parquet("b.parquet")
+    assert main(["segment", "a.csv", "b.parquet", "--labels", "out.csv"]) == 0
+    assert "a.csv and 1 other file: 2 sequences, 1,200 steps, 2 columns" in capsys.readouterr().out
+    labels = pd.read_csv("out.csv")
+    assert labels["file"].tolist() == ["a.csv"] * 600 + ["b.parquet"] * 600
+    assert metrics.hamming_distance(table["what"].to_numpy(), labels["state"].to_numpy()) < 0.02
+    assert main(["segment", "b.parquet", "a.csv", "--family", "poisson"]) == 1
+    assert "b.parquet: row 1, column 'v'" in capsys.readouterr().err
+    assert main(["segment", "b.parquet", "a.csv", "--labels", "a.csv"]) == 1
+    assert "overwrite the input" in capsys.readouterr().err
+
+
+def test_a_lack_of_memory_is_an_error_of_one_line(table, capsys, monkeypatch):
+    def refuse(*_, **__):
+        raise MemoryError("this needs 90 GB;\nfit fewer columns")
+
+    monkeypatch.setattr(hdpvi.io, "read_table", refuse)
+    assert main(["segment", "in.csv"]) == 1
+    assert capsys.readouterr().err == "hdpvi: error: this needs 90 GB; fit fewer columns\n"

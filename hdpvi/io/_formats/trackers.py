@@ -1,0 +1,120 @@
+"""The headers of DeepLabCut, Vicon, Motive and TRC files, which spread a column's name over several lines."""
+
+import re
+from collections.abc import Collection, Sequence
+from itertools import takewhile, zip_longest
+from typing import NamedTuple
+
+from hdpvi.io._cells import is_number
+from hdpvi.io._records import Record, split, trim
+from hdpvi.io._source import listed
+from hdpvi.io._text import lines_of
+
+__all__: list[str] = []
+
+_MARKS = {  # each captures the delimiter
+    "DeepLabCut": re.compile(rb'^"?scorer"?([,;\t]).*\n+(.*\n+){1,2}"?coords\b', re.MULTILINE),
+    "TRC": re.compile(rb'^"?PathFileType"?([,;\t])', re.MULTILINE),
+    "Vicon": re.compile(rb'^"?Frame"?([,;\t]) ?"?Sub ?Frame\b', re.MULTILINE),
+    "Motive": re.compile(rb'^"?Format Version"?([,;\t]).*Take Name', re.MULTILINE),
+}
+_MARK_BYTES = 2**18  # room for a header of thousands of columns
+_HEADER_ROWS = 12  # more than any of these tools writes, with a title
+_VICON_SECTION = re.compile(rb'^"?([A-Za-z][A-Za-z ]*)"?[,;\t ]*\n+"?[\d.]+"?[,;\t ]*\n|^"?(Events)"?[,;\t ]*\n', re.M)
+
+
+class Layout(NamedTuple):
+    """Where a tracker's rows are, and what their columns are called."""
+
+    names: list[str]  # empty for a column that has none
+    first_line: int
+    delimiter: str
+    content: bytes  # up to the last row
+    num_frames: int = 0  # if the header declares it
+
+
+def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str], notes: list[str]) -> Layout | None:
+    """The layout, if one of these tools wrote the text. `sections` chooses among those of a Vicon file."""
+    marks = {tool: found for tool, mark in _MARKS.items() if (found := mark.search(content, 0, _MARK_BYTES))}
+    if sections and "Vicon" not in marks:
+        raise ValueError("--variable chooses among a file's arrays, but this is one table; use --columns")
+    if not marks:
+        return None
+    tool, mark = next(iter(marks.items()))
+    content = _vicon_section(content, sections, notes) if tool == "Vicon" else content
+    records, delimiter = split(lines_of(content), mark[1].decode(), None, notes)
+    filled = ((line, trim(row)) for line, row in records if trim(row))
+    top = [record for _, record in zip(range(_HEADER_ROWS), filled, strict=False)]
+    notes.append(f"Read the header as that of a {tool} file.")
+    try:
+        if tool == "TRC":
+            names, last_line, num_frames = _trc(top)
+            return Layout(names, last_line + 1, delimiter, content, num_frames)
+        names, last_line = _deeplabcut(top, wanted) if tool == "DeepLabCut" else _under_markers(top, tool)
+    except (LookupError, StopIteration):
+        raise ValueError(f"the header begins like that of a {tool} file, but lacks some of its lines") from None
+    return Layout(names, last_line + 1, delimiter, content)
+
+
+def _place(top: list[Record], first_cell: str) -> int:
+    return next(n for n, (_, row) in enumerate(top) if row[0] == first_cell)
+
+
+def _joined(*rows: list[str]) -> list[str]:
+    return [" ".join(filter(None, parts)) for parts in zip_longest(*rows)]
+
+
+def _deeplabcut(top: list[Record], wanted: Collection[str]) -> tuple[list[str], int]:
+    """Rows of scorers, perhaps individuals, body parts and coordinates, each after a label of its own."""
+    last = _place(top, "coords")
+    scorers, *levels = (row for _, row in top[_place(top, "scorer") : last + 1])
+    in_full = _joined(scorers, *levels)
+    if set(wanted) & set(in_full):
+        return in_full, top[last][0]
+    return ["frame", *_joined(*levels)[1:]], top[last][0]  # the scorer differs between files that are otherwise alike
+
+
+def _trc(top: list[Record]) -> tuple[list[str], int, int]:
+    """Settings above their values, then the markers, and then X1, Y1, Z1 and so on."""
+    place = _place(top, "Frame#")
+    settings = dict(zip(top[place - 2][1], top[place - 1][1], strict=False))
+    frame, time, *markers = filter(None, top[place][1])
+    names = [frame, time, *(f"{marker} {axis}" for marker in markers for axis in "XYZ")]
+    has_axes = not is_number(top[place + 1][1][0])
+    declared = settings.get("NumFrames", "")
+    return names, top[place + has_axes][0], int(declared) if declared.isdigit() else 0
+
+
+def _under_markers(top: list[Record], tool: str) -> tuple[list[str], int]:
+    """A row of axes that begins with "Frame", below the markers and perhaps above the units."""
+    place = _place(top, "Frame")
+    line, axes = top[place]
+    if tool == "Motive":  # which names the marker above every column, and then whether it is a position or a rotation
+        markers = next(row for _, row in top if row[:2] == ["", "Name"])
+        return [*axes[:2], *_joined(markers, top[place - 1][1], axes)[2:]], line
+    above = top[place - 1][1] + [""] * len(axes)
+    markers = [next(filter(None, above[k::-1]), "") for k in range(len(axes))]  # each stands above its first axis
+    units = list(takewhile(lambda record: not is_number(record[1][0]), top[place + 1 :]))
+    return _joined(markers, axes), units[0][0] if units else line
+
+
+def _vicon_section(content: bytes, chosen: Sequence[str], notes: list[str]) -> bytes:
+    """The text up to the end of one section, with blank lines for what comes before it."""
+    found = list(_VICON_SECTION.finditer(content))
+    ends = [section.start() for section in found[1:]] + [len(content)]
+    spans = {
+        section[1].decode().strip(): (section.start(), end)
+        for section, end in zip(found, ends, strict=False)
+        if section[1]
+    }
+    if not spans:
+        return content
+    if len(spans) < sum(bool(section[1]) for section in found):
+        raise ValueError("this Vicon file has two sections of one name; save each as a file")
+    name = chosen[0] if chosen else next(iter(spans)) if len(spans) == 1 else "Trajectories"
+    if name not in spans or len(chosen) > 1:
+        raise ValueError(f"this Vicon file has the sections {listed(list(spans))}; choose one with --variable")
+    if len(spans) > 1 and not chosen:
+        notes.append(f"Read {name!r}, of the sections {listed(list(spans))}; --variable chooses another.")
+    start, end = spans[name]
+    return b"\n" * content.count(b"\n", 0, start) + content[start:end]
