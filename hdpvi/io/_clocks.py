@@ -45,8 +45,8 @@ def doubt(name: str, values: np.ndarray, rows: list[np.ndarray]) -> str | None:
     """Why a column without such `evidence` may still be a time or an index, though a measurement can look the same."""
     known = _known(values)
     steps = _steps(values, rows)
-    rises = np.count_nonzero(steps > 0)
-    falls = np.count_nonzero(steps < 0)
+    rises = int(np.count_nonzero(steps > 0))
+    falls = int(np.count_nonzero(steps < 0))
     if max(rises, falls) >= max(5, 9 * min(rises, falls)):
         return f"it {'nearly ' * bool(rises and falls)}always moves {'up' if rises > falls else 'down'} if at all"
     if are_unix_times(known):

@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from hdpvi.io._threads import map_blocks
+
 __all__: list[str] = []
 
-_BLOCK = 2**14  # cells at a time, so that the work stays in the processor's cache
+_BLOCK = 2**15  # cells at a time, so that the work stays in the processor's cache
 _MAX_DIGITS = 19  # that a uint64 always holds
-_MAX_EXPONENT_DIGITS = 3  # as in float64's own range
+_MAX_EXPONENT_LENGTH = 4  # as in -308
+_NO_EXPONENT = 10**4  # stands for one that is not well formed, and is beyond `_POWERS`
+_LOWER_CASE = 0x20  # the bit that makes an ASCII letter so
 _EXACT_MANTISSA = 2**53  # float64 holds every integer below this,
 _POWERS = np.array([float(10**power) for power in range(23)])  # and these powers of ten
 _SPLITTER = 2.0**27 + 1  # which cuts a float64 into two halves whose products are exact
@@ -15,68 +19,75 @@ _SLACK = 1e-12  # far more than the relative error of a quotient's correction
 
 def plain_decimals(cells: np.ndarray, decimal: str) -> np.ndarray:
     """The cells like -1.25 or 3e-2 as float64. NaN stands for the rest, and for any whose rounding is in doubt."""
-    values = np.empty(len(cells))
-    for first in range(0, len(cells), _BLOCK):
-        block = np.ascontiguousarray(cells[first : first + _BLOCK])
-        characters = block.view(np.uint8).reshape(len(block), -1)
-        values[first : first + _BLOCK] = _parse(np.ascontiguousarray(characters.T), decimal)
-    return values
+    characters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), cells.itemsize)
+    blocks = np.array_split(characters, len(cells) // _BLOCK + 1)
+    return np.concatenate(map_blocks(lambda block: _parse(block.T.copy(), decimal), blocks))
 
 
 def _parse(characters: np.ndarray, decimal: str) -> np.ndarray:
-    """From (width, cells) characters, with zeros after the end of each cell."""
-    digits = characters - ord("0")
-    is_digit = digits < 10
-    is_mark = characters == ord(decimal)
-    is_e = (characters == ord("e")) | (characters == ord("E"))
-    is_minus = characters == ord("-")
-    is_sign = is_minus | (characters == ord("+"))
-    in_exponent = _from_first(is_e)
-    in_mantissa = is_digit & ~in_exponent
-
-    is_allowed = is_digit | is_e | (is_mark & ~in_exponent) | (characters == 0)
-    is_allowed[0] |= is_sign[0]
-    is_allowed[1:] |= is_sign[1:] & is_e[:-1]
-    num_digits = _count(in_mantissa)
-    is_plain = is_allowed.all(0) & (_count(is_mark) <= 1) & (num_digits >= 1) & (num_digits <= _MAX_DIGITS)
-
-    power = -_count(in_mantissa & _from_first(is_mark)).astype(np.int16)
-    if len(scientific := np.flatnonzero(in_exponent[-1])):
-        counted = is_digit[:, scientific] & in_exponent[:, scientific]
-        exponent = _integer(digits[:, scientific], counted).astype(np.int16)
-        power[scientific] += np.where(is_minus[1:, scientific].any(0), -exponent, exponent)
-        has_digits = (_count(counted) >= 1) & (_count(counted) <= _MAX_EXPONENT_DIGITS)
-        is_plain[scientific] &= has_digits & (_count(is_e[:, scientific]) == 1)
-    is_plain &= (-len(_POWERS) < power) & (power < len(_POWERS))
-
-    values = _scaled(_integer(digits, in_mantissa) * is_plain, power)
-    values *= 1 - 2 * is_minus[0].view(np.int8)
+    """From (width, cells) characters, with zeros after the end of each cell. They are overwritten."""
+    exponent = _cut_exponents(characters)
+    mantissa, places, is_plain = _unsigned(characters, ord(decimal))
+    power = exponent - places
+    is_plain &= np.abs(power) < len(_POWERS)
+    values = _scaled(mantissa * is_plain, power)
+    values *= 1 - 2 * (characters[0] == ord("-")).view(np.int8)
     values[~is_plain] = np.nan
     return values
 
 
+def _unsigned(characters: np.ndarray, mark: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's digits as an integer, how many follow the mark, and whether it has nothing else but a sign."""
+    digits = characters - ord("0")
+    is_digit = digits < 10
+    is_mark = characters == mark
+    lengths = _count(characters != 0)
+    num_digits = _count(is_digit)
+    num_marks = _count(is_mark)
+    has_sign = (characters[0] == ord("-")) | (characters[0] == ord("+"))
+    is_plain = (num_digits + num_marks + has_sign == lengths) & (num_marks <= 1)
+    is_plain &= (num_digits >= 1) & (num_digits <= _MAX_DIGITS)
+    return _integer(digits, is_digit), num_marks * (lengths - 1 - _place(is_mark)), is_plain
+
+
+def _cut_exponents(characters: np.ndarray) -> np.ndarray:
+    """Each cell's exponent, which is erased from it."""
+    exponents = np.zeros(characters.shape[1], np.int16)
+    is_e = (characters | _LOWER_CASE) == ord("e")
+    if not len(cells := np.flatnonzero(_count(is_e) == 1)):
+        return exponents
+    e_at = _place(is_e)[cells]
+    rows = e_at + np.arange(_MAX_EXPONENT_LENGTH + 2)[:, None]  # from the e, to one beyond the longest exponent
+    padded = np.pad(characters.take(cells, axis=1), ((0, len(rows)), (0, 0)))
+    tails = np.take_along_axis(padded, rows[1:], axis=0)
+    size, _, is_plain = _unsigned(tails, mark=ord("e"))  # of which there is no other
+    size = size.astype(np.int16)
+    exponents[cells] = np.where(is_plain & (tails[-1] == 0), np.where(tails[0] == ord("-"), -size, size), _NO_EXPONENT)
+    characters[:, cells] = padded[: len(characters)] * (np.arange(len(characters))[:, None] < e_at)
+    return exponents
+
+
 def _count(marked: np.ndarray) -> np.ndarray:
-    return marked.sum(0, dtype=np.uint8)
+    return marked.view(np.uint8).sum(0, dtype=np.uint8)
 
 
-def _from_first(marked: np.ndarray) -> np.ndarray:
-    """Each cell's characters from its first marked one on. This loop is many times faster than `accumulate`."""
-    marked = marked.copy()
-    for place in range(1, len(marked)):
-        marked[place] |= marked[place - 1]
-    return marked
+def _place(marked: np.ndarray) -> np.ndarray:
+    """Where the marked character is, in each cell that has just one."""
+    return (marked.view(np.uint8) * np.arange(len(marked), dtype=np.uint8)[:, None]).sum(0, dtype=np.uint8)
 
 
 def _integer(digits: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The number that each cell's counted digits spell. Neighbours join in pairs, in types just wide enough."""
     factors = 1 + 9 * counted.view(np.uint8)
-    terms = digits * counted
+    terms = digits * counted.view(np.uint8)
     for dtype in np.uint8, np.uint16, np.uint32:  # which hold 2, 4 and 8 digits
         if len(terms) % 2:
             factors = np.concatenate([np.ones_like(factors[:1]), factors])
             terms = np.concatenate([np.zeros_like(terms[:1]), terms])
-        terms = np.multiply(terms[::2], factors[1::2], dtype=dtype) + terms[1::2]
-        factors = np.multiply(factors[::2], factors[1::2], dtype=dtype)
+        terms = terms.astype(dtype, copy=False)
+        factors = factors.astype(dtype, copy=False)
+        terms = terms[::2] * factors[1::2] + terms[1::2]
+        factors = factors[::2] * factors[1::2]
     total = terms[0].astype(np.uint64)
     for factor, term in zip(factors[1:], terms[1:], strict=True):
         total = total * factor + term

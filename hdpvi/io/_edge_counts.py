@@ -8,7 +8,7 @@ import numpy as np
 
 __all__: list[str] = []
 
-_ENOUGH = 5  # links from which agreement with a count is no accident
+_ENOUGH = 3  # links from which agreement with a count is no accident
 _KONECT = re.compile(r'\s*"?% *(?P<kind>bip|sym|asym)\b( +\w+)?\W*?\n(\s*"?% *(?P<links>\d+)([ \t]+\d+){0,2}\W*?\n)?')
 _MATRIX_MARKET = re.compile(
     r"\s*%%?MatrixMarket(?P<kind>.*)\n(\s*%.*\n)*\s*(?P<sizes>(?P<rows>\d+)\s+(?P<columns>\d+)\s+(?P<links>\d+))"
@@ -99,7 +99,7 @@ def without_counts(
     if agrees and is_no_link and len(set(num_nodes)) == 1:
         notes.append(f"Took {shown} for the numbers of nodes and links; if it is a link, pass --no-header.")
         return {name: column[1:] for name, column in found.items()}, lines[1:]
-    if agrees or (num_links > max(num_nodes) + 1 and len(set(num_nodes)) == 1):
+    if agrees or (num_links > max(num_nodes) + 1 and num_links > len(lines) and len(set(num_nodes)) == 1):
         raise ValueError(
             f"{shown} may be a link, or the numbers of nodes and links, and {len(lines) - 1:,} links follow; "
             "pass --header to skip it, or --no-header to keep it"

@@ -55,33 +55,30 @@ def _kind_of_matrix(body: list[np.ndarray]) -> str | None:
         return None
     is_square = abs(len(body) - len(body[0])) <= 1
     values = np.column_stack([to_numbers(np.strings.replace(cells[-HEAD:], ",", "."), ".") for cells in body[-HEAD:]])
-    corner = values[1 - min(size, HEAD) :, 1 - min(size, HEAD) :]
-    is_weighted = size >= _ENOUGH and np.isfinite(corner).all()
-    if (
-        is_square
-        and is_weighted
-        and (np.ptp(corner.diagonal()) == 0 or (corner == corner.T).all() or size > 2 * _ENOUGH)
-    ):
+    if size >= _ENOUGH:  # enough to do without a row and a column that may be labels
+        values = values[1:, 1:]
+    corner = values[-min(values.shape) :, -min(values.shape) :]
+    has_pattern = (corner == corner.T).all() or not corner.diagonal().any()
+    if is_square and np.isfinite(corner).all() and (has_pattern or size > _ENOUGH):
         return "square matrix"
-    inner = values if size < _ENOUGH else np.nan_to_num(values[1:, 1:], nan=0, posinf=2)
-    if np.isin(inner, (0, 1)).all() or (len(body) > 2 * _ENOUGH and 2 * np.count_nonzero(inner) < inner.size):
+    filled = np.nan_to_num(values, posinf=np.inf) if size >= _ENOUGH else values
+    if np.isin(filled, (0, 1)).all() or (len(body) > 2 * _ENOUGH and 2 * np.count_nonzero(filled) < filled.size):
         return "square matrix" if is_square else "matrix"
     return None
 
 
 def _precedes_contacts(body: list[np.ndarray], names: list[str]) -> bool:
-    """Whether three columns of numbers are a time and two people, as from SocioPatterns, and not a weighted link."""
-    times, first, second = (to_numbers(cells, ".") for cells in body)
+    """Whether three columns are a time and two people, as from SocioPatterns, and not a weighted link."""
+    times = to_numbers(body[0], ".")
     if len(times) < _ENOUGH or not np.isfinite(times).all() or np.any(body[1] == body[2]):
         return False
     before, after = _shares(body)
     if after <= before:
         return False
     steps = np.diff(times).astype(np.int64)
-    is_apart = before < after / 2 and np.isfinite(first).all() and np.isfinite(second).all()
-    if are_unix_times(times) and not are_unix_times(first):
+    if are_unix_times(times) and not are_unix_times(to_numbers(body[1], ".")):
         return True
-    if is_apart and np.all(steps >= 0) and np.gcd.reduce(steps) > 1:  # as a clock that ticks every 20 seconds
+    if before < after / 2 and np.all(steps >= 0) and np.gcd.reduce(steps) > 1:  # as a clock that ticks every 20 seconds
         return True
     if after >= _MOSTLY_SHARED and len(times) >= 4 * _ENOUGH:
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdpvi.io._cells import FLAGS, are_flags, cell_at, has_values, is_empty
+from hdpvi.io._cells import FLAGS, are_flags, cell_at, has_values, is_empty, is_word
 from hdpvi.io._csv import unguard_written
 from hdpvi.io._formats.trackers import Layout
 from hdpvi.io._header import check_unique, find_header, has_row_names, is_comment
@@ -86,9 +86,12 @@ def _flags_as_numbers(top: list[Record]) -> list[Record]:
     typical = [row for _, row in top[len(top) // 2 :]]
     places = {k for row in typical for k, cell in enumerate(row) if cell in FLAGS}
     places = {k for k in places if are_flags(row[k] for row in typical if k < len(row))}
-    return [
-        (line, ["0.5" if k in places and cell in FLAGS else cell for k, cell in enumerate(row)]) for line, row in top
-    ]
+
+    def converted(row: list[str]) -> list[str]:
+        has_names = any(is_word(row[k]) and row[k] not in FLAGS for k in places if k < len(row))  # "true" may be one
+        return row if has_names else ["0.5" if k in places and cell in FLAGS else cell for k, cell in enumerate(row)]
+
+    return [(line, converted(row)) for line, row in top]
 
 
 def _read_body(

@@ -180,7 +180,7 @@ def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> b
         return not any(row[-1] == first[-1] for row in rest)
     if not first[0] and [row[0] for row in rest[:2]] == ["0", "1"]:  # above pandas' index
         return True
-    numbers = [cell for cell in first if is_number(cell)]
+    numbers = [cell for cell in first if is_number(cell) and not cell.isalpha()]  # "infinity" may be a name
     values = to_numbers(np.array(numbers, str), ".")
     scale = len(numbers) > 2 and bool(np.all(values[1:] > values[:-1]))  # as in a spectrum
     if not scale and not all(map(str.isdigit, numbers)):  # measurements, so any word among them is a stray one

@@ -3,10 +3,11 @@
 import numpy as np
 
 from hdpvi.io._cells import TEXT, as_text
+from hdpvi.io._threads import map_blocks
 
 __all__: list[str] = []
 
-_BLOCK = 2**19  # bytes at a time, so that the work stays in the processor's cache,
+_BLOCK = 2**20  # bytes at a time, so that the work stays in the processor's cache,
 _MIN_BYTES_A_COLUMN = 2**13  # and more for each column, so that a wide table's blocks have many rows too
 _MAX_CELL = 200  # bytes; every cell of a column takes the room of the longest, and a uint8 counts them
 _MASKS = np.tri(_MAX_CELL + 1, _MAX_CELL, -1, np.uint8)  # row n keeps n characters
@@ -23,14 +24,15 @@ def split_regular(content: bytes, start: int, delimiter: str, width: int) -> lis
         end -= 1
     if end <= start or not delimiter.isascii():
         return None
-    blocks = []
+    spans = []
     while start < end:
         stop = content.find(b"\n", start + _BLOCK + width * _MIN_BYTES_A_COLUMN, end)
-        stop = end if stop < 0 else stop
-        if (block := _split_block(content[start:stop], delimiter, width)) is None:
-            return None
-        blocks.append(block)
-        start = stop + 1
+        spans.append(slice(start, end if stop < 0 else stop))
+        start = spans[-1].stop + 1
+    found = map_blocks(lambda span: _split_block(content[span], delimiter, width), spans)
+    blocks = [block for block in found if block is not None]
+    if len(blocks) < len(found):
+        return None
     return [
         np.concatenate(parts if all(part.dtype.kind == "S" for part in parts) else list(map(as_text, parts)))
         for parts in zip(*blocks, strict=True)

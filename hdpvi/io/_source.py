@@ -70,7 +70,12 @@ _UNREAD = {
     rb"RD[XA][23]\n|X\n\x00\x00\x00": "R's own format; save the table with write.csv",
     rb"CDF[\x01\x02\x05]": "NetCDF 3; save it as NetCDF 4, which is HDF5",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, and not by gzip; unpack it first",
-    rb"[\x01-\x08]\x50.{20}.*\x00": "C3D or another binary format; export it as TRC or CSV",
+}
+_UNREAD_SUFFIXES = {  # of formats that have no sure mark
+    ".c3d": "C3D; export it as TRC or CSV",
+    ".json": "JSON; save a table as CSV, or a graph as GraphML",
+    ".dot": "a Graphviz graph; save it as GraphML or GML",
+    ".gv": "a Graphviz graph; save it as GraphML or GML",
 }
 
 
@@ -118,7 +123,7 @@ class Source:
 
     @cached_property
     def format(self) -> Format:
-        """By the file's content, whatever its name. One that is known and not read is refused with the way out."""
+        """By the file's content where that has a mark. One that is known and not read is refused with the way out."""
         for mark, found in _BINARY_MARKS.items():
             if re.match(mark, self._head, re.DOTALL):
                 return found
@@ -129,6 +134,8 @@ class Source:
         for mark, what in _UNREAD.items():
             if re.match(mark, self._head, re.DOTALL):
                 raise ValueError(f"this is {what}")
+        if self.path.suffix.lower() in _UNREAD_SUFFIXES:
+            raise ValueError(f"this is {_UNREAD_SUFFIXES[self.path.suffix.lower()]}")
         text = "\n".join(self.first_lines) + "\n"
         found = next((found for mark, found in _TEXT_MARKS.items() if re.match(mark, text, re.I)), Format.TEXT)
         return Format.TEXT if found is Format.PAIRS and not self._holds_pairs() else found

@@ -119,6 +119,7 @@ def test_the_time_of_a_contact_is_no_node(write, times, above, classes):
         (pd.DataFrame(MATRIX + np.eye(20, dtype=int)).to_csv(sep=" ", header=False, index=False), "square matrix"),
         (pd.DataFrame(MATRIX * 3 + np.diag(range(20))).to_csv(), "square matrix"),
         (pd.DataFrame(MATRIX[:, :8]).to_csv(header=False, index=False), "begins a matrix"),
+        ("5 2 3\n2 5 0\n3 0 5\n", "square matrix"),
         ("1 1 0\n1 1 1\n0 1 1\n", "square matrix"),
         ("*Vertices 2\n*Edges\n1 3\n", "ends at 3, but there are 2 vertices"),
     ],

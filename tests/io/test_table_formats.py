@@ -50,7 +50,7 @@ def test_true_and_false_are_one_and_zero(write, options, width):
 
 
 def test_flags_stand_beside_numbers_but_not_among_them(write):
-    table = read_table(write("n,c_u,c_v\n4,True,False\n0,,True\n7,False,True\n"))
+    table = read_table(write("n,true,c_v\n4,True,False\n0,,True\n7,False,True\n"))
     np.testing.assert_equal(table.sequences, [np.array([[4, 1, 0], [0, np.nan, 1], [7, 0, 1]])])
     with pytest.raises(ValueError, match="line 3, column 'x': 'True'"):
         read_table(write("x\n0.5\nTrue\n0.1\n"))
@@ -187,6 +187,28 @@ def test_nothing_is_unpickled(tmp_path, write):
         with pytest.raises(ValueError, match=r"pickle.*can run code"):
             read_table(path)
     assert not (tmp_path / "sprung").exists()
+
+
+def test_a_pandas_store_of_numbers_is_read_without_its_pickles():
+    names = np.array([b"b", b"a"])
+    parts = {"axis0": names[::-1], "axis1": np.arange(10), "block0_items": names, "block0_values": X[:, :2]}
+    save_hdf5("in.h5", **{f"df/{name}": array for name, array in parts.items()})
+    with h5py.File("in.h5", "a") as file:
+        file["df"].attrs["pandas_type"] = "frame"
+    table = read_table("in.h5")
+    assert table.columns == ["a", "b"]
+    np.testing.assert_equal(table.sequences, [X[:, [1, 0]]])
+
+
+def test_matlab_73_cells_and_sparse_matrices_are_read():
+    matrix = sparse.csc_array(X)
+    save_hdf5("in.mat", matlab=True, **{"#refs#/a": X[:3], "#refs#/b": X[3:]})
+    with h5py.File("in.mat", "a") as file:
+        file.create_dataset("takes", data=[[file[f"#refs#/{name}"].ref for name in "ab"]], dtype=h5py.ref_dtype)
+        file.create_group("s").attrs["MATLAB_sparse"] = len(X)
+        file["s"].update(data=matrix.data, ir=matrix.indices.astype("u8"), jc=matrix.indptr.astype("u8"))
+    np.testing.assert_equal(read_table("in.mat", variable="takes").sequences, [X[:3], X[3:]])
+    np.testing.assert_equal(read_table("in.mat", variable="s").sequences, [X])
 
 
 @pytest.mark.parametrize(("name", "module", "extra"), [("in.h5", "h5py", "hdf5"), ("in.parquet", "pandas", "parquet")])

@@ -1,5 +1,6 @@
 """The arrays in an HDF5 file, by h5py: plain ones, and those of MATLAB 7.3, SLEAP, AnnData and pandas."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from types import ModuleType
@@ -7,11 +8,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from hdpvi.io._cells import as_text
 from hdpvi.io._formats.arrays import Stored, Value, as_column
 
 __all__: list[str] = []
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_PICKLED_NONE = "N."
 _SLEAP_AXES = ["track", "xy", "node", "frame"]  # in its analysis files, unless they say otherwise
 
 
@@ -102,16 +105,21 @@ def _pandas(group: Any) -> Value:
             "pandas, which DeepLabCut uses, has pickled a part of it, and pickles can run code; "
             "if you trust the file, convert it with pandas.read_hdf(path).to_csv('table.csv')"
         )
+    if "axis1" not in group:
+        raise ValueError("its index has several levels; save the frame after reset_index(), or as Parquet")
     columns: dict[str, np.ndarray] = {}
     for block in blocks:
-        values = group[f"{block}_values"]
-        kind = _attribute(values, "value_type")
-        matrix = values[()].astype(kind.partition(",")[0].rstrip("]") + "]") if "64[" in kind else values[()]
-        columns |= dict(zip(as_column(group[f"{block}_items"][()]), map(as_column, matrix.T), strict=True))
-    index = as_column(group["axis1"][()]) if "axis1" in group else None
-    if index is None:
-        raise ValueError("its index has several levels; save the frame after reset_index(), or as Parquet")
-    return {"index": index} | {name: columns[name] for name in as_column(group["axis0"][()])}
+        matrix = group[f"{block}_values"][()]
+        if times := re.match(r"(\w+64)(\[\w+)?", _attribute(group[f"{block}_values"], "value_type")):
+            matrix = matrix.astype(f"{times[1]}{times[2] or '[ns'}]")
+        columns |= dict(zip(_names(group[f"{block}_items"]), map(as_column, matrix.T), strict=True))
+    index_name = _attribute(group["axis1"], "name")
+    index = {"index" if index_name in ("", _PICKLED_NONE) else index_name: as_column(group["axis1"][()])}
+    return index | {name: columns[name] for name in _names(group["axis0"])}
+
+
+def _names(node: Any) -> list[str]:
+    return as_text(as_column(node[()])).tolist()
 
 
 def _sleap(root: Any) -> Value:
@@ -119,7 +127,7 @@ def _sleap(root: Any) -> Value:
     declared = _attribute(root["tracks"], "dims")
     axes = sorted(_SLEAP_AXES, key=declared.find) if declared else _SLEAP_AXES
     points = root["tracks"][()].transpose([axes.index(axis) for axis in ("track", "frame", "node", "xy")])
-    nodes = as_column(root["node_names"][()])
+    nodes = _names(root["node_names"])
     if points.shape[2:] != (len(nodes), 2):
         raise ValueError(f"SLEAP's tracks should have the axes {', '.join(axes)}, but are {root['tracks'].shape}")
     is_seen = ~np.isnan(points).all((2, 3))

@@ -12,15 +12,17 @@ from hdpvi.io._text import lines_of
 
 __all__: list[str] = []
 
-_MARKS = {  # each captures the delimiter
-    "DeepLabCut": re.compile(rb'^"?scorer"?([,;\t]).*\n+(.*\n+){1,2}"?coords\b', re.MULTILINE),
-    "TRC": re.compile(rb'^"?PathFileType"?([,;\t])', re.MULTILINE),
-    "Vicon": re.compile(rb'^"?Frame"?([,;\t]) ?"?Sub ?Frame\b', re.MULTILINE),
-    "Motive": re.compile(rb'^"?Format Version"?([,;\t]).*Take Name', re.MULTILINE),
+_MARKS = {  # the start of a line, which captures the delimiter
+    "DeepLabCut": rb'scorer[" ]*([,;\t]).*\n+(.*\n+){1,2}[" ]*coords\b',
+    "TRC": rb'PathFileType[" ]*([,;\t])',
+    "Vicon": rb'(?:Frame|Field #)[" ]*([,;\t])[" ]*(Sub ?Frame[" ]*\1|(?<=#.)X\1)',
+    "Motive": rb'Format Version[" ]*([,;\t]).*Take Name',
 }
-_MARK_BYTES = 2**18  # room for a header of thousands of columns
+_MARK_BYTES = 2**17  # room for a header of thousands of columns
 _HEADER_ROWS = 12  # more than any of these tools writes, with a title
-_VICON_SECTION = re.compile(rb'^"?([A-Za-z][A-Za-z ]*)"?[,;\t ]*\n+"?[\d.]+"?[,;\t ]*\n|^"?(Events)"?[,;\t ]*\n', re.M)
+_VICON_SECTION = re.compile(
+    rb'^"?([A-Za-z][A-Za-z ]*)"?[,;\t ]*\n+"?[\d.]+"?[,;\t ]*(?:Hz[,;\t ]*)?\n|^"?(Events)"?[,;\t ]*\n', re.M
+)
 
 
 class Layout(NamedTuple):
@@ -35,7 +37,10 @@ class Layout(NamedTuple):
 
 def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str], notes: list[str]) -> Layout | None:
     """The layout, if one of these tools wrote the text. `sections` chooses among those of a Vicon file."""
-    marks = {tool: found for tool, mark in _MARKS.items() if (found := mark.search(content, 0, _MARK_BYTES))}
+    head = content[:_MARK_BYTES]
+    marks = {tool: found for tool, mark in _MARKS.items() if (found := re.search(rb'(?im)^[" ]*' + mark, head))}
+    if "Vicon" in marks and not head[: marks["Vicon"].start()].strip():  # A plain table has no markers above.
+        del marks["Vicon"]
     if sections and "Vicon" not in marks:
         raise ValueError("--variable chooses among a file's arrays, but this is one table; use --columns")
     if not marks:
@@ -56,8 +61,8 @@ def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str]
     return Layout(names, last_line + 1, delimiter, content)
 
 
-def _place(top: list[Record], first_cell: str) -> int:
-    return next(n for n, (_, row) in enumerate(top) if row[0] == first_cell)
+def _place(top: list[Record], *first_cells: str) -> int:
+    return next(n for n, (_, row) in enumerate(top) if row[0].lower() in map(str.lower, first_cells))
 
 
 def _joined(*rows: list[str]) -> list[str]:
@@ -87,15 +92,15 @@ def _trc(top: list[Record]) -> tuple[list[str], int, int]:
 
 def _under_markers(top: list[Record], tool: str) -> tuple[list[str], int]:
     """A row of axes that begins with "Frame", below the markers and perhaps above the units."""
-    place = _place(top, "Frame")
+    place = _place(top, "Frame", "Field #")
     line, axes = top[place]
     if tool == "Motive":  # which names the marker above every column, and then whether it is a position or a rotation
         markers = next(row for _, row in top if row[:2] == ["", "Name"])
         return [*axes[:2], *_joined(markers, top[place - 1][1], axes)[2:]], line
-    above = top[place - 1][1] + [""] * len(axes)
+    above = next((row for _, row in top[:place] if not row[0]), []) + [""] * len(axes)
     markers = [next(filter(None, above[k::-1]), "") for k in range(len(axes))]  # each stands above its first axis
-    units = list(takewhile(lambda record: not is_number(record[1][0]), top[place + 1 :]))
-    return _joined(markers, axes), units[0][0] if units else line
+    units = list(takewhile(lambda record: not any(map(is_number, record[1])), top[place + 1 :]))
+    return _joined(markers, axes), units[-1][0] if units else line
 
 
 def _vicon_section(content: bytes, chosen: Sequence[str], notes: list[str]) -> bytes:
@@ -103,7 +108,7 @@ def _vicon_section(content: bytes, chosen: Sequence[str], notes: list[str]) -> b
     found = list(_VICON_SECTION.finditer(content))
     ends = [section.start() for section in found[1:]] + [len(content)]
     spans = {
-        section[1].decode().strip(): (section.start(), end)
+        section[1].decode().strip().title(): (section.start(), end)
         for section, end in zip(found, ends, strict=False)
         if section[1]
     }
@@ -111,7 +116,7 @@ def _vicon_section(content: bytes, chosen: Sequence[str], notes: list[str]) -> b
         return content
     if len(spans) < sum(bool(section[1]) for section in found):
         raise ValueError("this Vicon file has two sections of one name; save each as a file")
-    name = chosen[0] if chosen else next(iter(spans)) if len(spans) == 1 else "Trajectories"
+    name = chosen[0].title() if chosen else next(iter(spans)) if len(spans) == 1 else "Trajectories"
     if name not in spans or len(chosen) > 1:
         raise ValueError(f"this Vicon file has the sections {listed(list(spans))}; choose one with --variable")
     if len(spans) > 1 and not chosen:
