@@ -56,7 +56,7 @@ def _cut_exponents(characters: np.ndarray) -> np.ndarray:
     is_e = (characters | _LOWER_CASE) == ord("e")
     if not len(cells := np.flatnonzero(_count(is_e) == 1)):
         return exponents
-    e_at = _place(is_e)[cells]
+    e_at = _place(is_e.take(cells, axis=1))
     rows = e_at + np.arange(_MAX_EXPONENT_LENGTH + 2)[:, None]  # from the e, to one beyond the longest exponent
     padded = np.pad(characters.take(cells, axis=1), ((0, len(rows)), (0, 0)))
     tails = np.take_along_axis(padded, rows[1:], axis=0)
@@ -78,19 +78,20 @@ def _place(marked: np.ndarray) -> np.ndarray:
 
 def _integer(digits: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The number that each cell's counted digits spell. Neighbours join in pairs, in types just wide enough."""
-    factors = 1 + 9 * counted.view(np.uint8)
-    terms = digits * counted.view(np.uint8)
+    height = -(-len(digits) // 8) * 8  # so that the rows can be halved three times
+    factors = np.zeros((height, digits.shape[1]), np.uint8)
+    terms = np.zeros_like(factors)
+    np.multiply(counted.view(np.uint8), 9, out=factors[-len(digits) :])
+    np.multiply(counted.view(np.uint8), digits, out=terms[-len(digits) :])
+    factors += 1
     for dtype in np.uint8, np.uint16, np.uint32:  # which hold 2, 4 and 8 digits
-        if len(terms) % 2:
-            factors = np.concatenate([np.ones_like(factors[:1]), factors])
-            terms = np.concatenate([np.zeros_like(terms[:1]), terms])
-        terms = terms.astype(dtype, copy=False)
-        factors = factors.astype(dtype, copy=False)
-        terms = terms[::2] * factors[1::2] + terms[1::2]
-        factors = factors[::2] * factors[1::2]
+        later: np.ndarray = factors[1::2].astype(dtype, copy=False)
+        terms = terms[::2] * later + terms[1::2]
+        factors = factors[::2] * later
     total = terms[0].astype(np.uint64)
     for factor, term in zip(factors[1:], terms[1:], strict=True):
-        total = total * factor + term
+        total *= factor
+        total += term
     return total
 
 

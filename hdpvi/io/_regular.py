@@ -91,4 +91,5 @@ def _gather(data: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.nda
     lowest = int((characters - 1).min()) + 1  # the zeros after a cell wrap around
     if lowest < _SPACE or characters.max() > _TILDE:
         return np.strings.strip(np.array([cell.decode() for cell in cells.tolist()], TEXT))
-    return np.strings.strip(cells) if lowest == _SPACE else cells
+    is_padded = lowest == _SPACE and _SPACE in data[np.append(starts, starts + lengths - 1)]
+    return np.strings.strip(cells) if is_padded else cells
