@@ -13,7 +13,7 @@ SHRINKAGE = 0.01  # of the whole noise, added in every direction: few blocks can
 LONG_VISIT, STATED_VISIT = 32, 12  # blocks in the stretches over which the signal is measured
 FEW_STATES, CROWDED = 6, 0.5  # Beyond this many states the penalty for keeping two apart falls, to this share of it.
 # These two were chosen on labelled recordings; `python -m bench regimes.left_out` checks them.
-PENALTY = 0.84
+PENALTY = 0.88
 SIGNAL_SHARE = 0.8
 SURPRISE = 4.0  # nats. Noise alone passes the threshold of significance with a probability below exp(-SURPRISE).
 QUIET_STRETCHES = (2, 4, 8)  # blocks. The first measures the noise; the quietest of them, what is significant.
@@ -84,7 +84,8 @@ def _signal(points: np.ndarray, runs: np.ndarray, stated: bool) -> float:
     if stated and len(changes := contrasts(points, runs, STATED_VISIT)):
         return float((changes**2).sum(1).mean())
     width = min(LONG_VISIT, len(points) // 2)
-    return float(width * (moving_means(points, width) ** 2).sum(1).mean() / (1 - width / len(points)))
+    around = np.vstack([points, points[: width - 1]])  # In a ring every block counts alike, as it would if repeated.
+    return float(width * (moving_means(around, width) ** 2).sum(1).mean())
 
 
 def _penalties(points: np.ndarray, runs: np.ndarray, spectrum: np.ndarray, signal: float) -> tuple[float, float]:

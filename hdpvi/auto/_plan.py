@@ -63,7 +63,7 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
     data = windows.standardized(data)
     if duration is not None:  # It is taken at its word: nothing is left out for changing gradually.
         blocks = _blocks.sample(rng, windows.views, data, min(_block_for(duration), longest), FIT_CELLS)
-        return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states)
+        return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states, stated=True)
 
     by_length = {each.length: each for each in _blocks.doubling(rng, windows.views, data, longest, SURVEY_CELLS)}
     surveys = {length: _scale.survey(windows.views, blocks) for length, blocks in by_length.items()}
@@ -72,10 +72,13 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
         blocks, gradual = by_length[length], _scale.gradual_columns(surveys.values(), length)
         if not blocks.complete:
             blocks = _blocks.sample(rng, windows.views, data, length, FIT_CELLS)
-        return _plan_on(windows, blocks, surveys[length], gradual, max_states)
+        return _plan_on(windows, blocks, surveys[length], gradual, max_states, stated=False)
 
     # Persistence gives a first scale, and the visits that are found there correct it.
-    best = plan_at(_scale.first_length(list(surveys.values())))
+    for length in _scale.first_lengths(list(surveys.values())):
+        best = plan_at(length)
+        if len(best.means) > 1:
+            break
     for _ in range(CORRECTIONS):
         length = min(_corrected(best), max(longest // 2, 1))
         if length == best.block:
@@ -103,11 +106,16 @@ def _block_for(visit: float) -> int:
 
 
 def _plan_on(
-    windows: Windows, blocks: _blocks.Blocks, seen: _scale.Survey, gradual: np.ndarray | None, max_states: int | None
+    windows: Windows,
+    blocks: _blocks.Blocks,
+    seen: _scale.Survey,
+    gradual: np.ndarray | None,
+    max_states: int | None,
+    stated: bool,
 ) -> Plan:
-    """Cut the blocks into visits, and merge those into states. `gradual` is None if the scale was stated."""
+    """Cut the blocks into visits, and merge those into states. `stated` says whether the user chose the scale."""
     windows, features, weights, runs = _weighted_views(windows, blocks, seen, gradual)
-    metric = _metric.measure(features, weights, runs, stated=gradual is None)
+    metric = _metric.measure(features, weights, runs, stated)
 
     edges = _visits.cut(metric.points, runs, metric.penalty)
     lengths, sums = np.diff(edges), np.add.reduceat(metric.points, edges[:-1])

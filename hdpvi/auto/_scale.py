@@ -21,7 +21,7 @@ STRETCHES = (3, 4, 6)  # blocks. Persistence is pooled over these, so that no rh
 NOISE_STRETCHES = (1, 2)  # blocks. Differences between neighbours this short are taken as noise.
 FEWEST_BLOCKS = 24  # Persistence is too uncertain in fewer.
 NEARLY_BEST = 0.7  # The scale is the longest whose persistence is this share of the highest.
-FAINT = 0.25  # With no persistence above this, only the longest scale could show a regime.
+FAINT = 0.25  # With no persistence above this, the longest scale is the likeliest to show a regime.
 LEVEL_WEIGHT = 0.3  # of the view of levels, where each view of filters has one
 LEAST_PERSISTENCE = 0.1  # No column of a view is weighted as if it had less.
 NOISE_FLOOR = 0.05  # of its view's mean, added to each feature's noise, or one that hardly varies would dominate
@@ -105,14 +105,20 @@ def overall_persistence(surveys: list[Survey], seen: Survey) -> float:
     return float(np.dot(seen.settled, np.subtract(total, change)) / (sum(total) + TINY))
 
 
-def first_length(surveys: list[Survey]) -> int:
-    """The blocks to cut into visits: half as long as the longest that persist nearly best, to resolve the changes."""
+def first_lengths(surveys: list[Survey]) -> list[int]:
+    """The blocks to cut into visits: half as long as the longest that persist nearly best, to resolve the changes.
+
+    If no scale persists clearly, the longest is tried first, and then the best.
+    """
     scores = np.array([overall_persistence(surveys, seen) for seen in surveys])
     # Blocks too short for any window see a quick rhythm as its highs and lows. What longer ones undo is taken off.
     undone = np.minimum(np.minimum.accumulate(scores[::-1])[::-1], 0)
     scores += undone * [len(seen.noise) == 1 for seen in surveys]
-    longest = len(surveys) - 1 if scores.max() < FAINT else np.flatnonzero(scores >= NEARLY_BEST * scores.max())[-1]
-    return surveys[max(longest - 1, 0)].length
+    if scores.max() >= FAINT:
+        longest = np.flatnonzero(scores >= NEARLY_BEST * scores.max())[-1]
+        return [surveys[max(longest - 1, 0)].length]
+    coarse, best = surveys[max(len(surveys) - 2, 0)].length, surveys[scores.argmax()].length
+    return [coarse, best] if scores.max() > LEAST_PERSISTENCE and best < coarse else [coarse]
 
 
 def _gradual(levels: np.ndarray, runs: np.ndarray, width: int, least: float) -> np.ndarray:

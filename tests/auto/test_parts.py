@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
-from hdpvi.auto import _blocks, _metric, _scale, _visits
+from hdpvi.auto import _blocks, _metric, _plan, _scale, _visits
 from hdpvi.emissions import Windows
 
 SEEDS = st.integers(0, 10_000)
@@ -95,3 +95,29 @@ def test_the_metric_is_the_shrunken_mahalanobis_distance(shape):
     noise += _metric.SHRINKAGE * np.trace(noise) * np.eye(shape[1])
     assert_allclose(metric.points @ metric.points.T, x @ np.linalg.solve(noise, x.T), atol=1e-3)
     assert_allclose(metric.points, features @ metric.axes, atol=1e-3)
+
+
+@pytest.mark.parametrize("spectrum", [np.ones(1), np.ones(40), 0.7 ** np.arange(20)])
+def test_noise_seldom_passes_the_threshold_of_significance_but_not_never(spectrum):
+    lengths = np.random.default_rng(0).normal(size=(400_000, len(spectrum))) ** 2 @ spectrum
+    passed = np.mean(lengths > _metric._significant(spectrum) * np.median(lengths))
+    assert 0 < passed < np.exp(-_metric.SURPRISE)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_the_wander_is_the_long_run_variance(repeats):
+    """Blocks that come in equal pairs have the variance of one, and twice that in the long run."""
+    residuals = np.random.default_rng(0).normal(size=(4000, 50)).repeat(repeats, axis=0)
+    assert _plan._wander(residuals, np.zeros(len(residuals))) == pytest.approx(50 * repeats, rel=0.1)
+
+
+def test_visits_among_known_states_join_across_cuts_but_not_across_runs():
+    points, runs = np.repeat([0.0, 5, 6, 0, 0], [10, 7, 8, 6, 4])[:, None], np.repeat([0, 1], [31, 4])
+    lengths, explained = _visits.among(points, runs, np.array([[0.0], [5.5]]), penalty=0.1)
+    assert (lengths.tolist(), explained.tolist()) == ([10, 15, 6, 4], [0, 15 * 5.5**2, 0, 0])
+
+
+def test_the_signal_is_the_same_in_a_recording_that_is_repeated():
+    points = np.random.default_rng(0).normal(size=(70, 3)).cumsum(0)
+    once, often = (_metric._signal(x, np.zeros(len(x)), stated=False) for x in (points, np.tile(points, (10, 1))))
+    assert once == pytest.approx(often)
