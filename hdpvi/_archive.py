@@ -16,7 +16,7 @@ from hdpvi._atomic import atomic_writer
 from hdpvi._struct import Struct
 from hdpvi._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "hdpvi.json"
 PACKAGES = ("auto", "data", "emissions", "hdp", "hmm", "mmsb", "nrm")  # whose types a file can name
 
@@ -68,7 +68,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, Struct) and not value._saved_as.startswith("hdpvi."):
-        fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
+        fields = {name: _encode(getattr(value, name), arrays) for name in _saved_fields(value)}
         return {"type": value._saved_as, "fields": fields}
     if isinstance(value, np.ndarray | np.generic | jax.Array) and (array := np.asarray(value)).dtype.kind in "biufU":
         arrays.append(array)
@@ -80,6 +80,15 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     raise TypeError(f"cannot save a value of type {type(value).__name__}")
+
+
+def _saved_fields(value: Struct) -> list[str]:
+    """A keyword-only field that has its default is left out."""
+    return [
+        field.name
+        for field in dataclasses.fields(value)
+        if field.metadata.get("saved", True) and not (field.kw_only and getattr(value, field.name) is field.default)
+    ]
 
 
 def _decode(node: Any, archive: zipfile.ZipFile) -> Any:

@@ -1,5 +1,7 @@
 """Files that appear whole or not at all: one, or several together."""
 
+import glob
+import hashlib
 import os
 import secrets
 import shutil
@@ -9,6 +11,9 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 _Name: TypeAlias = str | os.PathLike[str]
+
+_TOKEN_BYTES = 4
+_LONGEST_PREFIX = 40  # characters of a name, so that a temporary one is never too long
 
 
 @contextmanager
@@ -59,6 +64,13 @@ def check_writable(path: _Name) -> None:
         _beside(target, cleanup).touch(exist_ok=False)
 
 
+def remove_leftovers(path: _Name) -> None:
+    """Delete the temporary files of writers of `path` that were killed. No other writer of it may be running."""
+    target = real_path(path)
+    for leftover in target.parent.glob(f"{glob.escape(_temporary_prefix(target))}{'[0-9a-f]' * 2 * _TOKEN_BYTES}.tmp"):
+        leftover.unlink(missing_ok=True)
+
+
 def real_path(path: _Name) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
@@ -79,9 +91,17 @@ def _destination(path: _Name) -> Path:
 
 def _beside(target: Path, cleanup: ExitStack) -> Path:
     """A temporary name in the target's folder, which `cleanup` frees."""
-    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(f"{_temporary_prefix(target)}{secrets.token_hex(_TOKEN_BYTES)}.tmp")
     cleanup.callback(temporary.unlink, missing_ok=True)
     return temporary
+
+
+def _temporary_prefix(target: Path) -> str:
+    """It is the target's alone, so a long name is cut and then told apart by its hash."""
+    name = target.name
+    if len(name) > _LONGEST_PREFIX:
+        name = f"{name[:_LONGEST_PREFIX]}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}"
+    return f".{name}."
 
 
 def _way_back(target: Path, cleanup: ExitStack) -> Callable[[], None]:

@@ -57,8 +57,10 @@ def matrix(name: str, value: Any, size: int, *, definite: bool = True) -> Any:
         unitless = value / np.outer(spread, spread)
         if not np.allclose(unitless, unitless.T, atol=1e-5):
             raise ValueError(f"{name} must be symmetric")
-        if np.linalg.eigvalsh(unitless)[0] <= (0 if definite else -1e-6):
-            raise ValueError(f"{name} must be positive {'definite' if definite else 'semidefinite'}")
+        try:
+            np.linalg.cholesky(unitless + (0 if definite else 1e-6) * np.eye(size))
+        except np.linalg.LinAlgError:
+            raise ValueError(f"{name} must be positive {'definite' if definite else 'semidefinite'}") from None
     return value
 
 

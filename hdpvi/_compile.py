@@ -10,13 +10,14 @@ import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Together these cut XLA's compile time on a CPU by more than half.
-_QUICK_ON_CPU = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
+# XLA's options are not a stable interface, so only one is asked of releases that are yet to come.
+_QUICK_ON_CPU: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):  # Here that alone gains nothing, and these halve the time.
+    _QUICK_ON_CPU |= {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_cpu_parallel_codegen_split_count": 4,
+    }
 
 
 def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
@@ -54,7 +55,7 @@ def _options() -> dict[str, Any]:
 
 
 def _accepted() -> bool:
-    """XLA's options are not a stable interface. After a failure, this tells whether they were its cause."""
+    """After a failure, this tells whether the options were its cause."""
     try:
         jax.jit(lambda x: x, compiler_options=_options()).lower(np.float32(0)).compile()
     except Exception:

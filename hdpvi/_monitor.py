@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hdpvi import _archive, _devices
+from hdpvi._atomic import remove_leftovers
 from hdpvi._checks import real
 from hdpvi._precision import to_host
 
@@ -50,6 +51,14 @@ class Monitor:
         self.caller_x64, self.writes, self.written = jax.enable_x64.value, True, time.monotonic()
         self.latest: Any = None
 
+    def held_family(self) -> Any:
+        """The emission family of the fit in the checkpoint, or None if there is none yet."""
+        if self.checkpoint is None or not self.checkpoint.path.exists():
+            return None
+        content = _archive.load(self.checkpoint.path)
+        result = content.get("result") if isinstance(content, dict) else None
+        return getattr(getattr(result, "model", None), "family", None)
+
     def restore(self, fingerprint: Callable[[], str], mesh: Any = None) -> Any:
         """What the checkpoint holds to resume from, if there is one. It must be of the fit that `fingerprint` names."""
         if self.checkpoint is None:
@@ -58,6 +67,8 @@ class Monitor:
         self.writes = not (mesh and mesh.is_multi_process and jax.process_index())
         if len(set(_devices.gathered(mesh, path.exists()))) > 1:
             raise ValueError(f"only some processes can see the checkpoint {path}: put it on a shared disk")
+        if self.writes:
+            remove_leftovers(path)
         if not path.exists():
             return None
         content = _archive.load(path)

@@ -1,8 +1,9 @@
 """Frozen dataclasses that are pytrees, validated when a user builds them and not when JAX does."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
 
@@ -12,7 +13,15 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
+def note(*, default: None, kw_only: Literal[True], saved: bool = True) -> Any:
+    """Declare a field that JAX does not see: it causes no compilation, and is None after a transformation.
+
+    The first two arguments are spelled out for type checkers, which read them at the call.
+    """
+    return dataclasses.field(default=default, kw_only=kw_only, repr=False, metadata={"note": True, "saved": saved})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, note, dataclasses.field))
 class Struct:
     """Base of models, priors and results: a subclass lists its fields and may check them in `__post_init__`."""
 
@@ -24,7 +33,8 @@ class Struct:
         """`saved_as` names the type in saved files, so that the class can move without breaking them."""
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
-        leaves = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+        notes = [field.name for field in dataclasses.fields(cls) if field.metadata.get("note")]
+        leaves = [field.name for field in dataclasses.fields(cls) if field.name not in fixed + notes]
 
         def flatten(self: Struct) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
@@ -41,6 +51,12 @@ class Struct:
 
     def _set(self, **values: Any) -> None:
         self.__dict__.update(values)
+
+    def _noted(self, **notes: Any) -> Self:
+        """A copy with other notes, or with fields that need no checking."""
+        other = copy.copy(self)
+        other._set(**notes)
+        return other
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

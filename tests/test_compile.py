@@ -9,6 +9,7 @@ pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the opti
 
 
 def test_a_call_compiles_its_own_program_and_no_other():
+    """If this fails on a new JAX, an option has gone: fits still work, but compile slowly."""
     with compilations() as compiled:
         cube = _compile.driver_jit("power")(lambda x, power: x**power)(np.float32(2), 3)
     assert (float(cube), len(compiled)) == (8, 1)

@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import distributions, handlers
@@ -105,6 +106,44 @@ def test_the_distribution_sums_out_the_states():
         values = np.nan_to_num(stats.norm(means).logpdf(rows[:, None]).sum(2))
         assert_allclose(value, smooth_by_enumeration(initial, transitions, values)[0], rtol=1e-5)
     assert np.isfinite(jax.grad(lambda x: chain.log_prob(x).sum())(x[0])).all()
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3, 1), (1,), (), (2,), (3, 3)])
+def test_a_value_of_another_shape_is_refused(shape):
+    normals = distributions.Normal(np.array([0.0, 2.0])).expand((2, 3, 2))
+    chain = mcmc.HiddenMarkov(np.log([0.3, 0.7]), np.log([[0.9, 0.1], [0.4, 0.6]]), normals)
+    for method in (chain.log_prob, chain.marginals):
+        with pytest.raises(ValueError, match=r"value must have shape \(2, 3\)"):
+            method(np.ones(shape))
+
+
+@pytest.mark.parametrize(
+    ("build", "density", "x"),
+    [
+        (lambda a: distributions.Uniform(a, a + 2), lambda a: stats.uniform(a, 2).logpdf, [1.5, 2.5, np.nan, 3.5]),
+        (lambda a: distributions.Pareto(a, 2.0), lambda a: stats.pareto(2, scale=a).logpdf, [1.5, np.nan, 2.5, 3]),
+        (
+            lambda a: distributions.Binomial(np.array([2, 5]), a / 4),
+            lambda a: stats.binom([2, 5], a / 4).logpmf,
+            [1, 4, np.nan, 0],
+        ),
+    ],
+    ids=["uniform", "pareto", "binomial"],
+)
+def test_supports_may_differ_by_state(build, density, x):
+    initial, transitions, a = np.log([0.3, 0.7]), np.log([[0.9, 0.1], [0.4, 0.6]]), np.array([1.0, 2.0])
+    x = np.array(x)
+
+    def log_density(a):
+        def model():
+            numpyro.sample("x", mcmc.HiddenMarkov(initial, transitions, build(a).expand((4, 2))), obs=x)
+
+        return numpyro.infer.util.log_density(model, (), {}, {})[0]
+
+    value, gradient = jax.jit(jax.value_and_grad(log_density))(a)
+    values = np.where(np.isnan(x[:, None]), 0, density(a)(x[:, None]))
+    assert_allclose(value, smooth_by_enumeration(initial, transitions, values)[0], rtol=1e-5)
+    assert np.isfinite(gradient).all()
 
 
 def test_a_missing_symbol_is_a_step_with_no_observation():

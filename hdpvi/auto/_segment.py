@@ -6,15 +6,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from hdpvi import _memory
 from hdpvi._checks import check_sizes, random_key, real
+from hdpvi._memory import Need
 from hdpvi._monitor import Monitor
 from hdpvi._precision import fresh, is_eager
 from hdpvi.auto import _rows
 from hdpvi.auto._plan import Plan, plan
-from hdpvi.auto._segmentation import Segmentation, column_names
-from hdpvi.data import Batches, as_sequences
+from hdpvi.auto._segmentation import Segmentation
+from hdpvi.data import Batches, Sequences, as_sequences
+from hdpvi.data._names import names_of, shown
 
 MOST_NAMED = 5  # columns in a sentence
+BYTES_PER_ROW, BYTES_PER_CELL, BYTES_PER_PADDED_ROW = 320, 24, 80  # from the peak of a long fit on a CPU
 
 
 def segment(
@@ -48,7 +52,7 @@ def segment(
     >>> found.segments.state.tolist(), found.segments.start.round(-2).tolist()
     ([0, 1, 0], [0, 1000, 2000])
     """
-    return segment_named(data, column_names(data), key, duration, max_states, progress)
+    return segment_named(data, names_of(data), key, duration, max_states, progress)
 
 
 def segment_named(
@@ -69,6 +73,7 @@ def segment_named(
     check_sizes("states", max_states, None)
     monitor = Monitor(progress, None, None)
     sequences = fresh(jax.tree.map(np.asarray, as_sequences(data)))
+    _memory.check(*_needs(sequences))
 
     def report(num_states: int, elbo: float) -> None:
         monitor.show(f"{num_states} states, ELBO {elbo:,.1f}")
@@ -78,11 +83,30 @@ def segment_named(
         chosen = plan(key, sequences, duration, max_states)
         fitted = _rows.fit(chosen, sequences, report)
         description = _describe(chosen, fitted, names)
+        result = fitted.result.replace(posterior=fitted.result.posterior.replace(column_names=names))
         return Segmentation(
-            fitted.result, fitted.labels, fitted.probabilities, description, chosen.duration, sequences.values, names
+            result, fitted.labels, fitted.probabilities, description, chosen.duration, sequences.values, names
         )
 
     return monitor.run(run)
+
+
+def _needs(data: Sequences) -> list[Need]:
+    """With room for the fewest states."""
+    num_rows, num_columns = data.values.shape
+    padded = len(data) * data.max_length
+    return [
+        Need(
+            num_rows * (BYTES_PER_ROW + BYTES_PER_CELL * num_columns),
+            f"{num_rows:,} rows of {num_columns:,} columns",
+            "segment a part of them, and `predict` the rest a part at a time",
+        ),
+        Need(
+            padded * BYTES_PER_PADDED_ROW,
+            f"the probabilities of {len(data):,} recordings, each padded to {data.max_length:,} rows",
+            "cut the longest recordings into shorter ones",
+        ),
+    ]
 
 
 def _describe(chosen: Plan, fitted: _rows.Fitted, names: tuple[str, ...] | None) -> str:
@@ -97,7 +121,7 @@ def _describe(chosen: Plan, fitted: _rows.Fitted, names: tuple[str, ...] | None)
     if fitted.result.num_states > 1 and fitted.temperature >= 1.5:
         text += f"; {fitted.temperature:,.0f} rows count as one observation"
     if 0 < len(gradual) < windows.num_columns:
-        shown = ", ".join(str(column) if names is None else repr(names[column]) for column in gradual[:MOST_NAMED])
+        listed = ", ".join(shown(column, names) for column in gradual[:MOST_NAMED])
         more = f" and {len(gradual) - MOST_NAMED} more" * (len(gradual) > MOST_NAMED)
-        text += f". Levels that change gradually are left out: column{'s' * (len(gradual) > 1)} {shown}{more}"
+        text += f". Levels that change gradually are left out: column{'s' * (len(gradual) > 1)} {listed}{more}"
     return f"{text}."

@@ -52,7 +52,7 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
 
     def predict(self, data: Any) -> np.ndarray:
         """(B, T) labels of other recordings with the same columns. Each row gets one of the states found here."""
-        sequences = checked(self.result.model.family, self._in_order(data))
+        sequences = checked(self.result.model.family._noted(column_names=self.columns), data)
         with jax.enable_x64():
             return decode(fresh(self.result), fresh(jax.tree.map(np.asarray, sequences)))
 
@@ -76,26 +76,5 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
         heading = f"{counted(size, 'state')} in {counted(len(segments), 'segment')}."
         return f"{heading} {self.description}\n{table('state', columns)}"
 
-    def _in_order(self, data: Any) -> Any:
-        """Tables with their columns in the order that was fitted."""
-        names = column_names(data)
-        if names is None or self.columns is None:
-            return data
-        if sorted(names) != sorted(self.columns):
-            raise ValueError(f"the data have the columns {list(names)}, but the fit is of {list(self.columns)}")
-        if names == self.columns:
-            return data
-        order = [names.index(name) for name in self.columns]
-        return [np.asarray(part)[:, order] for part in (data if isinstance(data, list | tuple) else [data])]
-
 
 SEGMENT_FIELDS = ("sequence", "start", "stop", "state")
-
-
-def column_names(data: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame, or of a list of them, which must agree."""
-    parts = data if isinstance(data, list | tuple) else [data]
-    names = [tuple(map(str, part.columns)) for part in parts if hasattr(part, "columns") and hasattr(part, "items")]
-    if other := next((each for each in names if each != names[0]), None):
-        raise ValueError(f"the recordings' columns differ: {list(names[0])} and {list(other)}")
-    return names[0] if names else None

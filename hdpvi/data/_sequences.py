@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from hdpvi._checks import is_traced
-from hdpvi._struct import Struct, static
+from hdpvi._struct import Struct, note, static
+from hdpvi.data._names import Names, is_table, names_of, places
 from hdpvi.data._packing import pack, ranges
 
 
@@ -18,6 +19,7 @@ class Sequences(Struct):
         values: (N, D), the rows of every sequence end to end; NaN marks a missing value.
         lengths: (B,), the rows in each sequence.
         max_length: the longest of them, which is the T of padded results.
+        column_names: those of the table that they were made from, or None. JAX's transformations drop them.
     """
 
     values: Any
@@ -26,6 +28,7 @@ class Sequences(Struct):
     _step: Any  # (N,) its position there
     _lanes: Any  # (steps, lanes) row numbers; see _packing
     max_length: int = static()
+    column_names: Names | None = note(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -42,6 +45,11 @@ class Sequences(Struct):
     def _unpad(self, padded: Any) -> Array:
         """The inverse of `_pad`."""
         return jnp.asarray(padded)[self._sequence, self._step]
+
+    def _arranged(self, names: Names | None) -> "Sequences":
+        """With the columns in the order of `names`, if both have any."""
+        order = places(names, self.column_names)
+        return self if order is None else self.replace(values=self.values[:, order], column_names=names)
 
     def _refuse(self, bad: np.ndarray, problem: str) -> None:
         """Raise an error that locates the first true entry of the (N, D) array `bad`, if there is one."""
@@ -68,7 +76,7 @@ def as_sequences(x: Any, lengths: Any = None) -> Sequences:
 
     Args:
         x: one sequence as a (T,) or (T, D) array or a DataFrame, several as a list of those, or a (B, T, D)
-            array. A row of NaN is a step with no observation.
+            array. A row of NaN is a step with no observation. The columns of DataFrames are matched by name.
         lengths: the true lengths of padded sequences, whose padding is then never read; or, for one array
             that holds sequences end to end, where to cut it.
 
@@ -95,7 +103,7 @@ def read_sequences(x: Any, lengths: Any = None) -> Sequences:
         raise ValueError(f"sequence {np.argmax(sizes < 1)} is empty")
     if not values.shape[1]:
         raise ValueError("the data have no columns")
-    data = end_to_end(values, sizes)
+    data = end_to_end(values, sizes)._noted(column_names=names_of(x))
     if not is_traced(values):
         data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
     return data
@@ -115,7 +123,11 @@ def _stack(x: Any) -> tuple[Any, np.ndarray]:
     if isinstance(getattr(x, "sequences", None), list):
         raise TypeError(f"the data are a whole {type(x).__name__}: pass its .sequences")
     if isinstance(x, list | tuple) and not _is_one_table(x):
+        names = names_of(x)
         parts = [_as_floats(part, f"sequence {index}") for index, part in enumerate(x)]
+        for index, part in enumerate(x):
+            if order := places(names, names_of(part) if is_table(part) else None):
+                parts[index] = parts[index][:, order]
     elif (array := _as_floats(x, "the data")).ndim == 3:
         parts = [array.reshape(array.shape[0] * array.shape[1], array.shape[2])]
         if not len(array):
@@ -143,7 +155,7 @@ def _as_floats(x: Any, name: str) -> Any:
     if is_traced(x):
         x = jnp.asarray(x)
         return x.astype(jnp.promote_types(x.dtype, jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else float)
-    if hasattr(x, "columns") and hasattr(x, "items"):
+    if is_table(x):
         return np.stack([_as_floats(column, f"column {label!r} of {name}") for label, column in x.items()], axis=1)
     if hasattr(x, "isna") and x.dtype.kind in "biuf" and not isinstance(x.dtype, np.dtype):
         x = x.to_numpy(np.float64, na_value=np.nan)

@@ -10,6 +10,8 @@ from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._multinomial import Multinomial
 from hdpvi.emissions._poisson import Poisson
+from hdpvi.emissions._product import Product
+from hdpvi.emissions._robust import Robust
 from hdpvi.emissions._shared_gaussian import SharedGaussian
 from hdpvi.emissions._windowed import Windowed
 from hdpvi.emissions._windows import Windows
@@ -24,6 +26,8 @@ __all__ = [
     "Gaussian",
     "Multinomial",
     "Poisson",
+    "Product",
+    "Robust",
     "SharedGaussian",
     "Windowed",
     "Windows",

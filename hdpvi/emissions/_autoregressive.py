@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi import _memory
 from hdpvi._checks import count, matrix, real
 from hdpvi._linalg import normal_draw
 from hdpvi._numerics import dot
+from hdpvi.emissions import _footprint
 from hdpvi.emissions._regression import Regression, RegressionPrior
-from hdpvi.emissions._spread import measure
+from hdpvi.emissions._spread import concrete_sequences, measure
 
 MAX_BLOCK_COLUMNS = 12  # Beyond these, a short block cannot pay for full matrices, and all blocks would merge.
 
@@ -20,8 +22,8 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     """x_t - center ~ Normal(A (x_t-1 - center, ..., x_t-order - center) + b, Sigma).
 
     Sigma ~ InverseWishart(dof, scale). A is matrix-normal with the (D, order * D) `mean`, row covariance Sigma
-    and column `precision`. b ~ Normal(0, Sigma / intercept_precision), or b = 0 if that is None. For `jitter`
-    see `Gaussian`.
+    and column `precision`. b ~ Normal(0, Sigma / intercept_precision), or b = 0 if that is None. For `jitter`,
+    `limits` and `constant` see `Gaussian`.
 
     The model conditions on the first `order` rows of each sequence, which take the state of the row after them.
     A step counts as unobserved if it, or a row that it is conditioned on, has any NaN.
@@ -53,16 +55,22 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     @classmethod
     def from_data(cls, data: Any, order: int = 1) -> Self:
         """A weak prior after Stephenson's D.3, around each column's autocorrelation, with an intercept."""
-        order, spread = count("order", order), measure(data)
-        size, correlation = len(spread.mean), 1 - spread.noise / spread.variance
+        order, data = count("order", order), concrete_sequences(data)
+        _memory.check(_footprint.of_matrices((order + 1) * data.values.shape[1], _footprint.USUAL_ROOM))
+        spread = measure(data)
+        noise = np.maximum(spread.step_noise(), spread.tie_jitter)
+        size, correlation = len(noise), np.maximum(1 - noise / spread.variance, 0)
         return cls(
             mean=correlation[:, None] * np.eye(size, order * size),
-            precision=np.tile(spread.noise / 2, order),
+            precision=np.tile(noise / 2, order),
             dof=size + 2,
-            scale=spread.noise,
+            scale=noise,
             center=spread.mean,
-            intercept_precision=spread.mean_precision,
-            jitter=spread.jitter(spread.steps),
+            intercept_precision=spread.mean_precision(noise),
+            jitter=np.diag(spread.tie_jitter) + spread.flat_jitter(spread.steps(), noise),
+            limits=spread.limits,
+            constant=spread.left_out,
+            column_names=data.column_names,
         )
 
     @property
@@ -73,13 +81,13 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     num_lags = order
 
     @property
-    def _prior(self) -> RegressionPrior:
+    def _whole_prior(self) -> RegressionPrior:
         return RegressionPrior(
             self.center, self.mean, self.precision, self.intercept_precision, self.dof, self.scale, self.jitter
         )
 
     def _block_evidence(self, statistics: Array) -> Array:
-        size = self.num_columns
+        size = self._size
         if size <= MAX_BLOCK_COLUMNS:
             return self.log_evidence(statistics)
         # Each whitened column alone, regressed on its own past. Row d of `own` locates its (1, lags, residual).
@@ -87,7 +95,9 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
         rows, columns = np.triu_indices(self.order + 2)
         moments = self._symmetric(statistics)[own[:, rows], own[:, columns]]
         moments = moments.at[:, -1].add(statistics[0] * jnp.diag(self._whitened_jitter()))
-        single = AutoRegressive(np.zeros((1, self.order)), 1.0, self.dof - size + 1, 1.0, 0.0, self.intercept_precision)
+        single = AutoRegressive(
+            np.zeros((1, self.order)), 1.0, self._prior.dof - size + 1, 1.0, 0.0, self.intercept_precision
+        )
         return jax.vmap(single.log_evidence)(moments).sum()
 
     def parameters(self, weights: Array) -> dict[str, Array]:

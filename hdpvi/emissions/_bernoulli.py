@@ -26,7 +26,7 @@ class Bernoulli(Family, saved_as="emissions.Bernoulli"):
 
     def __post_init__(self) -> None:
         self._set(ones=real("ones", self.ones, above=0, ndim=1), zeros=real("zeros", self.zeros, above=0, ndim=1))
-        shared_width(**vars(self))
+        shared_width(self)
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
@@ -34,11 +34,11 @@ class Bernoulli(Family, saved_as="emissions.Bernoulli"):
         data = concrete_sequences(data)
         check_support(cls(), data)
         rate = ((data.values == 1).sum(0) + 1) / ((data.values >= 0).sum(0) + 2)
-        return cls(rate, 1 - rate)
+        return cls(rate, 1 - rate, column_names=data.column_names)
 
     @property
     def num_columns(self) -> int | None:
-        return shared_width(**vars(self))
+        return shared_width(self)
 
     def in_support(self, values: np.ndarray) -> np.ndarray:
         return (values == 0) | (values == 1)

@@ -10,15 +10,19 @@ from jax import Array
 from hdpvi._checks import real
 from hdpvi._random import log_gamma_draw
 from hdpvi._special import log_rising
-from hdpvi.emissions._family import Family, shared_width, split_missing
-from hdpvi.emissions._spread import measure
+from hdpvi.emissions._family import shared_width, split_missing
+from hdpvi.emissions._real import RealValued
+from hdpvi.emissions._spread import STRONGEST, concrete_sequences, measure, within_states
+
+CERTAIN = 1e8  # rows that the prior of a constant column is worth, so that no state has to pay for learning it
 
 
-class DiagonalGaussian(Family, saved_as="emissions.DiagonalGaussian"):
+class DiagonalGaussian(RealValued, saved_as="emissions.DiagonalGaussian"):
     """Each column is a one-dimensional `Gaussian`, and rows with some NaN are handled exactly.
 
     variance ~ InverseGamma(dof / 2, scale / 2), whose mean is scale / (dof - 2), and
-    mu ~ Normal(mean, variance / mean_precision). Each field is one number or one per column.
+    mu ~ Normal(mean, variance / mean_precision). Each field is one number or one per column. For `jitter` and
+    `limits` see `Gaussian`.
     """
 
     mean: Any
@@ -34,17 +38,29 @@ class DiagonalGaussian(Family, saved_as="emissions.DiagonalGaussian"):
         self._set(
             **{name: real(name, getattr(self, name), above=0, ndim=1) for name in ("mean_precision", "dof", "scale")}
         )
-        shared_width(**vars(self))
+        self._check_limits()
+        shared_width(self)
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A weak prior: centred on the data, with a state's variance taken from neighbouring rows."""
-        spread = measure(data).within_clusters()
-        return cls(spread.mean, spread.noise / spread.variance / 2, 3.0, spread.noise, spread.noise * spread.constant)
+        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored."""
+        data = concrete_sequences(data)
+        spread = measure(data)
+        noise, _, strength = within_states(spread)
+        strengths = np.where(spread.constant, CERTAIN, min(strength, STRONGEST))
+        return cls(
+            mean=spread.mean,
+            mean_precision=np.where(spread.constant, CERTAIN, np.minimum(noise / spread.variance, 1) / 2),
+            dof=2 + strengths,
+            scale=strengths * noise,
+            jitter=spread.tie_jitter,
+            limits=spread.limits,
+            column_names=data.column_names,
+        )
 
     @property
     def num_columns(self) -> int | None:
-        return shared_width(**vars(self))
+        return shared_width(self)
 
     def encode(self, x: Array, history: Array) -> Array:
         present, x = split_missing(x, self.mean)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,20 @@ from jax import Array
 
 from hdpvi._checks import is_traced
 from hdpvi._numerics import dot, padded_dot
-from hdpvi._struct import Struct
+from hdpvi._struct import Struct, note
 from hdpvi.data import Sequences
+from hdpvi.data._names import Names
+from hdpvi.data._sequences import end_to_end
+
+if TYPE_CHECKING:
+    from hdpvi.emissions._observations import Observations
+
+
+class Widths(NamedTuple):
+    """How many numbers a family has for each row."""
+
+    inputs: int
+    features: int
 
 
 class Family(Struct, ABC):
@@ -25,7 +37,12 @@ class Family(Struct, ABC):
     its gradient is E[weights], and its differences are predictive densities.
 
     Methods on rows take a leading axis of rows. Methods on statistics or weights take one state's vector.
+
+    Attributes:
+        column_names: those of the table that `from_data` saw, by which other tables are matched to the prior.
     """
+
+    column_names: Names | None = note(default=None, kw_only=True)
 
     factorizes: ClassVar[bool] = False
     """Whether columns are independent given the state. If so, `encode` and `log_base` get rows with some NaN."""
@@ -56,10 +73,6 @@ class Family(Struct, ABC):
     def in_support(self, values: np.ndarray) -> np.ndarray:
         """Which entries of a host array could be observed."""
         return np.ones(values.shape, bool)
-
-    def _modelled(self, data: Sequences) -> Array:
-        """The (N, D) values that this family models: the rows themselves, unless it is `Windowed`."""
-        return data.values
 
     def encode(self, x: Array, history: Array) -> Array:
         """Rows (N, D) and their `history` (N, num_lags, D), latest first, as the (N, E) inputs of `features`.
@@ -123,6 +136,37 @@ class Family(Struct, ABC):
         """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""
         return self.log_evidence(statistics)
 
+    def _modelled(self, data: Sequences) -> Array:
+        """The (N, D) values that this family models: as a rule, the rows themselves."""
+        return data.values
+
+    def _log_base_given(self, x: Array, history: Array) -> Array:
+        """`log_base`, for a family in which a gap in the history can leave a part of the row unobserved."""
+        return self.log_base(x)
+
+    def _with_outliers(self, rows: "Observations", data: Sequences) -> "Observations":
+        """The encoded rows, with what it is worth for each to be an outlier, if the family has those."""
+        return rows
+
+    def _parts(self, num_columns: int) -> list[tuple["Family", list[int]]]:
+        """The simple families that this one is made of, each with the columns of the data that it sees."""
+        return [(self, list(range(num_columns)))]
+
+    def _doubts(self, values: np.ndarray) -> dict[int, str]:
+        """For each column of (N, D) `values` that this family would not take as it is, what is wrong."""
+        return {}
+
+    def _widths(self, num_columns: int) -> Widths:
+        """For rows of this many columns. Nothing is computed."""
+
+        def run(family: Family, values: Array) -> tuple[Array, Array]:
+            x = family._modelled(end_to_end(values, np.array([1])))
+            inputs = family.encode(x, jnp.zeros((1, family.num_lags, x.shape[1])))
+            return inputs, family.features(inputs)
+
+        inputs, features = jax.eval_shape(run, self, jax.ShapeDtypeStruct((1, num_columns), jnp.float32))
+        return Widths(inputs.shape[1], features.shape[1])
+
 
 def _brief(value: Any) -> str:
     """A hyperparameter to four digits, or only its shape if it has many entries."""
@@ -135,9 +179,10 @@ def _brief(value: Any) -> str:
     return f"[{', '.join(map(_brief, value))}]" if value.ndim else _brief(value.item())
 
 
-def shared_width(**hyperparameters: Any) -> int | None:
+def shared_width(family: Family) -> int | None:
     """The number of columns that per-column hyperparameters agree on, or None if all are single numbers."""
-    widths = {name: np.shape(value)[0] for name, value in hyperparameters.items() if np.ndim(value)}
+    shapes = {field.name: np.shape(getattr(family, field.name)) for field in dataclasses.fields(family) if field.repr}
+    widths = {name: shape[0] for name, shape in shapes.items() if shape}
     if len(set(widths.values())) > 1:
         raise ValueError(f"per-column hyperparameters differ in length: {widths}")
     return next(iter(widths.values()), None)

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi import _memory
 from hdpvi._checks import real
 from hdpvi._linalg import normal_draw
+from hdpvi.emissions import _footprint
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._regression import Regression, RegressionPrior
-from hdpvi.emissions._spread import measure
+from hdpvi.emissions._spread import concrete_sequences, measure, within_states
 
 MAX_BLOCK_COLUMNS = 8  # Beyond these, a short block cannot pay for a full covariance, and all blocks would merge.
 
@@ -20,8 +22,12 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
 
     The prior mean of Sigma is scale / (dof - D - 1). A row with any NaN counts as unobserved, with a warning.
 
-    `jitter` is a covariance added to every row's second moment. `from_data` sets it only along constant or
-    collinear directions, where a variance shrinking to zero would otherwise reward merging all states.
+    Attributes:
+        jitter: a covariance added to every row's second moment, so that no state's variance can shrink to nothing.
+            `from_data` sets it only for columns with repeated values, and along linear relations among the columns.
+        limits: None, or the (2, D) lowest and highest values. One beyond them is moved onto them, with a warning.
+            `from_data` puts them 10,000 ranges from the data, where only a fill value lies.
+        constant: the columns that no state learns; in all they are Normal(mean, diag(scale)).
 
     >>> Gaussian(mean=[0, 0], mean_precision=1e-5, dof=4, scale=np.eye(2)).num_columns
     2
@@ -43,22 +49,33 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A weak prior: centred on the data, with a state's variance taken from neighbouring rows."""
-        spread = measure(data).within_clusters()
-        size = len(spread.mean)
-        return cls(spread.mean, spread.mean_precision, size + 2, spread.noise, spread.jitter(spread.rows))
+        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored."""
+        data = concrete_sequences(data)
+        _memory.check(_footprint.of_matrices(data.values.shape[1], _footprint.USUAL_ROOM))
+        spread = measure(data)
+        noise, _, strength = within_states(spread)
+        return cls(
+            mean=spread.mean,
+            mean_precision=spread.mean_precision(noise),
+            dof=len(noise) + 1 + strength,
+            scale=strength * noise,
+            jitter=np.diag(spread.tie_jitter) + spread.flat_jitter(spread.rows, noise),
+            limits=spread.limits,
+            constant=spread.left_out,
+            column_names=data.column_names,
+        )
 
     @property
-    def _prior(self) -> RegressionPrior:
+    def _whole_prior(self) -> RegressionPrior:
         return RegressionPrior(self.mean, None, None, self.mean_precision, self.dof, self.scale, self.jitter)
 
     def _block_evidence(self, statistics: Array) -> Array:
-        size = self.num_columns
+        size = self._size
         if size <= MAX_BLOCK_COLUMNS:
             return self.log_evidence(statistics)
         # Each whitened column alone, under its marginal of the prior.
         moments, jitter = self._symmetric(statistics), jnp.maximum(jnp.diag(self._whitened_jitter()), 0)
-        columns = DiagonalGaussian(0.0, self.mean_precision, self.dof - size + 1, 1.0, jitter)
+        columns = DiagonalGaussian(0.0, self.mean_precision, self._prior.dof - size + 1, 1.0, jitter)
         return columns.log_evidence(jnp.r_[jnp.full(size, moments[0, 0]), moments[0, 1:], jnp.diag(moments)[1:]])
 
     def parameters(self, weights: Array) -> dict[str, Array]:

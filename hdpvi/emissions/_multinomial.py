@@ -12,6 +12,7 @@ from hdpvi._random import log_dirichlet
 from hdpvi._special import gammaln, log_rising
 from hdpvi._struct import static
 from hdpvi.data import Sequences
+from hdpvi.data._names import names_of
 from hdpvi.emissions._family import Family, is_count
 
 
@@ -46,7 +47,7 @@ class Multinomial(Family, saved_as="emissions.Multinomial"):
                 f"data must be counts with a column for each word, which this {type(data).__name__} does not show: "
                 "use Multinomial(vocab_size)"
             )
-        return cls(shape[-1])
+        return cls(shape[-1], column_names=names_of(data))
 
     @property
     def num_columns(self) -> int:

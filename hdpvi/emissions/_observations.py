@@ -11,11 +11,20 @@ from jax import Array, lax
 
 from hdpvi._checks import is_traced
 from hdpvi.data import Sequences
+from hdpvi.data._names import shown
 from hdpvi.data._sequences import read_sequences
 from hdpvi.emissions._family import Family
 from hdpvi.markov._sweeps import Lanes, Load, row_blocks
 
 MAX_ROUNDING = 5e-3  # nats per row
+MOST_NAMED = 4  # columns in a warning
+
+
+class Outliers(NamedTuple):
+    """For each row, if rows can be outliers."""
+
+    log_density: Array  # of its being one, with its values, less `log_base`
+    stray: Array  # whether it is one even under the prior predictive; a start leaves those out
 
 
 class Observations(NamedTuple):
@@ -25,6 +34,7 @@ class Observations(NamedTuple):
     observed: Array  # whether the row has a likelihood
     log_base: Array  # zero if it has none
     position: Array  # its step in the hidden chain; negative for rows that an autoregression conditions on
+    outliers: Outliers | None = None
 
     def lanes(self, rows: Array) -> Lanes:
         """The hidden chains of a (steps, lanes) table of rows."""
@@ -37,14 +47,33 @@ class Observations(NamedTuple):
 
         def load(rows: Array) -> Array:
             values = family.log_likelihoods(weights, self.inputs[rows])
+            if self.outliers is not None:
+                values = jnp.logaddexp(values, self.outliers.log_density[rows, None])
             return jnp.where(active, jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
 
         return load
 
-    def gather(self, family: Family, rows: Array, responsibilities: Array) -> Array:
-        """(K, F) statistics of `rows` under (n, K) `responsibilities`. Row -1 counts for nothing."""
-        counted = (self.observed[rows] & (rows >= 0))[:, None]
-        return family.statistics(jnp.where(counted, responsibilities, 0).astype(self.inputs.dtype), self.inputs[rows])
+    def gather(self, family: Family, rows: Array, responsibilities: Array, weights: Array | None = None) -> Array:
+        """(K, F) statistics of `rows` under (n, K) `responsibilities`. Row -1 counts for nothing.
+
+        Given the states' (K, F) `weights`, a row counts only as far as it is no outlier of the state.
+        """
+        inputs, counted = self.inputs[rows], (self.observed[rows] & (rows >= 0))[:, None]
+        if weights is not None and self.outliers is not None:
+            values = family.log_likelihoods(weights.astype(inputs.dtype), inputs)
+            responsibilities *= jax.nn.sigmoid(values - self.outliers.log_density[rows, None])
+        return family.statistics(jnp.where(counted, responsibilities, 0).astype(inputs.dtype), inputs)
+
+    def without(self, flagged: Array | None) -> "Observations":
+        """Given (N,) which rows are outliers. Those are then unobserved, with their whole density in `log_base`."""
+        if flagged is None or self.outliers is None:
+            return self
+        log_base = self.log_base + jnp.where(flagged & self.observed, self.outliers.log_density, 0)
+        return self._replace(observed=self.observed & ~flagged, log_base=log_base, outliers=None)
+
+    @property
+    def strays(self) -> Array | None:
+        return None if self.outliers is None else self.outliers.stray
 
     def num_features(self, family: Family) -> int:
         return jax.eval_shape(family.features, self.inputs).shape[1]
@@ -74,42 +103,80 @@ def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
     """Encode in the widest float that is enabled, and round the inputs to `dtype`."""
     x, lags = jnp.asarray(family._modelled(data), float), family.num_lags
     window = jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
-    missing = jnp.isnan(window)
-    observed = ~(missing.all((1, 2)) if family.factorizes else missing.any((1, 2))) & (data._step >= lags)
-    # An observed row stands in for the others, so that no NaN or impossible value reaches a gradient.
-    stand_in = lax.stop_gradient(jnp.where(observed.any(), window[observed.argmax()], 0))
-    window = jnp.where(observed[:, None, None], window, stand_in)
-    return Observations(
-        inputs=family.encode(window[:, 0], window[:, 1:]).astype(dtype),
+    observed, window = usable_windows(family, window, data._step >= lags)
+    rows = Observations(
+        inputs=family.encode(window[:, 0], window[:, 1:]),
         observed=observed,
-        log_base=jnp.where(observed, family.log_base(window[:, 0]), 0),
+        log_base=jnp.where(observed, family._log_base_given(window[:, 0], window[:, 1:]), 0),
         position=data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1),
     )
+    rows = family._with_outliers(rows, data)
+    outliers = rows.outliers and rows.outliers._replace(log_density=rows.outliers.log_density.astype(dtype))
+    return rows._replace(inputs=rows.inputs.astype(dtype), outliers=outliers)
+
+
+def usable_windows(family: Family, window: Array, eligible: Array) -> tuple[Array, Array]:
+    """(N,) which `eligible` rows the family can model, and the (N, 1 + lags, D) rows with their history.
+
+    An observed row stands in for the others, so that no NaN or impossible value reaches a gradient.
+    """
+    missing = jnp.isnan(window)
+    observed = ~(missing[:, 0].all(1) if family.factorizes else missing.any((1, 2))) & eligible
+    stand_in = lax.stop_gradient(jnp.where(observed.any(), window[observed.argmax()], 0))
+    return observed, jnp.where(observed[:, None, None], window, stand_in)
 
 
 def checked(family: Family, x: Any) -> Sequences:
-    """`x` as sequences that `family` can model."""
+    """`x` as sequences that `family` can model, with any named columns in the family's order."""
     data = read_sequences(x)
     name, columns = type(family).__name__, data.values.shape[1]
     if family.num_columns not in (None, columns):
         hint = " Pass several sequences of one column as a list of arrays." if family.num_columns == 1 else ""
         raise ValueError(f"the data have {columns} columns, but this {name} is for {family.num_columns}.{hint}")
-    if not is_traced(data):
-        check_support(family, data)
-        missing = np.isnan(data.values)
-        if not family.factorizes and (partly := missing.any(1) & ~missing.all(1)).any():
-            first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
-            warnings.warn(
-                f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
-                f"{data._step[first]}) count as unobserved, since {name} cannot use part of a row{hint}",
-                stacklevel=4,
-            )
+    data = data._arranged(family.column_names)
+    if is_traced(data):
+        return data
+    check_support(family, data)
+    doubts: dict[int, str] = {}
+    for part, own in family._parts(columns):
+        values = _columns_of(data, own)
+        _warn_of_partly_missing(part, values, data)
+        doubts |= {own[column]: doubt for column, doubt in part._doubts(values).items()}
+    warn_of_columns("these data do not match the prior", doubts, data)
     return data
 
 
 def check_support(family: Family, data: Sequences) -> None:
+    for part, own in family._parts(data.values.shape[1]):
+        values = _columns_of(data, own)
+        if not (allowed := part.in_support(values) | np.isnan(values)).all():
+            bad = np.zeros(data.values.shape, bool)
+            bad[:, own] = ~allowed
+            data._refuse(bad, f"is not {part.support}")
+
+
+def warn_of_columns(heading: str, problems: dict[int, str], data: Sequences) -> None:
+    """One warning that names each column with its problem, if there are any."""
+    if problems:
+        named = [f"column {shown(column, data.column_names)} {problems[column]}" for column in sorted(problems)]
+        more = [f"and {len(named) - MOST_NAMED} more"] * (len(named) > MOST_NAMED)
+        warnings.warn(f"{heading}: {'; '.join(named[:MOST_NAMED] + more)}", stacklevel=4)
+
+
+def _columns_of(data: Sequences, columns: list[int]) -> np.ndarray:
     values = np.asarray(data.values)
-    data._refuse(~(family.in_support(values) | np.isnan(values)), f"is not {family.support}")
+    return values if columns == list(range(values.shape[1])) else values[:, columns]
+
+
+def _warn_of_partly_missing(family: Family, values: np.ndarray, data: Sequences) -> None:
+    missing = np.isnan(values)
+    if not family.factorizes and (partly := missing.any(1) & ~missing.all(1)).any():
+        first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
+        warnings.warn(
+            f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
+            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row{hint}",
+            stacklevel=5,
+        )
 
 
 def working_dtype(data: Sequences) -> np.dtype:

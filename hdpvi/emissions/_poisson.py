@@ -27,18 +27,19 @@ class Poisson(Family, saved_as="emissions.Poisson"):
 
     def __post_init__(self) -> None:
         self._set(shape=real("shape", self.shape, above=0, ndim=1), rate=real("rate", self.rate, above=0, ndim=1))
-        shared_width(**vars(self))
+        shared_width(self)
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
         """An exponential prior with each column's overall mean."""
         data = concrete_sequences(data)
         check_support(cls(), data)
-        return cls(1.0, (data.values >= 0).sum(0) / (np.nansum(data.values, axis=0, dtype=np.float64) + 0.5))
+        rate = (data.values >= 0).sum(0) / (np.nansum(data.values, axis=0, dtype=np.float64) + 0.5)
+        return cls(1.0, rate, column_names=data.column_names)
 
     @property
     def num_columns(self) -> int | None:
-        return shared_width(**vars(self))
+        return shared_width(self)
 
     def in_support(self, values: np.ndarray) -> np.ndarray:
         return is_count(values)

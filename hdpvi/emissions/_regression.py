@@ -5,6 +5,8 @@ prior. There the prior has mean zero and identity scale, whatever the data's off
 the upper triangle of v v^T, and one Cholesky factor of (prior + sum of v v^T) holds the whole posterior.
 """
 
+import dataclasses
+import operator
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
@@ -13,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import matrix, real
+from hdpvi._checks import is_traced, matrix, real
 from hdpvi._linalg import cholesky, inverse, inverse_lower, whitener
 from hdpvi._numerics import dot
 from hdpvi._random import log_gamma_draw
 from hdpvi._special import digamma, log_rising
-from hdpvi.emissions._family import Family
+from hdpvi.emissions._real import RealValued
 
 
 class RegressionPrior(NamedTuple):
@@ -32,25 +34,74 @@ class RegressionPrior(NamedTuple):
     scale: Any
     jitter: Any
 
+    def marginal(self, columns: np.ndarray) -> "RegressionPrior":
+        """The prior of some of the columns, regressed on their own past."""
+        size = len(self.center)
+        own, coefficients, precision = np.ix_(columns, columns), None, None
+        if self.coefficients is not None:
+            lagged = (np.arange(0, self.coefficients.shape[1], size)[:, None] + columns).ravel()
+            coefficients, precision = self.coefficients[np.ix_(columns, lagged)], self.precision[np.ix_(lagged, lagged)]
+        return self._replace(
+            center=self.center[columns],
+            coefficients=coefficients,
+            precision=precision,
+            dof=self.dof - (size - len(columns)),
+            scale=self.scale[own],
+            jitter=self.jitter[own],
+        )
 
-class Regression(Family):
+
+class Regression(RealValued):
+    """Attributes: `constant`, the columns that no state learns: in all they are Normal(center, diag(scale))."""
+
+    constant: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, repr=False, metadata={"static": True})
+
     @property
     @abstractmethod
-    def _prior(self) -> RegressionPrior: ...
+    def _whole_prior(self) -> RegressionPrior: ...
+
+    @property
+    def _prior(self) -> RegressionPrior:
+        """That of the columns that vary."""
+        return self._whole_prior.marginal(self._varying) if self.constant else self._whole_prior
+
+    @property
+    def _varying(self) -> np.ndarray:
+        return np.delete(np.arange(self.num_columns), list(self.constant))
+
+    @property
+    def _size(self) -> int:
+        """The D of the formulas: the number of columns that vary."""
+        return self.num_columns - len(self.constant)
 
     @property
     def num_columns(self) -> int:
-        return np.shape(self._prior.scale)[-1]
+        return np.shape(self._whole_prior.scale)[-1]
 
     def _check_noise(self, size: int) -> None:
-        prior = self._prior
+        prior, constant = self._whole_prior, tuple(sorted(map(operator.index, self.constant)))
+        if not set(constant) < set(range(size)) or len(set(constant)) < len(constant):
+            raise ValueError(f"constant must list some, but not all, of the columns 0 to {size - 1}, got {constant}")
         self._set(
             dof=real("dof", prior.dof, above=size - 1),
             scale=matrix("scale", prior.scale, size),
             jitter=matrix("jitter", prior.jitter, size, definite=False),
+            constant=constant,
         )
+        self._check_limits()
+
+    def _doubts(self, values: np.ndarray) -> dict[int, str]:
+        center = self._whole_prior.center
+        varying = {
+            column: "varies, but is left out because it was constant in the data that the prior was made from"
+            for column in (() if is_traced(center) else self.constant)
+            if (np.abs(values[:, column] - np.asarray(center)[column]) > 1e-6 * abs(float(center[column]))).any()
+        }
+        return super()._doubts(values) | varying
 
     def encode(self, x: Array, history: Array) -> Array:
+        if self.constant:
+            x, history = x[:, self._varying], history[..., self._varying]
         prior = self._prior
         residual, parts = x - prior.center, [jnp.ones((len(x), 1), x.dtype)]
         if self.num_lags:
@@ -60,7 +111,15 @@ class Regression(Family):
         return jnp.concatenate([*parts, dot(residual, whitener(prior.scale).T)], axis=1)
 
     def log_base(self, x: Array) -> Array:
-        return jnp.full(len(x), jnp.log(jnp.diag(whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
+        total = jnp.full(len(x), jnp.log(jnp.diag(whitener(self._prior.scale)) / np.sqrt(2 * np.pi)).sum())
+        if not self.constant:
+            return total
+        whole, constant = self._whole_prior, np.array(self.constant)
+        variance = whole.scale[constant, constant]
+        return (
+            total
+            - ((x[:, constant] - whole.center[constant]) ** 2 / variance + jnp.log(2 * np.pi * variance)).sum(1) / 2
+        )
 
     def features(self, inputs: Array) -> Array:
         size = inputs.shape[1]
@@ -70,7 +129,7 @@ class Regression(Family):
         return inputs[:, rows] * inputs[:, columns]
 
     def log_evidence(self, statistics: Array) -> Array:
-        prior, size, count = self._prior, self.num_columns, statistics[0]
+        prior, size, count = self._prior, self._size, statistics[0]
         log_diagonal = jnp.log(jnp.diag(self._factor(statistics)))
         log_prior_precision = 0 if prior.intercept_precision is None else jnp.log(prior.intercept_precision)
         return (
@@ -80,13 +139,13 @@ class Regression(Family):
         )
 
     def expected_weights(self, statistics: Array) -> Array:
-        size, factor, dof = self.num_columns, self._factor(statistics), self._prior.dof + statistics[0]
+        size, factor, dof = self._size, self._factor(statistics), self._prior.dof + statistics[0]
         root = jnp.diag(jnp.sqrt(jnp.where(jnp.arange(len(factor)) < len(factor) - size, size, dof)))
         log_det_root = (digamma((dof - jnp.arange(size)) / 2) + np.log(2)).sum() / 2
         return self._weights(factor, root, log_det_root, self._whitened_jitter())
 
     def predictor(self, statistics: Array) -> tuple[Array, Array, Array]:
-        size, dof = self.num_columns, self._prior.dof + statistics[0]
+        size, dof = self._size, self._prior.dof + statistics[0]
         before, after = self._factor(statistics), self._factor(statistics, extra_jitter=1)
         log_before, log_after = (jnp.log(jnp.diag(factor)[-size:]).sum() for factor in (before, after))
         constant = log_rising((dof - size + 1) / 2, size / 2) + size * np.log(2) / 2
@@ -95,13 +154,13 @@ class Regression(Family):
 
     def log_predictive(self, predictor: Any, inputs: Array) -> Array:
         """Student's t."""
-        (whiten, dof, constant), size = predictor, self.num_columns
+        (whiten, dof, constant), size = predictor, self._size
         squares = dot(inputs[:, -len(whiten) :], whiten.T) ** 2
         leverage, distance = squares[:, :-size].sum(1), squares[:, -size:].sum(1)
         return constant - (size * jnp.log1p(leverage) + (dof + 1) * jnp.log1p(distance / (1 + leverage))) / 2
 
     def sample_weights(self, key: Array, statistics: Array) -> Array:
-        size, factor = self.num_columns, self._factor(statistics)
+        size, factor = self._size, self._factor(statistics)
         normal_key, gamma_key = jax.random.split(key)
         # The last D columns are Bartlett's factor of the precision; the others perturb the coefficients.
         log_diagonal = (
@@ -112,7 +171,7 @@ class Regression(Family):
         return self._weights(factor, noise, log_diagonal.sum(), self._whitened_jitter())
 
     def mean_weights(self, statistics: Array) -> Array:
-        size, factor = self.num_columns, self._factor(statistics)
+        size, factor = self._size, self._factor(statistics)
         dof = self._prior.dof + statistics[0]
         dof = jnp.where(dof > size + 1, dof - size - 1, dof)  # With no mean covariance, invert the mean precision.
         root = jnp.sqrt(dof) * jnp.eye(size, len(factor), len(factor) - size)
@@ -120,7 +179,7 @@ class Regression(Family):
 
     def _regression(self, weights: Array) -> tuple[Array, Array, Array]:
         """Coefficients, intercept and covariance of x = coefficients @ history + intercept + noise."""
-        prior, size = self._prior, self.num_columns
+        prior, size = self._prior, self._size
         form = self._symmetric(weights)
         covariance = inverse(-form[-size:, -size:] - jnp.diag(jnp.diag(form)[-size:]))
         root = cholesky(prior.scale)
@@ -129,10 +188,22 @@ class Regression(Family):
         if self.num_lags:
             coefficients = coefficients + dot(slopes[:, 1:], whitener(prior.precision))
             intercept -= dot(coefficients, jnp.tile(prior.center, self.num_lags))
-        return coefficients, intercept, dot(root, dot(covariance, root.T))
+        return self._with_constant_columns(coefficients, intercept, dot(root, dot(covariance, root.T)))
+
+    def _with_constant_columns(
+        self, coefficients: Any, intercept: Array, covariance: Array
+    ) -> tuple[Array, Array, Array]:
+        if not self.constant:
+            return coefficients, intercept, covariance
+        whole, varying = self._whole_prior, self._varying
+        if self.num_lags:
+            lagged = (self.num_columns * np.arange(self.num_lags)[:, None] + varying).ravel()
+            coefficients = jnp.zeros(whole.coefficients.shape).at[np.ix_(varying, lagged)].set(coefficients)
+        intercept = jnp.asarray(whole.center).at[varying].set(intercept)
+        return coefficients, intercept, jnp.diag(jnp.diag(whole.scale)).at[np.ix_(varying, varying)].set(covariance)
 
     def _symmetric(self, triangle: Array) -> Array:
-        width = 1 + (self.num_lags + 1) * self.num_columns
+        width = 1 + (self.num_lags + 1) * self._size
         index = np.zeros((width, width), np.int32)
         index[np.triu_indices(width)] = np.arange(len(triangle))
         return triangle[np.maximum(index, index.T)]
@@ -143,14 +214,14 @@ class Regression(Family):
 
     def _factor(self, statistics: Array, extra_jitter: int = 0) -> Array:
         """The Cholesky factor of the prior plus the second moments of v."""
-        moments, size, precision = self._symmetric(statistics), self.num_columns, self._prior.intercept_precision
+        moments, size, precision = self._symmetric(statistics), self._size, self._prior.intercept_precision
         moments += (statistics[0] + extra_jitter) * jnp.pad(self._whitened_jitter(), (len(moments) - size, 0))
         moments += jnp.diag(jnp.where(jnp.arange(len(moments)), 1.0, 1.0 if precision is None else precision))
         return cholesky(moments[1:, 1:] if precision is None else moments)
 
     def _weights(self, factor: Array, root: Array, log_det_root: Array, jitter: Any) -> Array:
         """The weights for which root @ inverse(factor) @ v is standard normal."""
-        size = self.num_columns
+        size = self._size
         whiten = dot(root, inverse_lower(factor))
         form = dot(whiten.T, whiten)
         constant = log_det_root - jnp.log(jnp.diag(factor)[-size:]).sum() - (form[-size:, -size:] * jitter).sum() / 2

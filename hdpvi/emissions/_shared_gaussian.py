@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi import _memory
 from hdpvi._checks import matrix, real
 from hdpvi._linalg import cholesky, normal_draw, whitener
 from hdpvi._numerics import dot
-from hdpvi.emissions._family import Family
-from hdpvi.emissions._spread import measure
+from hdpvi.emissions import _footprint
+from hdpvi.emissions._real import RealValued
+from hdpvi.emissions._spread import concrete_sequences, measure, within_states
 
-RIDGE = 1e-3  # The share of each column's noise that is taken as independent, so that collinear columns are usable.
 
-
-class SharedGaussian(Family, saved_as="emissions.SharedGaussian"):
+class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
     """x ~ Normal(mu, covariance), with one known covariance for all states.
 
     The prior is mu ~ Normal(mean, covariance / mean_precision). A state costs D numbers and not D^2, so this suits
-    many columns. A row with any NaN counts as unobserved, with a warning.
+    many columns. A row with any NaN counts as unobserved, with a warning. For `limits` see `Gaussian`.
 
     Multiplying the covariance by t raises every likelihood to the power 1 / t, up to a factor that all states share.
     That is a tempered posterior (Miller and Dunson, 2019), in which t rows count as one: see `tempered`.
@@ -41,18 +41,19 @@ class SharedGaussian(Family, saved_as="emissions.SharedGaussian"):
         self._set(mean=mean * np.ones(size))
         self._set(mean_precision=real("mean_precision", self.mean_precision, above=0))
         self._set(covariance=matrix("covariance", self.covariance, size))
+        self._check_limits()
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A weak prior: centred on the data, with the covariance taken from the steps between neighbouring rows."""
+        """A prior centred on the data, with the covariance within the groups of a rough clustering."""
+        data = concrete_sequences(data)
+        _memory.check(_footprint.of_matrices(data.values.shape[1], 0))
         spread = measure(data)
-        steps = np.nan_to_num(spread.steps)
-        lengths = np.sqrt((steps**2).sum(0))
-        directions = steps / np.where(lengths > 0, lengths, 1)
-        correlation = (1 - RIDGE) * directions.T @ directions
-        np.fill_diagonal(correlation, 1)
-        deviation = np.sqrt(spread.noise)
-        return cls(spread.mean, spread.mean_precision, correlation * np.outer(deviation, deviation))
+        noise, correlation, _ = within_states(spread, correlated=True)
+        covariance = noise if correlation is None else correlation * np.sqrt(np.outer(noise, noise))
+        return cls(
+            spread.mean, spread.mean_precision(noise), covariance, limits=spread.limits, column_names=data.column_names
+        )
 
     def tempered(self, temperature: Any) -> Self:
         """The family in which `temperature` rows weigh as much as one does here. The prior on the means is the same."""

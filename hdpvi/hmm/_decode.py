@@ -44,13 +44,13 @@ def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto"
     `data` is either sequences, for which the best q(z) is found, or the `Statistics` of a local step.
     """
     if isinstance(data, Statistics):
-        check_pair(model, posterior)
+        model = check_pair(model, posterior)
         return precisely(_bound, model, posterior, data)
     return _decode(_elbo, model, posterior, data, method)
 
 
 def _decode(function: Callable[..., Array], model: HDPHMM, posterior: Posterior, x: Any, method: str) -> Any:
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     data = checked(model.family, x)
     dtype = working_dtype(data)
     if dtype == np.float32 and is_eager(model, posterior, data) and precisely(_needs_float64, model, posterior):

@@ -31,17 +31,21 @@ class Globals(NamedTuple):
     coarse: Any = None
 
 
+def capacity(num_states: int, num_rows: int, max_states: int | None) -> int:
+    """Room for `num_states`, in a few buckets. On small data, padding costs less than compiling."""
+    room = 32 if num_rows <= 150_000 else 16 if num_rows <= 1_000_000 else 8
+    while room < num_states:
+        room *= 2
+    return min(room, max_states or room)
+
+
 class Engine:
     def __init__(self, model: HDPHMM, batches: Feed, method: str, max_states: int | None) -> None:
         self.model, self.batches, self.method, self.max_states = jax.device_put(model), batches, method, max_states
         self.dtype, self.mesh, self.num_rows = batches.dtype, batches.mesh, batches.num_rows
 
     def capacity(self, num_states: int) -> int:
-        """Room for `num_states`, in a few buckets. On small data, padding costs less than compiling."""
-        room = 32 if self.num_rows <= 150_000 else 16 if self.num_rows <= 1_000_000 else 8
-        while room < num_states:
-            room *= 2
-        return min(room, self.max_states or room)
+        return capacity(num_states, self.num_rows, self.max_states)
 
     def begin(self, guess: Statistics, earlier: Statistics | None = None, room: int | None = None) -> memoized.State:
         """A state from guessed statistics, which have one row per active state."""

@@ -8,13 +8,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hdpvi import _devices
+from hdpvi import _devices, _memory
 from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager
-from hdpvi.data import Batches, as_sequences
+from hdpvi.data import Batches, Sequences, as_sequences
+from hdpvi.data._names import Names
+from hdpvi.data._sequences import read_sequences
+from hdpvi.emissions import Family
 from hdpvi.emissions._observations import checked, working_dtype
-from hdpvi.hmm._engine import TooCoarse
+from hdpvi.emissions._pairing import resumed
+from hdpvi.emissions._suitability import warn_if_unsuited
+from hdpvi.hmm import _footprint
+from hdpvi.hmm._engine import TooCoarse, capacity
 from hdpvi.hmm._job import Job
 from hdpvi.hmm._model import HDPHMM
 from hdpvi.hmm._result import Result
@@ -69,7 +75,9 @@ def fit(
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init and hmm.laps")
     key, model, mesh = random_key(key), instance("model", model, HDPHMM), _devices.flat_mesh(mesh)
-    data = data if isinstance(data, Batches) else fresh(checked(model.family, as_sequences(data)))
+    monitor = Monitor(progress, callback, checkpoint)
+    model = resumed(model, monitor.held_family())
+    data, names = _read(model.family, data, start)
     check_sizes("states", max_states, init_states)
     if isinstance(start, Result):
         if init_states is not None or start.num_states > (max_states or np.inf):
@@ -90,8 +98,13 @@ def fit(
         key, model, max_states, init_states, start, keep_earlier, moves, count("num_restarts", num_restarts),
         count("num_batches", num_batches), schedule, real("tolerance", tolerance, least=0), method,
     )  # fmt: skip
-    monitor, first = Monitor(progress, callback, checkpoint), data[0] if isinstance(data, Batches) else data
-    job, dtype = Job(*options, count("max_laps", max_laps), mesh, monitor), working_dtype(first)
+    first = data[0] if isinstance(data, Batches) else data
+    job, dtype = Job(*options, count("max_laps", max_laps), mesh, monitor, names), working_dtype(first)
+    first_states = start.num_states if isinstance(start, Result) else init_states or 1
+    room, parts = capacity(first_states, len(first.values), max_states), min(num_batches, len(first))
+    if schedule is not None:
+        parts = max(len(first.values) // (schedule.batch_size * schedule.subchain_length), 1)
+    _memory.check(*_footprint.needs(model.family, first, dtype, room, parts, num_restarts, moves))
 
     def run() -> Result:
         common = _devices.shared_digest(mesh, digest(options, repr(schedule), type(model.family).__name__, dtype.name))
@@ -109,3 +122,17 @@ def fit(
         return result
 
     return monitor.run(run)
+
+
+def _read(family: Family, data: Any, start: Any) -> tuple[Sequences | Batches, Names | None]:
+    """The checked data and their columns' names, in the order of the earlier fit, or else of the prior."""
+    names = (start.posterior.column_names if isinstance(start, Result) else None) or family.column_names
+    if isinstance(data, Batches):
+        batches, first = data, data[0]._arranged(names)
+        names = names or first.column_names
+        if first.values.shape[1] == (family.num_columns or first.values.shape[1]):  # Or the fit will refuse them.
+            warn_if_unsuited(family, first)
+        return Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches)), names
+    sequences = checked(family._noted(column_names=names), as_sequences(data))
+    warn_if_unsuited(family, sequences)
+    return fresh(sequences), names or sequences.column_names

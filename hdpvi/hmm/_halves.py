@@ -9,6 +9,7 @@ from jax import Array, lax
 from hdpvi._compile import driver_jit
 from hdpvi._numerics import finite_max
 from hdpvi.emissions import Family
+from hdpvi.emissions._observations import Outliers
 from hdpvi.markov._arithmetic import Block, Scaled
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
@@ -42,6 +43,7 @@ def _fit_state(
     exits: Array,
     earlier: Array,
     seeds: Array,
+    outliers: Outliers | None,
 ) -> Halves:
     """Variational EM from each seed. The result has a first axis of seeds."""
     anchor = jnp.array([[1], [0]]) * earlier
@@ -59,22 +61,27 @@ def _fit_state(
             log_normalizer - (marginals[:, 0] * values).sum() - (pairs * log_transitions).sum(),
         )
 
-    def summarize(marginals: Array, pairs: Array, entropy: Array) -> Halves:
+    def summarize(marginals: Array, pairs: Array, entropy: Array, counted: Array) -> Halves:
         shares = marginals.swapaxes(1, 2)
-        emissions = family.statistics(shares.reshape(-1, len(inputs)).T * observed[:, None], inputs)
+        emissions = family.statistics((shares * counted).reshape(-1, len(inputs)).T, inputs)
         moves = jnp.concatenate([pairs, shares @ exits], axis=2)
         return Halves(emissions.reshape(len(seeds), 2, -1), shares @ entries, moves, shares.sum(2), entropy)
 
     def iterate(_: Array, halves: Halves) -> Halves:
         weights = jax.vmap(family.expected_weights)((halves.emissions + anchor).reshape(-1, len(earlier)))
-        values = (family.log_likelihoods(weights, inputs) * observed[:, None]).T.reshape(len(seeds), 2, -1)
+        values, counted = family.log_likelihoods(weights, inputs).T.reshape(len(seeds), 2, -1), observed
+        if outliers is not None:
+            counted = observed * jax.nn.sigmoid(values - outliers.log_density)
+            values = jnp.logaddexp(values, outliers.log_density)
+        values *= observed
         log_entries = jnp.log((halves.entries + 0.5) / (halves.entries.sum(1, keepdims=True) + 1))
         log_moves = jnp.log((halves.moves + 0.1) / (halves.moves + 0.1).sum(2, keepdims=True))
         # A run that the sample cut begins in either half in proportion to its size.
         log_shares = jnp.log((halves.sizes + 0.5) / (halves.sizes.sum(1, keepdims=True) + 1))[..., None]
         values += log_entries @ entries.T + log_moves[..., 2:] @ exits.T + log_shares * (starts & ~entries.any(1))
-        return summarize(*jax.vmap(smooth)(log_moves[..., :2], values.swapaxes(1, 2)))
+        return summarize(*jax.vmap(smooth)(log_moves[..., :2], values.swapaxes(1, 2)), counted)
 
     marginals = jnp.stack([1 - seeds, seeds], axis=2) * present[:, None]
     pairs = jnp.einsum("sti,stj->sij", marginals[:, :-1], marginals[:, 1:] * ~starts[1:, None])
-    return lax.fori_loop(0, iterations, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds))))
+    counted = observed if outliers is None else observed & ~outliers.stray
+    return lax.fori_loop(0, iterations, iterate, summarize(marginals, pairs, jnp.zeros(len(seeds)), counted))

@@ -14,6 +14,7 @@ from hdpvi._compile import driver_jit
 from hdpvi._monitor import Monitor
 from hdpvi._precision import fresh
 from hdpvi.data import Batches, Sequences
+from hdpvi.data._names import Names
 from hdpvi.emissions import Family
 from hdpvi.emissions._observations import observe
 from hdpvi.hmm._engine import Engine, resized, trimmed
@@ -47,6 +48,7 @@ class Job:
     max_laps: int
     mesh: Mesh | None
     monitor: Monitor | None
+    column_names: Names | None
 
     def run(self, data: Any, dtype: Any, saved: list[Any] | None) -> tuple[Result, bool]:
         """The result, and whether `max_states` bound it. `saved` is each restart's progress from a checkpoint."""
@@ -59,7 +61,8 @@ class Job:
         return self._result(best.state, trace, best.converged), best.capped
 
     def _result(self, state: State, trace: list[float], converged: bool = False) -> Result:
-        return Result(self.model, trimmed(state.parameters.posterior), np.array(trace), converged)
+        posterior = trimmed(state.parameters.posterior).replace(column_names=self.column_names)
+        return Result(self.model, posterior, np.array(trace), converged)
 
     def _report(self, state: State, trace: list[float], searches: list[Any], last: bool = False) -> None:
         def progress() -> Any:

@@ -7,8 +7,10 @@ from jax import Array
 
 from hdpvi import hdp
 from hdpvi._checks import instance, is_traced, real
-from hdpvi._struct import Struct
+from hdpvi._struct import Struct, note
+from hdpvi.data._names import Names
 from hdpvi.emissions import Family
+from hdpvi.emissions._pairing import paired
 
 
 class HDPHMM(Struct, saved_as="hmm.HDPHMM"):
@@ -76,12 +78,15 @@ class Posterior(Struct, saved_as="hmm.Posterior"):
         theta: (C + 1, C + 1) Dirichlet parameters of q(pi). Row 0 is the start distribution, and the last
             column is the mass of all unused states.
         emission_statistics: (C, F) what each state adds to the emission prior.
+        column_names: those of the fitted table, by which other tables are matched to it.
     """
 
     sticks: hdp.Sticks
     theta: Any
     emission_statistics: Any
     num_states: Any
+    column_names: Names | None = note(default=None, kw_only=True)
+    _fitted_family: Family | None = note(default=None, kw_only=True, saved=False)
 
     @property
     def _active(self) -> Array:
@@ -93,9 +98,10 @@ class Posterior(Struct, saved_as="hmm.Posterior"):
         return jnp.maximum(self.theta - rows._pseudocounts(self.sticks), 0)[:, :-1]
 
 
-def check_pair(model: HDPHMM, posterior: Posterior) -> None:
+def check_pair(model: HDPHMM, posterior: Posterior) -> HDPHMM:
+    """The model to read `posterior` with."""
     instance("model", model, HDPHMM)
-    instance("posterior", posterior, Posterior)
+    return paired(model, instance("posterior", posterior, Posterior))
 
 
 class Statistics(Struct, saved_as="hmm.Statistics"):

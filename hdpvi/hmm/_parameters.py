@@ -11,6 +11,7 @@ from jax import Array, lax
 from hdpvi._checks import count, random_key
 from hdpvi._precision import precisely
 from hdpvi._struct import Struct
+from hdpvi.emissions import Family
 from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
 from hdpvi.hmm._steps import Chain
 
@@ -37,7 +38,7 @@ class Parameters(Struct, saved_as="hmm.Parameters"):
 
 def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
     """The fitted parameters in readable form."""
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     return precisely(_parameters, model, posterior)
 
 
@@ -48,14 +49,23 @@ def simulate(
 
     An autoregression continues from `history`, its (order, D) last rows in time order; by default from its centre.
     """
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     family = model.family
     shape = (family.num_lags, family.num_columns or 1)
-    history = np.broadcast_to(getattr(family, "center", 0.0), shape) if history is None else history
+    history = np.zeros(shape) + _center(family) if history is None else history
     if np.shape(history) != shape:
         raise ValueError(f"history must have shape {shape}, got {np.shape(history)}")
     run = partial(_simulate, count("num_steps", num_steps), count("num_sequences", num_sequences))
     return precisely(run, random_key(key), model, posterior, history)
+
+
+def _center(family: Family) -> Any:
+    """(D,) the row that autoregressions begin from, and zero for other columns."""
+    center = np.zeros(family.num_columns or 1)
+    for part, columns in family._parts(len(center)):
+        if part.num_lags:
+            center = center + getattr(part, "center", np.zeros(len(columns))) @ np.eye(len(center))[columns]
+    return center
 
 
 def mean_chain(model: HDPHMM, posterior: Posterior) -> Chain:

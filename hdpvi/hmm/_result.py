@@ -18,6 +18,10 @@ class Result(Fit, saved_as="hmm.Result"):
     model: HDPHMM
     posterior: Posterior
 
+    def __post_init__(self) -> None:
+        if isinstance(self.posterior, Posterior):
+            self._set(posterior=self.posterior._noted(_fitted_family=self.model.family))
+
     @property
     def num_states(self) -> int:
         return int(self.posterior.num_states)

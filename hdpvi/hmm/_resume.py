@@ -37,4 +37,5 @@ _counts = jax.jit(Posterior._counts)
 @jax.jit(static_argnums=3)
 def _of_labels(family: Family, data: Sequences, labels: jax.Array, size: int) -> Statistics:
     observations = observe(family, data, float)
+    observations = observations.without(observations.strays)
     return Statistics(observations.label_counts(labels, size), observations.label_statistics(family, labels, size))

@@ -90,12 +90,12 @@ def best_splits(
             sample = samples[state]
             (entries, sources), (exits, targets) = _contexts(sample.before), _contexts(sample.after)
             seeds = _seeds(rng, sample, entries, exits)
-            problems.append((*sample[:4], entries, exits, draft.emissions[1, state], seeds))
+            problems.append((*sample[:4], entries, exits, draft.emissions[1, state], seeds, sample.outliers))
             names = np.r_[-1, draft.names]
             contexts.append(
                 ({names[row]: i for i, row in enumerate(sources)}, {names[k + 1]: i for i, k in enumerate(targets)})
             )
-        stacked = [np.stack(part)[np.arange(TILE) % len(tile)] for part in zip(*problems, strict=True)]
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *(problems * TILE)[:TILE])
         iterations = LONG_ITERATIONS if tile[0] in long else ITERATIONS
         fitted = jax.tree.map(np.asarray, fit_halves(engine.model.family, iterations, *stacked))
         for index, state in enumerate(tile):

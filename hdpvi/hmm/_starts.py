@@ -39,9 +39,9 @@ def init(
     """
     data = checked(instance("model", model, HDPHMM).family, data)
     check_sizes("states", count("max_states", max_states), init_states)
-    return _init(
-        random_key(key), model, data, working_dtype(data), max_states, init_states, choice("start", start, STARTS)
-    )
+    start = choice("start", start, STARTS)
+    posterior = _init(random_key(key), model, data, working_dtype(data), max_states, init_states, start)
+    return posterior._noted(column_names=data.column_names)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -64,7 +64,7 @@ def guess(
     start: str,
 ) -> tuple[Statistics, Array]:
     """Statistics to start from, and the number of states in them."""
-    observations = observations._replace(inputs=observations.inputs.astype(float))
+    observations = observations.without(observations.strays)._replace(inputs=observations.inputs.astype(float))
     if start == "blocks":
         return _from_blocks(key, family, data, observations, capacity, init_states)
     labels = kmeans(key, jnp.asarray(data.values, float), observations.observed, init_states or capacity)

@@ -42,7 +42,7 @@ class Details(NamedTuple):
 
 def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Statistics:
     """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     data = checked(model.family, data)
     return _local_step(model, posterior, data, working_dtype(data), method)
 
@@ -84,9 +84,10 @@ def laps(
     model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: str = "auto"
 ) -> tuple[Posterior, Array]:
     """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     data = checked(model.family, data)
-    return _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
+    after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
+    return after._noted(column_names=model.family.column_names or data.column_names), trace
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
@@ -133,7 +134,7 @@ def summarize(
     size = len(chain.active)
 
     def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
-        emissions = visited[0] + observations.gather(family, rows, marginals)
+        emissions = visited[0] + observations.gather(family, rows, marginals, chain.weights)
 
         def label(turn: Array, table: Array) -> Array:
             # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
@@ -151,7 +152,8 @@ def summarize(
     )
     out = smooth(potentials, lanes, load, visit, nothing, method=method)
     (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
-    # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them.
+    # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
+    # outliers, this also holds the entropy of whether they are, and the outliers' densities.
     expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(
         emissions, chain.weights.astype(observations.inputs.dtype)
     )

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from hdpvi import _devices, memoized
 from hdpvi._compile import driver_jit
 from hdpvi.emissions import Family
+from hdpvi.emissions._observations import Outliers
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._halves import TILE
 
@@ -26,6 +28,7 @@ class Sample(NamedTuple):
     before: np.ndarray  # at a run's first row: the row of the counts that it came from, or -1 if the run was cut
     after: np.ndarray  # at a run's last row: the state that it leaves for, or -1
     surprise: np.ndarray  # how badly each row was predicted
+    outliers: Outliers | None
 
 
 def survey(
@@ -44,13 +47,9 @@ def survey(
         ):
             surprise = np.zeros(len(labels), np.float32)
             surprise[rows[rows >= 0]] = -log_scales[rows >= 0]
-            parts.append(
-                [
-                    x[labels >= 0]
-                    for x in (observations.inputs, observations.observed, observations.position, labels, surprise)
-                ]
-            )
-    inputs, observed, position, labels, surprise = map(np.concatenate, zip(*parts, strict=True))
+            parts.append(jax.tree.map(lambda x, held=labels >= 0: x[held], (observations, labels, surprise)))
+    observations, labels, surprise = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    position = observations.position
     if not len(labels):
         return {}
     source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
@@ -73,8 +72,16 @@ def survey(
         starts = ~present | (rows != np.roll(rows, 1) + 1) | (position[rows] == 0)
         before = np.where(present & (source[rows] != label + 1), source[rows], -1)
         after = np.where(present & (target[rows] != label), target[rows], -1)
+        own = jax.tree.map(lambda x, rows=rows: x[rows], observations)
         samples[label] = Sample(
-            inputs[rows].astype(float), observed[rows] & present, present, starts, before, after, surprise[rows]
+            own.inputs.astype(float),
+            own.observed & present,
+            present,
+            starts,
+            before,
+            after,
+            surprise[rows],
+            own.outliers,
         )
     return samples
 
@@ -87,6 +94,8 @@ def deletion_losses(family: Family, weights: Array, num_states: int, samples: di
     losses = np.full(num_states, -np.inf)
     for label, sample in samples.items():
         values = np.array(_log_likelihoods(family, weights, sample.inputs))[sample.observed, :num_states]
+        if sample.outliers is not None:
+            values = np.logaddexp(values, sample.outliers.log_density[sample.observed, None])
         own = values[:, label].copy()
         values[:, label] = -np.inf
         losses[label] = (own - values.max(1)).sum() / sample.present.sum()

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi import nrm
+from hdpvi import _memory, nrm
 from hdpvi._checks import count, instance, is_traced
 from hdpvi._random import uniform
 from hdpvi._slice import slice_sample
 from hdpvi._special import gammaln, log_rising
+from hdpvi.data import Sequences
+from hdpvi.emissions import _footprint
+from hdpvi.emissions._suitability import warn_if_unsuited
 from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.mcmc._kernel import Kernel
 from hdpvi.nrm import _rows
@@ -49,6 +52,9 @@ class CollapsedGibbs(Kernel):
 
     def _start(self, data: _rows.Data, init_params: Any) -> Any:
         size = _rows.num_rows(data)
+        if isinstance(data, Sequences):
+            _memory.check(_footprint.of_features(self._model.family, data.values.shape[1], self.max_clusters, 0))
+            warn_if_unsuited(self._model.family, data)
         labels = self.start if init_params is None else init_params
         if isinstance(labels, nrm.Result):
             labels = nrm.assignments(labels.model, labels.posterior, data)

@@ -46,7 +46,11 @@ class HiddenMarkov(distributions.Distribution):
 
     @property
     def support(self) -> Any:
-        return distributions.constraints.independent(self.observations.support, 1)
+        """That of the observations or, if its bounds are arrays and so may differ by state, all real numbers."""
+        support = self.observations.support
+        if any(jnp.size(bound) > 1 for bound in jax.tree.leaves(support)):
+            return distributions.constraints.independent(distributions.constraints.real, self.event_dim)
+        return distributions.constraints.independent(support, 1)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         return self._on_chain(markov.log_normalizer, value)
@@ -70,15 +74,37 @@ class HiddenMarkov(distributions.Distribution):
         index = jnp.maximum(states, 0).reshape(shape + (1,) * (1 + event_dim))
         return jnp.take_along_axis(values, index, len(shape)).squeeze(len(shape))
 
-    def _on_chain(self, algorithm: Any, value: Any) -> Array:
+    def _checked(self, value: Any) -> Array:
+        value = jnp.asarray(value)
+        split = value.ndim - self.event_dim
+        batch = zip(value.shape[:split][::-1], self.batch_shape[::-1], strict=False)
+        fits = split >= 0 and value.shape[split + 1 :] == self.event_shape[1:]
+        fits = fits and self.event_shape[0] in (1, value.shape[split])  # One step's distribution serves for any number.
+        if not fits or any(1 not in (a, b) and a != b for a, b in batch):
+            raise ValueError(
+                f"value must have shape {self.batch_shape + self.event_shape}, with any more axes in front, "
+                f"got {value.shape}"
+            )
+        return value
+
+    def _log_likelihoods(self, value: Array) -> Array:
+        """(..., T, K): zero at a step with no observation, and -inf for a state whose support lacks the value."""
         event = tuple(range(-self.observations.event_dim, 0))
-        value = jnp.expand_dims(jnp.asarray(value), -1 - len(event))
+        value = jnp.expand_dims(value, -1 - len(event))
         missing = jnp.isnan(value).any(event) | ~self.steps_mask[..., None]
         support = self.observations.support
-        value = jnp.where(jnp.expand_dims(missing, event), support.feasible_like(value), value)
+        inside = support.check(value)
+        inside = inside.all(tuple(range(support.event_dim - len(event), 0)))
+        usable = jnp.broadcast_to(inside & ~missing, jnp.broadcast_shapes(missing.shape, self.observations.batch_shape))
+        # A value that each state allows stands in for the rest, so that no NaN reaches a gradient.
+        each = jnp.broadcast_to(value, usable.shape + self.observations.event_shape)
+        value = jnp.where(jnp.expand_dims(usable, event), value, jax.lax.stop_gradient(support.feasible_like(each)))
         if _is_categorical(self.observations):
             value = value.astype(int)  # A NaN makes the symbols floats, which cannot be looked up.
-        values = jnp.where(missing, 0, self.observations.log_prob(value))
+        return jnp.where(usable, self.observations.log_prob(value), jnp.where(missing, 0, -jnp.inf))
+
+    def _on_chain(self, algorithm: Any, value: Any) -> Array:
+        values = self._log_likelihoods(self._checked(value))
         mask = jnp.broadcast_to(self.steps_mask, values.shape[:-1]).reshape(-1, values.shape[-2])
         result = algorithm(self.log_initial, self.log_transitions, values.reshape(-1, *values.shape[-2:]), mask)
         return result.reshape(values.shape[:-2] + result.shape[1:])

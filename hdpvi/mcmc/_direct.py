@@ -1,6 +1,6 @@
 """The collapsed direct-assignment sampler (Teh, Jordan, Beal and Blei, 2006; sticky as in Fox et al., 2011)."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class DirectAssignment(HMMKernel):
     A step that opens a new state takes a free slot; if there is none, that draw has `capacity_exceeded` set.
     The other arguments and the samples are those of `BlockedGibbs`; `parameters` are drawn given the previous path.
     """
+
+    integrates_emissions: ClassVar[bool] = True
 
     def __init__(
         self, model: HDPHMM, *, max_states: int = 64, hyperpriors: Hyperpriors | None = None, start: Any = "blocks"

@@ -103,6 +103,19 @@ def sample_components(
     return draw_logits(logits[:, :-1], choice), exceeded.any()
 
 
+def sample_outliers(
+    key: Array, family: Family, emissions: Any, observations: Observations, states: Array, num_states: int
+) -> Array | None:
+    """(N,) whether each row is an outlier, given its state; None if the family has no outliers."""
+    if observations.outliers is None:
+        return None
+    load = emissions.loader(family, observations._replace(outliers=None))
+    blocks = row_blocks(len(states), num_states)
+    own = join_blocks(lax.map(lambda rows: load(rows)[jnp.arange(len(rows)), states[rows]], blocks))[: len(states)]
+    noise = uniform(key, own.shape)
+    return observations.observed & (noise < jax.nn.sigmoid(observations.outliers.log_density - own))
+
+
 def log_prior_predictive(family: Family, observations: Observations) -> Array:
     """(N,) each row's log-likelihood under a state that has seen nothing, less `log_base`."""
     values = family.log_predictive(family.predictor(jnp.zeros(observations.num_features(family))), observations.inputs)

@@ -14,7 +14,7 @@ from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._observations import Observations, checked, observe
 from hdpvi.markov import _packed
-from hdpvi.mcmc._bits import Channels, sample_channels
+from hdpvi.mcmc._bits import Channels, Residuals, sample_channels
 from hdpvi.mcmc._kernel import Kernel
 
 
@@ -64,16 +64,16 @@ class FactorialGibbs(Kernel):
         rows_key, order_key, paths_key, channels_key = jax.random.split(key, 4)
         family, bits = self.family, data._unpad(state.features).astype(jnp.int32)
         observations, width = observe(family, data, jnp.result_type(float)), bits.shape[1]
-        lanes, statistics = observations.lanes(data._lanes), self._statistics(observations)
+        lanes = observations.lanes(data._lanes)
         log_rows = log_dirichlet(rows_key, self.concentration + self._counts(observations, bits))
-        (present, x, _), (weights, precisions) = jnp.split(statistics, 3, axis=1), state.channels
+        weights, precisions = state.channels
         settings = np.array([[0], [1]] if width == 1 else [[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
 
         def update(bits: Array, inputs: Any) -> tuple[Array, None]:
             key, group = inputs
             shifts = dot(settings.astype(weights.dtype), weights[1 + group])
-            residual = x - present * state.channels.means(family, bits.at[:, group].set(0))
-            values = dot(residual, (precisions * shifts).T) - dot(present, (precisions * shifts**2).T) / 2
+            present, residual, _ = self._residuals(observations, state.channels, bits.at[:, group].set(0))
+            values = -dot(present[:, None] * (residual[:, None] - shifts) ** 2, precisions) / 2
             joint: Any = sum(
                 log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True)
             )
@@ -84,12 +84,12 @@ class FactorialGibbs(Kernel):
 
         groups = jnp.resize(jax.random.permutation(order_key, width), ((width + 1) // 2, settings.shape[1]))
         bits = lax.scan(update, bits, (jax.random.split(paths_key, len(groups)), groups))[0]
-        return self._state(
-            data, observations, bits, log_rows, sample_channels(channels_key, family, state.channels, bits, statistics)
-        )
+        residuals = self._residuals(observations, state.channels, bits)
+        channels = sample_channels(channels_key, family, state.channels, bits, residuals)
+        return self._state(data, observations, bits, log_rows, channels)
 
-    def _statistics(self, observations: Observations) -> Array:
-        return self.family.features(observations.inputs) * observations.observed[:, None]
+    def _residuals(self, observations: Observations, channels: Channels, bits: Array) -> Residuals:
+        return Residuals.of_rows(observations, channels.means(self.family, bits))
 
     def _counts(self, observations: Observations, bits: Array) -> Array:
         return jax.vmap(lambda labels: observations.label_counts(labels, 2), 1)(bits)
@@ -97,7 +97,8 @@ class FactorialGibbs(Kernel):
     def _state(
         self, data: Sequences, observations: Observations, bits: Array, log_rows: Array, channels: Channels
     ) -> State:
-        fit = (self._statistics(observations) * channels.natural(self.family, bits)).sum() + observations.log_base.sum()
+        fit = self._residuals(observations, channels, bits).log_likelihood(channels.precisions)
+        fit += observations.log_base.sum()
         samples = {
             "log_joint": fit + (self._counts(observations, bits) * log_rows).sum(),
             "mean_active": bits.sum(1).mean(dtype=float),

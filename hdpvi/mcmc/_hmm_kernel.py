@@ -2,26 +2,31 @@
 
 import warnings
 from abc import abstractmethod
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi import hmm
+from hdpvi import _memory, hmm
 from hdpvi._checks import count, instance, is_traced
+from hdpvi._memory import Need
 from hdpvi.data import Sequences, as_sequences
-from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.emissions import BinaryLinearGaussian, _footprint
 from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
+from hdpvi.emissions._suitability import warn_if_unsuited
 from hdpvi.markov import _packed
 from hdpvi.markov._packed import Potentials
 from hdpvi.markov._semi_markov import filter_segments
-from hdpvi.markov._sweeps import Lanes
+from hdpvi.markov._sweeps import Lanes, block_rows
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
 from hdpvi.mcmc._start import check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
+
+COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
 
 
 class Parameters(NamedTuple):
@@ -42,6 +47,7 @@ class State(NamedTuple):
     parameters: Parameters
     components: Array | None  # (N,) with mixture emissions
     rng_key: Any = None
+    outliers: Array | None = None  # (N,) with a Robust family
 
 
 class Step(NamedTuple):
@@ -75,12 +81,27 @@ class PathKernel(Kernel):
 
     def _start(self, data: Sequences, init_params: Any) -> Any:
         paths = self.start if init_params is None else init_params
+        self._check_memory(data)
+        warn_if_unsuited(self._model.family, data)
         if isinstance(paths, str):
             return None
         if isinstance(paths, hmm.Result):
             paths = hmm.viterbi(paths.model, paths.posterior, data)
         check_paths(paths, data, self.max_states)
         return paths
+
+    def _check_memory(self, data: Sequences) -> None:
+        """That of one chain's sweep."""
+        family, size, (num_rows, num_columns) = self._model.family, self.max_states, data.values.shape
+        itemsize = working_dtype(data).itemsize
+        rows = num_rows * _footprint.row_size(family, num_columns, size, itemsize)
+        _memory.check(
+            _footprint.of_features(family, num_columns, size, itemsize * min(num_rows, block_rows(size))),
+            Need(rows, f"{size:,} states at each of {num_rows:,} rows", "lower max_states, or use fewer rows"),
+            Need(
+                COPIES_OF_TRANSITIONS * itemsize * size**2, f"the transitions among {size:,} states", "lower max_states"
+            ),
+        )
 
     def _checked_start(self, state: Any, data: Sequences) -> Any:
         if isinstance(self._model.family, BinaryLinearGaussian):
@@ -131,6 +152,7 @@ class PathKernel(Kernel):
 
 class HMMKernel(PathKernel):
     weak_limit: ClassVar[bool] = False
+    integrates_emissions: ClassVar[bool] = False  # of some states while it updates the path
     mixture: Mixture | None = None
 
     @abstractmethod
@@ -150,13 +172,14 @@ class HMMKernel(PathKernel):
             self.mixture.max_components if self.mixture else 1,
         )
         states = self._first_states(path_key, data, observations, start)
-        components = self.mixture and jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
+        components = None
+        if self.mixture:
+            components = jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
         log_weights = jnp.log(jnp.append(jnp.ones(size), not self.weak_limit) / (size + (not self.weak_limit)))
         emissions = Emissions.blank(size, width, observations.num_features(self._model.family))
         blank = Parameters(jnp.zeros((size + 1, size + 1)), emissions)
-        return self._state(
-            data, observations, Concentrations.of(self._model), states, log_weights, blank, components, jnp.array(False)
-        )
+        state = State({}, states, log_weights, blank, components, outliers=observations.strays)
+        return self._reported(state, data, observations, Concentrations.of(self._model), jnp.array(False))
 
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
         transitions_key, emissions_key, path_key, component_key = jax.random.split(key, 4)
@@ -165,44 +188,51 @@ class HMMKernel(PathKernel):
         values, log_weights, log_rows = self._sample_transitions(
             transitions_key, self._values(state.samples), state.log_weights, counts
         )
-        summary = _emissions.summarize(family, self.mixture, observations, states, state.components, self.max_states)
+        usual = observations.without(state.outliers)
+        summary = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
         parameters = Parameters(log_rows, _emissions.sample_emissions(emissions_key, family, self.mixture, *summary))
-        step = Step(observations, observations.lanes(data._lanes), states, values, log_weights, parameters)
+
+        # The outliers are summed out of the path's update and drawn after it, unless that update needs them fixed.
+        outliers_key = jax.random.fold_in(key, 4)
+        draw_outliers = partial(_emissions.sample_outliers, outliers_key, family, parameters.emissions, observations)
+        outliers = draw_outliers(states, self.max_states) if self.integrates_emissions else None
+        step = Step(
+            observations.without(outliers), observations.lanes(data._lanes), states, values, log_weights, parameters
+        )
         states, log_weights, exceeded = self._sample_path(path_key, step)
+        if not self.integrates_emissions:
+            outliers = draw_outliers(states, self.max_states)
+
         components = None
         if self.mixture:
             components, crowded = _emissions.sample_components(
-                component_key, family, parameters.emissions, observations, states
+                component_key, family, parameters.emissions, observations.without(outliers), states
             )
             exceeded |= crowded
-        return self._state(data, observations, values, states, log_weights, parameters, components, exceeded)
+        state = State({}, states, log_weights, parameters, components, outliers=outliers)
+        return self._reported(state, data, observations, values, exceeded)
 
-    def _state(
-        self,
-        data: Sequences,
-        observations: Observations,
-        values: Concentrations,
-        states: Array,
-        log_weights: Array,
-        parameters: Parameters,
-        components: Any,
-        exceeded: Array,
+    def _reported(
+        self, state: State, data: Sequences, observations: Observations, values: Concentrations, exceeded: Array
     ) -> State:
-        family, counts = self._model.family, observations.label_counts(states, self.max_states)
-        summary = _emissions.summarize(family, self.mixture, observations, states, components, self.max_states)
+        """The state, whose `paths` are still (N,), with its samples and padded paths."""
+        family, states, observations = self._model.family, state.paths, observations.without(state.outliers)
+        counts = observations.label_counts(states, self.max_states)
+        summary = _emissions.summarize(family, self.mixture, observations, states, state.components, self.max_states)
         log_joint = _emissions.log_marginal(family, self.mixture, *summary) + observations.log_base.sum()
         samples = self._samples(
-            values, counts, log_joint + _transitions.log_path_probability(values, log_weights, counts)
+            values, counts, log_joint + _transitions.log_path_probability(values, state.log_weights, counts)
         )
         if self.mixture or not self.weak_limit:
             samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
-        return State(samples, data._pad(observations.fill_conditioned(states), -1), log_weights, parameters, components)
+        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
 
 
 @jax.jit
 def _too_coarse(kernel: PathKernel, data: Sequences, paths: Array) -> Array:
     family = kernel._model.family
+    observations = kernel._observe(data)
     statistics, sizes = _emissions.summarize(
-        family, None, kernel._observe(data), data._unpad(paths), None, kernel.max_states
+        family, None, observations.without(observations.strays), data._unpad(paths), None, kernel.max_states
     )
     return too_coarse(jnp.float32, jax.vmap(family.mean_weights)(statistics[:, 0]), statistics[:, 0], sizes[:, 0])

@@ -37,6 +37,7 @@ class State(NamedTuple):
     parameters: Parameters
     durations: Array | None  # (C, parameters) in a semi-Markov model
     rng_key: Any = None
+    outliers: Array | None = None  # (N,) with a Robust family
 
 
 class LocalTransitionGibbs(PathKernel):
@@ -115,7 +116,9 @@ class LocalTransitionGibbs(PathKernel):
         log_weights = jnp.log(jnp.append(jnp.ones(size), 0) / size)
         parameters = Parameters(jnp.tile(log_weights, (size + 1, 1)), emissions, log_durations)
         zeros = jnp.zeros(size + 1), jnp.zeros(size), jnp.zeros((size, size))
-        state = State({}, states, None, locations, log_weights, *zeros, parameters, durations)
+        state = State(
+            {}, states, None, locations, log_weights, *zeros, parameters, durations, outliers=observations.strays
+        )
         return self._reported(
             state, data, observations, Concentrations.of(self._model), self.similarity and self.similarity.decay
         )
@@ -135,7 +138,7 @@ class LocalTransitionGibbs(PathKernel):
         )
         jumps = jumps._replace(shapes=_jumps.prior_shapes(values, log_weights))
         emissions, locations, decay, log_similarity = self._sample_states(
-            state_key, state, observations, states, jumps, decay
+            state_key, state, observations.without(state.outliers), states, jumps, decay
         )
         log_rows, log_totals, failures = _jumps.sample_rates(rates_key, jumps, log_similarity)
         durations, log_durations = self._sample_durations(duration_key, state.durations, observations, states)
@@ -145,7 +148,10 @@ class LocalTransitionGibbs(PathKernel):
         states = _packed.by_row(self._sample_path(path_key, parameters, observations, lanes), lanes, len(states))
         log_times = jnp.where(jumps.allowed.any(1), jumps.log_times[:, 0], -jnp.inf)[1:]
         state = State({}, states, None, locations, log_weights, log_totals, log_times, failures, parameters, durations)
-        return self._reported(state, data, observations, values, decay)
+        outliers = _emissions.sample_outliers(
+            jax.random.fold_in(key, 6), self._model.family, emissions, observations, states, self.max_states
+        )
+        return self._reported(state._replace(outliers=outliers), data, observations, values, decay)
 
     def _sample_states(
         self, key: Array, state: State, observations: Observations, states: Array, jumps: Jumps, decay: Any
@@ -153,7 +159,6 @@ class LocalTransitionGibbs(PathKernel):
         """What describes the states: their emissions and locations, then the decay. Also the new log similarity."""
         emissions_key, channels_key, location_key, decay_key = jax.random.split(key, 4)
         family, similarity, emissions = self._model.family, self.similarity, state.parameters.emissions
-        statistics, sizes = _emissions.summarize(family, None, observations, states, None, self.max_states)
 
         def coupling(bits: Array, own: Array, candidate: Array) -> Array:
             assert similarity is not None
@@ -170,12 +175,14 @@ class LocalTransitionGibbs(PathKernel):
 
         tied = isinstance(similarity, HammingSimilarity)
         if isinstance(family, BinaryLinearGaussian):
-            bits = _bits.sample_bits(emissions_key, family, emissions, statistics[:, 0], coupling if tied else None)
-            emissions = BinaryEmissions(
-                bits, _bits.sample_channels(channels_key, family, emissions.channels, bits, statistics[:, 0])
-            )
+            residuals = emissions.residuals(family, observations, states)
+            bits = _bits.sample_bits(emissions_key, family, emissions, residuals, coupling if tied else None)
+            residuals = emissions._replace(bits=bits).residuals(family, observations, states)
+            channels = _bits.sample_channels(channels_key, family, emissions.channels, bits, residuals)
+            emissions = BinaryEmissions(bits, channels)
         else:
-            emissions = _emissions.sample_emissions(emissions_key, family, None, statistics, sizes)
+            summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
+            emissions = _emissions.sample_emissions(emissions_key, family, None, *summary)
         if similarity is None:
             return emissions, None, None, self._log_similarity(None, None)
 
@@ -209,12 +216,13 @@ class LocalTransitionGibbs(PathKernel):
     ) -> State:
         """The state, whose `paths` are still (N,), with its samples and padded fields."""
         family, states, emissions = self._model.family, state.paths, state.parameters.emissions
-        statistics, sizes = _emissions.summarize(family, None, observations, states, None, self.max_states)
+        observations = observations.without(state.outliers)
         if isinstance(family, BinaryLinearGaussian):
-            fit = (statistics[:, 0] * emissions.channels.natural(family, emissions.bits)).sum()
+            fit = emissions.residuals(family, observations, states).log_likelihood(emissions.channels.precisions)
             state = state._replace(features=data._pad(emissions.bits.astype(jnp.int8)[states], -1))
         else:
-            fit = _emissions.log_marginal(family, None, statistics, sizes)
+            summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
+            fit = _emissions.log_marginal(family, None, *summary)
         log_joint = fit + observations.log_base.sum() + self._log_path(state.parameters, observations, states)
         samples = self._samples(values, observations.label_counts(states, self.max_states), log_joint)
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})

@@ -58,6 +58,7 @@ def first_states(
     """
     room = min(size, 32)
     statistics, num_states = guess(key, family, data, observations, room, None, start)
+    usual = observations.without(observations.strays)
     lanes = observations.lanes(data._lanes)
     log_rows = jnp.where(jnp.eye(room + 1, room, -1, dtype=bool), 0, -6.0 if start == "blocks" else 0.0)
 
@@ -69,7 +70,7 @@ def first_states(
         states = _packed.by_row(_packed.best_states(potentials, lanes, load), lanes, len(data.values))
         sizes = observations.label_counts(states, room).sum(0)
         emissions, sizes = agglomerate(
-            family.log_evidence, observations.label_statistics(family, states, room), sizes, 1, room
+            family.log_evidence, usual.label_statistics(family, states, room), sizes, 1, room
         )
         return emissions, sizes > 0, states
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hdpvi import _devices
+from hdpvi import _devices, _memory
 from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._compile import driver_jit
+from hdpvi._memory import Need
 from hdpvi._monitor import Monitor, digest
 from hdpvi._precision import fresh, is_eager
 from hdpvi.data._graph import Graph, as_graph
@@ -23,6 +24,8 @@ from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._search import Search
 from hdpvi.mmsb._starts import STARTS, guess
 from hdpvi.mmsb._stochastic import Stochastic
+
+COPIES_OF_MEMBERSHIPS = 12  # in float64, among a state, a proposal and a step's temporaries
 
 
 def fit(
@@ -70,6 +73,7 @@ def fit(
     if schedule is not None and instance("schedule", schedule, Stochastic) and (num_batches != 1 or mesh):
         raise ValueError("a Stochastic schedule takes no num_batches or mesh")
     num_batches, max_laps = min(count("num_batches", num_batches), graph.num_nodes), count("max_laps", max_laps)
+    _memory.check(*_needs(graph, size, num_batches))
     threshold = real("tolerance", tolerance, least=0) * graph.num_nodes
     dtype, mesh, monitor = (
         jax.dtypes.canonicalize_dtype(float),
@@ -119,6 +123,18 @@ def fit(
         )
 
     return monitor.run(run)
+
+
+def _needs(graph: Graph, size: int, num_batches: int) -> list[Need]:
+    memberships = graph.num_nodes * size * (8 * COPIES_OF_MEMBERSHIPS + 4 * num_batches)
+    return [
+        Need(
+            memberships,
+            f"the memberships of {graph.num_nodes:,} nodes in {size:,} communities",
+            "lower max_communities" + " or num_batches" * (num_batches > 1),
+        ),
+        Need(8 * COPIES_OF_MEMBERSHIPS * 2 * size**2, f"the blocks of {size:,} communities", "lower max_communities"),
+    ]
 
 
 def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:

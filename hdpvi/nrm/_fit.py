@@ -13,8 +13,11 @@ from jax import Array
 from hdpvi._checks import count, instance, random_key, real
 from hdpvi._monitor import Interrupted, Monitor, digest
 from hdpvi._precision import fresh, is_eager, to_host
+from hdpvi.data import Sequences
+from hdpvi.emissions._pairing import resumed
+from hdpvi.emissions._suitability import warn_if_unsuited
 from hdpvi.nrm import _rows
-from hdpvi.nrm._model import NRMMixture, Posterior
+from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._predict import log_predictive
 from hdpvi.nrm._result import Result
 from hdpvi.nrm._stream import Stream, by_size
@@ -59,16 +62,22 @@ def fit(
     posterior = start.posterior if isinstance(start, Result) else start and instance("start", start, Posterior)
     data = _shuffled(key, data) if shuffle else data
     dtype, monitor = jax.dtypes.canonicalize_dtype(float), Monitor(progress, callback, checkpoint, "row")
+    model = resumed(model, monitor.held_family()) if posterior is None else check_pair(model, posterior)
+    names = [model.family.column_names]  # The last are in force: a stream's first table may bring its own.
     posterior = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, to_host(posterior))
 
     def result(posterior: Posterior, trace: list[list[int]]) -> Result:
-        return Result(model, by_size(posterior), np.array(trace, np.int64).reshape(-1, 2))
+        return Result(
+            model, by_size(posterior).replace(column_names=names[-1]), np.array(trace, np.int64).reshape(-1, 2)
+        )
 
     def run() -> Result:
-        reader = _in_mode(_rows.blocks(model.family, data), monitor.caller_x64)
+        reader = _in_mode(_rows.blocks(model.family, data, on_names=names.append), monitor.caller_x64)
         head = list(reader if num_epochs > 1 else islice(reader, 1))
         if not head and posterior is None:
             raise ValueError("the stream has no rows")
+        if head and isinstance(first := head[0][0], Sequences) and posterior is None:
+            warn_if_unsuited(model.family, first._noted(column_names=names[-1]))
         saved = monitor.restore(lambda: digest(model, posterior, num_epochs, threshold, dtype.name, head))
         saved = saved or {
             "posterior": posterior,
@@ -77,7 +86,9 @@ def fit(
             "place": (0, 0),
             "seen": "",
         }
-        stream, trace = Stream(fresh(model), saved["posterior"], dtype, saved["stored"]), saved["trace"]
+        num_stored_rows = sum(size for _, size in head) if num_epochs > 1 else 0
+        stream = Stream(fresh(model), saved["posterior"], dtype, saved["stored"], num_stored_rows)
+        trace = saved["trace"]
 
         seen = ""  # a running digest of the blocks, to check that what a resumed fit skips is what it saw
 
@@ -123,6 +134,8 @@ def _shuffled(key: Array, data: Any) -> Any:
     if not hasattr(data, "shape"):
         raise TypeError("only an array or a sparse matrix can be shuffled, not a stream")
     order = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(data.shape[0])
+    if hasattr(data, "iloc"):  # A table keeps its columns' names.
+        return data.iloc[order]
     return (data.tocsr() if hasattr(data, "tocsr") else np.asarray(data))[order]
 
 

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._checks import instance, is_traced, real
-from hdpvi._struct import Struct
-from hdpvi.emissions import Family, Windowed
+from hdpvi._struct import Struct, note
+from hdpvi.data._names import Names
+from hdpvi.emissions import Family, Robust, Windowed
+from hdpvi.emissions._pairing import paired
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
@@ -34,6 +36,8 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
             raise ValueError("family must not be autoregressive: the rows of a mixture are exchangeable")
         if isinstance(self.family, Windowed):
             raise ValueError("family must not be Windowed: the rows of a mixture are exchangeable")
+        if isinstance(self.family, Robust):
+            raise ValueError("family must not be Robust: a mixture gives outliers clusters of their own")
         self._set(mass=real("mass", self.mass, above=0), tau=real("tau", self.tau, above=0))
         self._set(sigma=real("sigma", self.sigma, least=0, below=1))
         if self.threshold is not None:
@@ -79,6 +83,7 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         births: (C,) how many rows had been seen when it opened; -1 in a free slot.
         num_rows: rows seen, not counting empty or missing ones.
         num_refused: rows that would have opened a cluster, had there been a slot. Zero after `nrm.fit`.
+        column_names: those of the fitted table, by which other tables are matched to it.
     """
 
     statistics: Any
@@ -87,6 +92,8 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
     births: Any
     num_rows: Any
     num_refused: Any
+    column_names: Names | None = note(default=None, kw_only=True)
+    _fitted_family: Family | None = note(default=None, kw_only=True, saved=False)
 
     @property
     def active(self) -> Any:
@@ -110,6 +117,7 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         return jnp.where(jnp.arange(len(existing)) == free, model._log_new_weight(log_u), existing), free
 
 
-def check_pair(model: NRMMixture, posterior: Posterior) -> None:
+def check_pair(model: NRMMixture, posterior: Posterior) -> NRMMixture:
+    """The model to read `posterior` with."""
     instance("model", model, NRMMixture)
-    instance("posterior", posterior, Posterior)
+    return paired(model, instance("posterior", posterior, Posterior))

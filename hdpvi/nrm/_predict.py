@@ -50,7 +50,7 @@ def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
 
 def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
     """The fitted parameters in readable form."""
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     return jax.tree.map(lambda x: x[np.asarray(posterior.active)], precisely(_parameters, model, posterior))
 
 
@@ -68,7 +68,7 @@ def top_words(
 
 
 def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> Any:
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     run = partial(_score, output=output, dtype=jnp.result_type(float))
     width = _rows.width_of(model.family, len(posterior.statistics))
     if not is_eager(model, posterior, x):

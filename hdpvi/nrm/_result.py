@@ -24,6 +24,10 @@ class Result(Struct, saved_as="nrm.Result"):
     posterior: Posterior
     cluster_trace: Any
 
+    def __post_init__(self) -> None:
+        if isinstance(self.posterior, Posterior):
+            self._set(posterior=self.posterior._noted(_fitted_family=self.model.family))
+
     @property
     def num_clusters(self) -> int:
         return int(self.posterior.num_clusters)

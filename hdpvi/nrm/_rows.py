@@ -1,5 +1,6 @@
 """Rows as the urn sees them: each can be scored under every cluster, and added to them with weights."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,27 +12,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hdpvi import _memory
 from hdpvi._checks import is_traced
+from hdpvi._memory import Need
 from hdpvi._special import log_rising
 from hdpvi.data import Documents, Sequences
 from hdpvi.data._batches import pad
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
+from hdpvi.data._names import Names, names_of, places
 from hdpvi.data._sequences import BadValue, end_to_end
 from hdpvi.emissions import Family, Multinomial
 from hdpvi.emissions._observations import Observations, checked, observe
 
 Data = Documents | Sequences
 
+DENSE_COPIES = 3  # of a chunk, while it is checked and cut into blocks
+
 
 def read(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
     """One chunk, checked. A vector is one row, unless rows are known to have one column, or `width` is unknown too."""
     if isinstance(family, Multinomial) and (isinstance(x, Documents) or not is_traced(x)):
+        if order := places(family.column_names, names_of(x)):
+            x = np.asarray(x)[:, order]
         data = x if isinstance(x, Documents) else Documents.from_counts(x, first_row)
         if data.vocab_size != family.vocab_size:
             raise ValueError(f"the counts have {data.vocab_size} columns, but vocab_size is {family.vocab_size}")
         return data
     if isinstance(x, Documents):
         raise TypeError(f"Documents need Multinomial emissions, not {type(family).__name__}")
+    if hasattr(x, "tocsr"):
+        way_out = "for counts use Multinomial, which keeps them sparse; or pass an iterator of smaller chunks"
+        _memory.check(Need(DENSE_COPIES * 8 * math.prod(x.shape), "a sparse matrix made dense", way_out))
     x = x.toarray() if hasattr(x, "tocsr") else np.asarray(x) if isinstance(x, list | tuple) else x
     if not isinstance(x, Sequences) and np.ndim(x) == 1 and (family.num_columns or width or 1) > 1:
         x = (jnp if is_traced(x) else np).asarray(x)[None]
@@ -41,10 +52,13 @@ def read(family: Family, x: Any, first_row: int = 0, width: int | None = None) -
         raise BadValue(error.sequence, first_row + error.row, *error.args[2:]) from None
 
 
-def blocks(family: Family, x: Any, width: int | None = None) -> Iterator[tuple[Data, int]]:
+def blocks(
+    family: Family, x: Any, width: int | None = None, on_names: Callable[[Names], None] = lambda names: None
+) -> Iterator[tuple[Data, int]]:
     """An array, a matrix or a stream of them, as blocks of one shape; and how many rows of each are real.
 
-    Small chunks are pooled, so the blocks are the same however the stream is cut.
+    Small chunks are pooled, so the blocks are the same however the stream is cut. If the family names no columns,
+    the first table does, and `on_names` is told.
     """
     whole = (
         hasattr(x, "shape")
@@ -58,6 +72,9 @@ def blocks(family: Family, x: Any, width: int | None = None) -> Iterator[tuple[D
     for chunk in [x] if whole else x:
         if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
             continue
+        if family.column_names is None and (names := names_of(chunk)):
+            family = family._noted(column_names=names)
+            on_names(names)
         # In a stream, a vector is one row unless the prior says that rows have one column.
         data = read(family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk))
         if pending and num_columns(data) != num_columns(pending[0]):
@@ -194,8 +211,7 @@ def as_rows(family: Family, data: Data, dtype: Any, differentiable: bool = False
 
 
 def num_features(family: Family, num_columns: int) -> int:
-    rows = jax.ShapeDtypeStruct((1, num_columns), jnp.float32), jax.ShapeDtypeStruct((1, 0, num_columns), jnp.float32)
-    return jax.eval_shape(lambda family, *rows: family.features(family.encode(*rows)), family, *rows).shape[1]
+    return family._widths(num_columns).features
 
 
 def num_columns(data: Data) -> int:

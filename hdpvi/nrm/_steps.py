@@ -12,6 +12,7 @@ from jax import Array, lax
 from hdpvi._checks import count, instance, is_traced
 from hdpvi._precision import precisely
 from hdpvi.data import Documents
+from hdpvi.data._names import names_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._rows import Data, Rows
@@ -40,7 +41,7 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
     `rows` is an array, a sparse matrix or `Documents`. Empty documents and missing rows change nothing. A row that
     needs a slot when none is left joins the existing clusters, and is counted in `num_refused`, with a warning.
     """
-    check_pair(model, posterior)
+    model = check_pair(model, posterior)
     data = _rows.read(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
     check_columns(model, posterior, data)
     if is_traced(model, posterior, data) or not isinstance(data, Documents):
@@ -54,7 +55,7 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
             f"{after.num_refused} rows found no slot for a new cluster: raise max_clusters, or use nrm.fit",
             stacklevel=2,
         )
-    return after
+    return after._noted(column_names=model.family.column_names or names_of(rows))
 
 
 def check_columns(model: NRMMixture, posterior: Posterior, data: Data) -> None:
@@ -154,7 +155,8 @@ def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:
     if labels.shape != (size,):
         raise ValueError(f"labels must have shape ({size},), got {labels.shape}")
     values, codes = np.unique(labels, return_inverse=True)
-    return precisely(partial(_from_assignments, slots=1 << len(values).bit_length()), model, data, codes)
+    posterior = precisely(partial(_from_assignments, slots=1 << len(values).bit_length()), model, data, codes)
+    return posterior._noted(column_names=model.family.column_names or names_of(rows))
 
 
 @partial(jax.jit, static_argnames="slots")

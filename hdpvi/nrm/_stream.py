@@ -6,27 +6,40 @@ from typing import Any
 import jax
 import numpy as np
 
+from hdpvi import _memory
+from hdpvi._memory import Need
 from hdpvi._precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._documents import BLOCK_ROWS
+from hdpvi.emissions import Multinomial, _footprint
 from hdpvi.nrm import _merges, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._rows import Data
 
+COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
+
 
 class Stream:
     def __init__(
-        self, model: NRMMixture, posterior: Posterior | None, dtype: Any, stored: list[np.ndarray] | None
+        self,
+        model: NRMMixture,
+        posterior: Posterior | None,
+        dtype: Any,
+        stored: list[np.ndarray] | None,
+        num_stored_rows: int,
     ) -> None:
         self.model, self.dtype = jax.device_put(model), dtype
         self.posterior: Any = posterior
         self.stored = stored  # each block's soft assignments, for EP
+        self.num_stored_rows = num_stored_rows  # once it has seen them all
 
     def visit(self, block: Data, size: int, index: int) -> None:
         """ADF on a block that is new, and EP on one that is `stored`."""
         if self.posterior is None:
             slots = 128 if isinstance(block, Documents) else 32
-            self.posterior = _steps.empty(_rows.num_features(self.model.family, _rows.num_columns(block)), slots)
+            num_features = _rows.num_features(self.model.family, _rows.num_columns(block))
+            self._check_room(num_features, slots)
+            self.posterior = _steps.empty(num_features, slots)
         _steps.check_columns(self.model, self.posterior, block)
         revisit, first, block = index < len(self.stored or ()), 0, jax.device_put(block)
         if self.stored is not None and not revisit:
@@ -62,8 +75,19 @@ class Stream:
     def num_clusters(self) -> int:
         return int((np.asarray(self.posterior.births) >= 0).sum())
 
+    def _check_room(self, num_features: int, slots: int) -> None:
+        sparse = isinstance(self.model.family, Multinomial)
+        copies = COPIES_OF_WORD_COUNTS if sparse else _footprint.COPIES_PER_STATE
+        way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else _footprint.FEWER_FEATURES
+        clusters = Need(
+            8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
+        )
+        stored = np.dtype(self.dtype).itemsize * slots * self.num_stored_rows
+        _memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
+
     def _grow(self) -> None:
         slots = len(self.posterior.sizes)
+        self._check_room(len(self.posterior.statistics), 2 * slots)
         more = _steps.empty(len(self.posterior.statistics), slots)
         self.posterior = jax.tree.map(
             lambda a, b: np.concatenate([a, b], -1) if b.ndim else a, to_host(self.posterior), more

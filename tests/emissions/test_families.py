@@ -67,6 +67,24 @@ CASES = {
         ).logpdf(x[t]),
         lambda p, x, t: stats.multivariate_normal(p["mean"], SCALE).logpdf(x[t]),
     ),
+    "constant column": (
+        emissions.Gaussian([1, 7, 2], 0.3, 5.5, [[2, 0, 0.3], [0, 4, 0], [0.3, 0, 1]], constant=[1]),
+        np.insert(REAL, 1, 7, axis=1),
+        lambda x, t: gaussian_predictive(x[:, ::2], t, [1, 2], SCALE) + stats.norm(7, 2).logpdf(7),
+        lambda p, x, t: stats.multivariate_normal(p["mean"], p["covariance"]).logpdf(x[t]),
+    ),
+    "product": (
+        emissions.Product([emissions.AutoRegressive(**LAGGED), emissions.Poisson(1.5, 0.5)], [(2, 0), (1,)]),
+        np.c_[REAL[:, 1], np.arange(14) % 5, REAL[:, 0]],
+        lambda x, t: (
+            regression_predictive(x[:, [2, 0]], t, 2, **LAGGED, intercept=False)
+            + stats.nbinom(1.5 + x[2:t, 1].sum(), 1 - 1 / (t - 0.5)).logpmf(x[t, 1])
+        ),
+        lambda p, x, t: (
+            lagged_density({name.removesuffix("_0"): value for name, value in p.items()}, x[:, [2, 0]], t)
+            + stats.poisson(p["mean_1"][0]).logpmf(x[t, 1])
+        ),
+    ),
     "autoregressive": (
         emissions.AutoRegressive(**LAGGED),
         REAL,
@@ -190,6 +208,7 @@ def test_jitter_is_only_along_directions_that_never_vary():
     assert not emissions.Gaussian.from_data(REAL).jitter.any()
     x = np.c_[REAL, REAL.sum(1), np.full(len(REAL), 7.0)]
     assert np.linalg.matrix_rank(emissions.Gaussian.from_data(x).jitter) == 2
+    assert np.linalg.matrix_rank(emissions.Gaussian.from_data(RNG.normal(size=(4, 9))).jitter, tol=1e-9) == 9 - 3
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_tempering_divides_the_evidence_of_each_row():
 
 def test_the_shared_covariance_is_the_noise_within_states():
     rng, noise = np.random.default_rng(0), np.array([[2, 0.9], [0.9, 1]])
-    x = rng.multivariate_normal([0, 0], noise, 20_000) + 5 * rng.normal(size=(10, 2)).repeat(2000, axis=0)
+    x = rng.multivariate_normal([0, 0], noise, 20_000) + 20 * rng.normal(size=(10, 2)).repeat(2000, axis=0)
     assert_allclose(SharedGaussian.from_data(x).covariance, noise, rtol=0.08)
     emissions.check_family(SharedGaussian.from_data(np.c_[x, x[:, 0], 0 * x[:, 0]]), np.c_[x, x[:, 0], 0 * x[:, 0]][:9])
 

@@ -104,7 +104,8 @@ def test_degenerate_columns_change_little(tolerance, extra):
 def test_a_constant_stretch_is_one_more_state(tolerance):
     x, z = map(np.array, levels())
     x[:2], z[:2] = 40.0, 3
-    assert metrics.hamming_distance(z, segment(x)[1]) < 0.01
+    with pytest.warns(UserWarning, match="400 values far outside"):
+        assert metrics.hamming_distance(z, segment(x)[1]) < 0.01
 
 
 def test_states_too_far_apart_for_float32():

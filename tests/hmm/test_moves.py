@@ -84,7 +84,8 @@ def test_wide_states_that_differ_only_across_columns_are_born():
 def test_an_outlier_does_not_blur_the_default_prior():
     x, z = map(np.array, levels(gap=3))
     x[2, 77], z[2, 77] = -9999, 3
-    assert found(datasets.LabelledSequences(list(x), list(z))) == (4, pytest.approx(0, abs=0.02))
+    with pytest.warns(UserWarning, match="1 value far outside"):
+        assert found(datasets.LabelledSequences(list(x), list(z))) == (4, pytest.approx(0, abs=0.02))
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ def test_an_unvisited_state_keeps_the_prior(x64):
     posterior = hmm.global_step(model, posterior.replace(num_states=np.int32(4)), statistics)
     fitted = hmm.parameters(model, posterior)
     assert_allclose(fitted.emissions["mean"][3], model.family.mean)
-    assert_allclose(fitted.emissions["covariance"][3], model.family.scale, atol=1e-12)
+    assert_allclose(fitted.emissions["covariance"][3], model.family.scale / (model.family.dof - 3), atol=1e-12)
     assert_allclose(posterior.theta[4], 0.5 * posterior.sticks.expected_weights(4) + 100 * np.eye(5)[3])
 
 

@@ -1,14 +1,17 @@
 """Checkpoints that a released version wrote still resume. Each is of a call in `FITS`, stopped part of the way."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from hdpvi import emissions, hmm, mmsb, nrm
+import hdpvi
+from hdpvi import emissions, hmm, metrics, mmsb, nrm
 
 KEY = jax.random.key(0)
 COUNTS = (np.arange(2500) * 7919 % 5 + np.arange(2500) // 50 % 3 * 12).reshape(-1, 1)
@@ -30,3 +33,34 @@ def test_a_released_checkpoint_resumes(tmp_path, name):
     begun = [len(first.cluster_trace if name == "nrm" else first.elbo_trace) for first, *_ in reports]
     assert begun[0] > begun[1] == 1
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-2, atol=1e-2), resumed.posterior, unbroken.posterior)
+
+
+ROWS = np.sin(np.arange(5000.0) ** 2).reshape(-1, 2) + np.arange(2500)[:, None] // 50 % 3 * 5
+DEFAULTS = {"hmm": (hmm.fit, hmm.HDPHMM, hmm.viterbi, 300), "nrm": (nrm.fit, nrm.NRMMixture, nrm.assignments, 2500)}
+
+
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_it_resumes_with_its_own_prior_where_the_default_has_changed(tmp_path, name):
+    """The files are of these calls too. Their rows are rounded, so that every machine's sine gives the same."""
+    fit, kind, label, size = DEFAULTS[name]
+    x = ROWS[:size].round(3)
+    path = shutil.copy(Path(__file__).parent / "saved" / f"format-1-{name}-default-prior.checkpoint", tmp_path)
+    held, model = hdpvi.load(path)["result"].model, kind(emissions.Gaussian.from_data(x))
+    assert held.family.dof != model.family.dof
+    with pytest.raises(ValueError, match="another key, model, data or options"):
+        fit(KEY, model, x + 1, checkpoint=path)
+    result = fit(KEY, model, x, checkpoint=path)
+    jax.tree.map(assert_array_equal, result.model, held)
+    assert_array_equal(label(model, result.posterior, x), label(held, result.posterior, x))
+    assert metrics.many_to_one_distance(np.arange(size) // 50 % 3, label(model, result.posterior, x)) < 0.01
+
+
+def test_resuming_removes_what_a_killed_writer_left_and_nothing_else(tmp_path):
+    path, other = (tmp_path / f"{'long' * 20}[{index}]" for index in range(2))
+    script = "import os, sys, hdpvi._atomic as a\nwith a.atomic_writer(sys.argv[1]): os._exit(1)"
+    subprocess.run([sys.executable, "-c", script, other])
+    others = set(tmp_path.iterdir())
+    subprocess.run([sys.executable, "-c", script, path])
+    assert len(list(tmp_path.iterdir())) == 2
+    FITS["nrm"](checkpoint=hdpvi.Checkpoint(path, seconds=0))
+    assert set(tmp_path.iterdir()) == others | {path}

@@ -292,3 +292,19 @@ def test_a_negative_divergence_is_refused():
 
 def test_the_decay_starts_within_its_prior():
     assert 50 < mcmc.GaussianSimilarity(decay_prior=distributions.Uniform(50.0, 100.0)).decay < 100
+
+
+@pytest.mark.parametrize("factorial", [False, pytest.param(True, marks=pytest.mark.ci)])
+def test_loud_sources_leave_the_noise_and_the_log_joint_right_in_float32(factorial):
+    rng, weights = np.random.default_rng(0), np.array([[0.0], [2000.0], [700.0]])
+    bits = rng.integers(2, size=(40, 2)).repeat(50, 0)
+    x = rng.normal(bits @ weights[1:], 0.1).astype(np.float32)
+    model = hmm.HDPHMM(emissions.BinaryLinearGaussian(weights, weight_scale=1.0 if factorial else None))
+    kernel = mcmc.FactorialGibbs(model) if factorial else mcmc.BlockedGibbs(model, max_states=4)
+    state = kernel.init(jax.random.key(0), 0, bits[None] if factorial else (bits @ [1, 2])[None], (x,), {})
+    for _ in range(30):
+        state = kernel.sample(state, (x,), {})
+    channels = state.channels if factorial else state.parameters.emissions.channels
+    assert channels.precisions[0] ** -0.5 == pytest.approx(0.1, rel=0.06)
+    # The path's 30 changes cost about 250 nats.
+    assert -400 < state.samples["log_joint"] - stats.norm(bits @ weights[1:], 0.1).logpdf(x).sum() < 0

@@ -1,0 +1,44 @@
+"""The names of a table's columns, by which later tables are matched to the one that was fitted."""
+
+import warnings
+from typing import Any, TypeAlias
+
+Names: TypeAlias = tuple[str, ...]
+
+
+def is_table(x: Any) -> bool:
+    """Whether it is like a DataFrame."""
+    return hasattr(x, "columns") and hasattr(x, "items")
+
+
+def names_of(x: Any) -> Names | None:
+    """Those of a DataFrame, of the first one in a list, or that `Sequences` keep."""
+    if isinstance(x, list | tuple):
+        return next((names_of(part) for part in x if is_table(part)), None)
+    return tuple(map(str, x.columns)) if is_table(x) else getattr(x, "column_names", None)
+
+
+def places(wanted: Names | None, found: Names | None) -> list[int] | None:
+    """Where each `wanted` column is among those `found`, or None if they are to be taken as they come.
+
+    Columns that were only renamed are taken by position, with a warning unless one side merely numbers them.
+    """
+    if wanted is None or found is None or wanted == found:
+        return None
+    if sorted(wanted) == sorted(found) and len(set(found)) == len(found):
+        return [found.index(name) for name in wanted]
+    mismatch = f"the data have the columns {_listed(found)}, where {_listed(wanted)} were expected"
+    if len(wanted) != len(found) or any(a != b and (a in found or b in wanted) for a, b in zip(wanted, found)):  # noqa: B905
+        raise ValueError(f"{mismatch}: select those, or pass an array to match them by position")
+    if tuple(map(str, range(len(found)))) not in (wanted, found):
+        warnings.warn(f"{mismatch}: they are matched by position", stacklevel=4)
+    return None
+
+
+def shown(column: int, names: Names | None) -> str:
+    """A column as a message names it."""
+    return str(column) if names is None else repr(names[column])
+
+
+def _listed(names: Names, most: int = 8) -> str:
+    return f"[{', '.join(map(repr, names[:most]))}{', ...' * (len(names) > most)}]"

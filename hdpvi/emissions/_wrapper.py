@@ -1,0 +1,58 @@
+"""The base of families that leave the mathematics of a state to another."""
+
+from abc import abstractmethod
+from typing import Any
+
+from jax import Array
+
+from hdpvi.emissions._family import Family
+
+
+class Wrapper(Family):
+    """Its statistics and weights are those of an inner family."""
+
+    @property
+    @abstractmethod
+    def _inner(self) -> Family: ...
+
+    def encode(self, x: Array, history: Array) -> Array:
+        return self._inner.encode(x, history)
+
+    def log_base(self, x: Array) -> Array:
+        return self._inner.log_base(x)
+
+    def features(self, inputs: Array) -> Array:
+        return self._inner.features(inputs)
+
+    def log_evidence(self, statistics: Array) -> Array:
+        return self._inner.log_evidence(statistics)
+
+    def sample_weights(self, key: Array, statistics: Array) -> Array:
+        return self._inner.sample_weights(key, statistics)
+
+    def mean_weights(self, statistics: Array) -> Array:
+        return self._inner.mean_weights(statistics)
+
+    def expected_weights(self, statistics: Array) -> Array:
+        return self._inner.expected_weights(statistics)
+
+    def predictor(self, statistics: Array) -> Any:
+        return self._inner.predictor(statistics)
+
+    def log_predictive(self, predictor: Any, inputs: Array) -> Array:
+        return self._inner.log_predictive(predictor, inputs)
+
+    def log_likelihoods(self, weights: Array, inputs: Array) -> Array:
+        return self._inner.log_likelihoods(weights, inputs)
+
+    def statistics(self, responsibilities: Array, inputs: Array) -> Array:
+        return self._inner.statistics(responsibilities, inputs)
+
+    def parameters(self, weights: Array) -> dict[str, Array]:
+        return self._inner.parameters(weights)
+
+    def _block_evidence(self, statistics: Array) -> Array:
+        return self._inner._block_evidence(statistics)
+
+    def _log_base_given(self, x: Array, history: Array) -> Array:
+        return self._inner._log_base_given(x, history)
