@@ -7,10 +7,10 @@ from hdpvi._version import __version__
 
 if TYPE_CHECKING:
     from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
-    from hdpvi._monitor import Checkpoint
     from hdpvi.auto import Segmentation, segment
     from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
+    from hdpvi.memoized._internal import Checkpoint
 
 __all__ = [
     "Batches",
@@ -40,7 +40,7 @@ __all__ = [
 
 _HOMES = {
     "Batches": "data",
-    "Checkpoint": "_monitor",
+    "Checkpoint": "memoized._internal",
     "Documents": "data",
     "Graph": "data",
     "Segmentation": "auto",

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from hdpvi import _compile
+from hdpvi._foundation.devices import compilation
 from tests.support import compilations
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are for the CPU")
@@ -11,13 +11,13 @@ pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the opti
 def test_a_call_compiles_its_own_program_and_no_other():
     """If this fails on a new JAX, an option has gone: fits still work, but compile slowly."""
     with compilations() as compiled:
-        cube = _compile.driver_jit("power")(lambda x, power: x**power)(np.float32(2), 3)
+        cube = compilation.driver_jit("power")(lambda x, power: x**power)(np.float32(2), 3)
     assert (float(cube), len(compiled)) == (8, 1)
 
 
 def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
-    monkeypatch.setitem(_compile._QUICK_ON_CPU, "xla_an_option_of_another_version", True)
-    double = _compile.driver_jit()(lambda x: 2 * x)
+    monkeypatch.setitem(compilation._QUICK_ON_CPU, "xla_an_option_of_another_version", True)
+    double = compilation.driver_jit()(lambda x: 2 * x)
     assert float(double(np.float32(2))) == 4
     with compilations() as compiled:
         assert float(double(np.float32(3))) == 6
@@ -26,4 +26,4 @@ def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
 
 def test_a_failure_of_the_function_itself_is_raised():
     with pytest.raises(TypeError, match="reshape"):
-        _compile.driver_jit()(lambda x: x.reshape(2))(np.zeros(3))
+        compilation.driver_jit()(lambda x: x.reshape(2))(np.zeros(3))

@@ -11,12 +11,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hdpvi
-from hdpvi import _linalg, emissions, hmm, mcmc, nrm
+from hdpvi import emissions, hmm, mcmc, nrm
+from hdpvi._foundation.numerics import linalg
 
 PAIRS = {
-    "cholesky": (_linalg.cholesky, jnp.linalg.cholesky),
-    "inverse": (_linalg.inverse, jnp.linalg.inv),
-    "whitener": (_linalg.whitener, lambda a: jnp.linalg.inv(jnp.linalg.cholesky(a))),
+    "cholesky": (linalg.cholesky, jnp.linalg.cholesky),
+    "inverse": (linalg.inverse, jnp.linalg.inv),
+    "whitener": (linalg.whitener, lambda a: jnp.linalg.inv(jnp.linalg.cholesky(a))),
 }
 
 

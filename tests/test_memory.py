@@ -9,7 +9,8 @@ import pytest
 from scipy import sparse
 
 import hdpvi
-from hdpvi import _memory, emissions, hmm, mcmc, mmsb, nrm
+from hdpvi import emissions, hmm, mcmc, mmsb, nrm
+from hdpvi._foundation.devices import memory
 from hdpvi.hmm import _footprint
 from tests.support import compilations
 
@@ -51,7 +52,7 @@ def test_a_large_vocabulary_is_not_charged_as_dense_rows():
 def test_a_bad_limit_is_named(monkeypatch, value):
     monkeypatch.setenv("HDPVI_MAX_GB", value)
     with pytest.raises(ValueError, match="HDPVI_MAX_GB must be a positive number"):
-        _memory.limit()
+        memory.limit()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux says how much of the cap is in use")

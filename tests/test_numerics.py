@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from hdpvi import _random, _special
+from hdpvi._foundation.numerics import draws as _random
+from hdpvi._foundation.numerics import special as _special
 
 POINTS = np.logspace(-12, 12, 97)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hdpvi.data import Sequences
-from hdpvi.emissions._windows import CHUNK_CELLS, View, ramps
+from hdpvi.emissions._internal import CHUNK_CELLS, View, ramps
 
 ROWS_PER_BLOCK = 64  # A longer block is represented by a sample of its rows, unless it is pooled from shorter ones.
 STRETCH = 128  # Blocks are sampled in runs of this many, which is several visits.

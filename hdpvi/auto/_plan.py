@@ -9,7 +9,7 @@ from jax import Array
 from hdpvi.auto import _blocks, _metric, _scale, _visits
 from hdpvi.data import Sequences
 from hdpvi.emissions import Windows
-from hdpvi.emissions._windows import NUM_TAPS
+from hdpvi.emissions._internal import NUM_TAPS
 
 DILATIONS = (1, 2, 4)
 SURVEY_CELLS, FIT_CELLS = 2**20, 2**22  # features of blocks that are held at once, to choose the scale and to cut

@@ -7,15 +7,14 @@ import numpy as np
 from jax import Array
 
 from hdpvi import hdp, hmm
-from hdpvi._compile import driver_jit
-from hdpvi._precision import to_host
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import to_host
 from hdpvi.auto import _visits
 from hdpvi.auto._plan import Plan
 from hdpvi.data import Sequences
-from hdpvi.data._batches import pad
-from hdpvi.data._runs import runs_of
+from hdpvi.data._internal import pad, runs_of
 from hdpvi.emissions import SharedGaussian, Windowed, Windows
-from hdpvi.hmm._engine import resized, trimmed
+from hdpvi.hmm._internal import resized, trimmed
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from hdpvi.auto._blocks import Blocks, contrasts, moving_means, neighbours
-from hdpvi.emissions._windows import View
+from hdpvi.emissions._internal import View
 
 STRETCHES = (3, 4, 6)  # blocks. Persistence is pooled over these, so that no rhythm keeps step with it.
 NOISE_STRETCHES = (1, 2)  # blocks. Differences between neighbours this short are taken as noise.

@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from hdpvi import _memory
-from hdpvi._checks import check_sizes, random_key, real
-from hdpvi._memory import Need
-from hdpvi._monitor import Monitor
-from hdpvi._precision import fresh, is_eager
+from hdpvi._foundation.checks import check_sizes, random_key, real
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.devices.precision import fresh, is_eager
 from hdpvi.auto import _rows
 from hdpvi.auto._plan import Plan, plan
 from hdpvi.auto._segmentation import Segmentation
 from hdpvi.data import Batches, Sequences, as_sequences
-from hdpvi.data._names import names_of, shown
+from hdpvi.data._internal import names_of, shown
+from hdpvi.memoized._internal import Monitor
 
 MOST_NAMED = 5  # columns in a sentence
 BYTES_PER_ROW, BYTES_PER_CELL, BYTES_PER_PADDED_ROW = 320, 24, 80  # from the peak of a long fit on a CPU
@@ -73,7 +73,7 @@ def segment_named(
     check_sizes("states", max_states, None)
     monitor = Monitor(progress, None, None)
     sequences = fresh(jax.tree.map(np.asarray, as_sequences(data)))
-    _memory.check(*_needs(sequences))
+    memory.check(*_needs(sequences))
 
     def report(num_states: int, elbo: float) -> None:
         monitor.show(f"{num_states} states, ELBO {elbo:,.1f}")

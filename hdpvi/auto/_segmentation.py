@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from hdpvi import hmm, plot
-from hdpvi._precision import fresh
-from hdpvi._struct import Struct, static
-from hdpvi._summary import counted, table
+from hdpvi._foundation.devices.precision import fresh
+from hdpvi._foundation.printing import counted, table
+from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.auto._rows import decode
-from hdpvi.data._runs import runs_of
-from hdpvi.emissions._observations import checked
+from hdpvi.data._internal import runs_of
+from hdpvi.emissions._internal import checked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

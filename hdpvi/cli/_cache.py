@@ -42,7 +42,7 @@ def compilation_cache(enabled: bool) -> Iterator[None]:
 
 def _private_folder() -> Path | None:
     """The cache's folder, if this user can write to it and no other can: JAX runs what it finds there."""
-    from hdpvi.datasets._download import cache_folder
+    from hdpvi.datasets._internal import cache_folder
 
     with suppress(OSError, RuntimeError):  # the latter if there is no home folder
         folder = cache_folder() / "compiled"

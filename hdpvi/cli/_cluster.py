@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hdpvi
-from hdpvi._summary import counted
+from hdpvi._foundation.printing import counted
 from hdpvi.cli import _cluster_input, _common
 from hdpvi.cli._common import given, note
 from hdpvi.cli._outputs import outputs
@@ -56,8 +56,9 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     import jax
 
-    from hdpvi import _archive, nrm
-    from hdpvi.io._clusters import format_clusters
+    from hdpvi import nrm
+    from hdpvi._foundation.files import archive
+    from hdpvi.io._internal import format_clusters
 
     if options.epochs < 1:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
@@ -82,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
         if "labels" in files:
             _common.write_labels(format_clusters(labels, data.unit, data.carried, data.files), files["labels"])
         if "model" in files:
-            _archive.write(files["model"], result)
+            archive.write(files["model"], result)
         if "plot" in files:
             _common.write_figure(_picture(result, is_bars=not options.files), files["plot"], options.plot)
     print("\n".join(report))

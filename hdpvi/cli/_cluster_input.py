@@ -56,8 +56,7 @@ def read(options: argparse.Namespace, family: Any) -> Input:
 
 
 def _are_corpora(options: argparse.Namespace) -> bool:
-    from hdpvi.io._bag_of_words import is_corpus
-    from hdpvi.io._source import sources_of
+    from hdpvi.io._internal import is_corpus, sources_of
 
     if options.format:
         return options.format != "table"
@@ -109,7 +108,7 @@ def _bag(options: argparse.Namespace, family: Any) -> Input:
 
 def _fitting(options: argparse.Namespace, found: list[str], size: int) -> list[str]:
     """The vocabulary, if it has the corpus's size."""
-    from hdpvi.io._bag_of_words import without_strays
+    from hdpvi.io._internal import without_strays
 
     if len(words := without_strays(found, size)) != size:
         raise ValueError(
@@ -123,7 +122,7 @@ def _fitting(options: argparse.Namespace, found: list[str], size: int) -> list[s
 
 def _read_table(options: argparse.Namespace, *, symbols: bool, counts: bool) -> "Table":
     """A file of sentences fails as a table for any number of reasons, none of which is the cause."""
-    from hdpvi.io._source import Format, sources_of
+    from hdpvi.io._internal import Format, sources_of
 
     layout = _common.table_options(options)
     try:
@@ -145,8 +144,8 @@ def _read_table(options: argparse.Namespace, *, symbols: bool, counts: bool) -> 
 def _table(options: argparse.Namespace, family: Any) -> Input:
     import numpy as np
 
-    from hdpvi.data._sequences import BadValue
-    from hdpvi.emissions._observations import check_support
+    from hdpvi.data._internal import BadValue
+    from hdpvi.emissions._internal import check_support
 
     kind = type(family) if family else getattr(hdpvi.emissions, FAMILIES[options.family or "gaussian"])
     is_counts = kind is hdpvi.emissions.Multinomial

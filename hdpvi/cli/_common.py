@@ -9,7 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from hdpvi._summary import counted
+from hdpvi._foundation.printing import counted
 
 if TYPE_CHECKING:
     from hdpvi.io import Table
@@ -129,7 +129,7 @@ def note_partly_missing(table: Any, family: Any) -> None:
 
 
 def write_labels(text: str, file: BinaryIO) -> None:
-    from hdpvi.io._csv import first_convertible
+    from hdpvi.io._internal import first_convertible
 
     if cell := first_convertible(text):
         note(f"A spreadsheet may turn ids such as {cell!r} into numbers or dates; import that column as text.")

@@ -46,7 +46,8 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     import jax
 
-    from hdpvi import _archive, mmsb
+    from hdpvi import mmsb
+    from hdpvi._foundation.files import archive
     from hdpvi.io import format_memberships
 
     with outputs(options, *options.files) as files:
@@ -75,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
         if "labels" in files:
             _common.write_labels(format_memberships(graph.node_ids, memberships), files["labels"])
         if "model" in files:
-            _archive.write(files["model"], result)
+            archive.write(files["model"], result)
         if "plot" in files:
             _common.write_figure(_picture(graph, result, held_out), files["plot"], options.plot)
     print("\n".join(report))

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from hdpvi._atomic import atomic_writers, check_writable, is_stream, real_path
+from hdpvi._foundation.files.atomic import atomic_writers, check_writable, is_stream, real_path
 from hdpvi.cli._common import check_picture, given, note
 
 OUTPUTS = ("labels", "segments", "model", "plot")

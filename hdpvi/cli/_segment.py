@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import hdpvi
-from hdpvi._summary import counted
+from hdpvi._foundation.printing import counted
 from hdpvi.cli import _common
 from hdpvi.cli._common import NAMES, given, note
 from hdpvi.cli._outputs import outputs
@@ -64,8 +64,8 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from hdpvi import _archive
-    from hdpvi.data._sequences import BadValue
+    from hdpvi._foundation.files import archive
+    from hdpvi.data._internal import BadValue
     from hdpvi.io import format_labels, format_segments
 
     stated = given(options, *STATED)
@@ -85,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
         if "segments" in files:
             _common.write_labels(format_segments(table, outcome.labels), files["segments"])
         if "model" in files:
-            _archive.write(files["model"], outcome.result)
+            archive.write(files["model"], outcome.result)
         if "plot" in files:
             _common.write_figure(outcome.draw(), files["plot"], options.plot)
     print(report)
@@ -94,9 +94,9 @@ def run(options: argparse.Namespace) -> None:
 def _fit_chosen(options: argparse.Namespace, table: "Table") -> Outcome:
     import jax
 
-    from hdpvi._checks import real
-    from hdpvi.auto._segment import segment_named
-    from hdpvi.plot._regimes import figure_height
+    from hdpvi._foundation.checks import real
+    from hdpvi.auto._internal import segment_named
+    from hdpvi.plot._internal import figure_height
 
     duration = None if options.time_scale is None else real("--time-scale", options.time_scale, least=1)
     key, progress = jax.random.key(options.seed), False if options.quiet else None
@@ -152,7 +152,7 @@ def _read(options: argparse.Namespace) -> "Table":
 
 
 def _family(options: argparse.Namespace, data: Any) -> Any:
-    from hdpvi.emissions._spread import is_smooth
+    from hdpvi.emissions._internal import is_smooth
 
     name = options.family or "auto"
     if name == "auto":

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.pytrees import Struct, static
 
 SMALL_COUNT = 4
 BLOCK_ROWS, BLOCK_ENTRIES = 1024, 2**17

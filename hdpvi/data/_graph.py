@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._checks import count
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.checks import count
+from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data._node_ids import NodeIds, as_pairs, names, rows_of
 
 

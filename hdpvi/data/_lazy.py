@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._checks import count
+from hdpvi._foundation.checks import count
 from hdpvi.data._sequences import Sequences, read_sequences
 
 

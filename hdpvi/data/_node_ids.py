@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._struct import Struct
+from hdpvi._foundation.pytrees import Struct
 
 
 class NodeIds(Struct, saved_as="data.NodeIds"):

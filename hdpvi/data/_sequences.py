@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import is_traced
-from hdpvi._struct import Struct, note, static
+from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.pytrees import Struct, note, static
 from hdpvi.data._names import Names, is_table, names_of, places
 from hdpvi.data._packing import pack, ranges
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdpvi._checks import count
+from hdpvi._foundation.checks import count
 from hdpvi.datasets._printing import summary
 
 

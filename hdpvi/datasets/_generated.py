@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdpvi._checks import count
+from hdpvi._foundation.checks import count
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._seeding import generator
 

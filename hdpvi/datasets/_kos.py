@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from hdpvi.datasets._download import download
 from hdpvi.io import read_bag_of_words, read_vocabulary
-from hdpvi.io._bag_of_words import without_strays
+from hdpvi.io._internal import without_strays
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdpvi._checks import real
+from hdpvi._foundation.checks import real
 from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 

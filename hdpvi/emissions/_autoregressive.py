@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import _memory
-from hdpvi._checks import count, matrix, real
-from hdpvi._linalg import normal_draw
-from hdpvi._numerics import dot
+from hdpvi._foundation.checks import count, matrix, real
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.numerics.linalg import normal_draw
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import concrete_sequences, measure
@@ -56,7 +56,7 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     def from_data(cls, data: Any, order: int = 1) -> Self:
         """A weak prior after Stephenson's D.3, around each column's autocorrelation, with an intercept."""
         order, data = count("order", order), concrete_sequences(data)
-        _memory.check(_footprint.of_matrices((order + 1) * data.values.shape[1], _footprint.USUAL_ROOM))
+        memory.check(_footprint.matrices_need((order + 1) * data.values.shape[1], _footprint.USUAL_ROOM))
         spread = measure(data)
         noise = np.maximum(spread.step_noise(), spread.tie_jitter)
         size, correlation = len(noise), np.maximum(1 - noise / spread.variance, 0)

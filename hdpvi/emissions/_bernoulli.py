@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import real
-from hdpvi._random import log_dirichlet
-from hdpvi._special import log_rising
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.numerics.draws import log_dirichlet
+from hdpvi._foundation.numerics.special import log_rising
 from hdpvi.emissions._family import Family, shared_width, split_missing
 from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import real
+from hdpvi._foundation.checks import real
 from hdpvi.emissions._family import Family, split_missing
 
 

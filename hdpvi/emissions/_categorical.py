@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import count, real
-from hdpvi._random import log_dirichlet
-from hdpvi._special import log_rising
-from hdpvi._struct import static
+from hdpvi._foundation.checks import count, real
+from hdpvi._foundation.numerics.draws import log_dirichlet
+from hdpvi._foundation.numerics.special import log_rising
+from hdpvi._foundation.pytrees import static
 from hdpvi.emissions._family import Family, is_count
 from hdpvi.emissions._spread import concrete_sequences
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import instance
-from hdpvi._precision import precisely
+from hdpvi._foundation.checks import instance
+from hdpvi._foundation.devices.precision import precisely
 from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._observations import checked, observe

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import is_traced
-from hdpvi._numerics import dot, padded_dot
-from hdpvi._struct import Struct, note
+from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.numerics.stable import dot, padded_dot
+from hdpvi._foundation.pytrees import Struct, note
 from hdpvi.data import Sequences
-from hdpvi.data._names import Names
-from hdpvi.data._sequences import end_to_end
+from hdpvi.data._internal import Names, end_to_end
 
 if TYPE_CHECKING:
     from hdpvi.emissions._observations import Observations

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import _memory
-from hdpvi._checks import real
-from hdpvi._linalg import normal_draw
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.numerics.linalg import normal_draw
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._regression import Regression, RegressionPrior
@@ -51,7 +51,7 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
     def from_data(cls, data: Any) -> Self:
         """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored."""
         data = concrete_sequences(data)
-        _memory.check(_footprint.of_matrices(data.values.shape[1], _footprint.USUAL_ROOM))
+        memory.check(_footprint.matrices_need(data.values.shape[1], _footprint.USUAL_ROOM))
         spread = measure(data)
         noise, _, strength = within_states(spread)
         return cls(

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import count, real
-from hdpvi._random import log_dirichlet
-from hdpvi._special import gammaln, log_rising
-from hdpvi._struct import static
+from hdpvi._foundation.checks import count, real
+from hdpvi._foundation.numerics.draws import log_dirichlet
+from hdpvi._foundation.numerics.special import gammaln, log_rising
+from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._names import names_of
+from hdpvi.data._internal import names_of
 from hdpvi.emissions._family import Family, is_count
 
 

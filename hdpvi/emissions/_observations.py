@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import is_traced
+from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
-from hdpvi.data._names import shown
-from hdpvi.data._sequences import read_sequences
+from hdpvi.data._internal import read_sequences, shown
 from hdpvi.emissions._family import Family
-from hdpvi.markov._sweeps import Lanes, Load, row_blocks
+from hdpvi.markov._internal import Lanes, Load, row_blocks
 
 MAX_ROUNDING = 5e-3  # nats per row
 MOST_NAMED = 4  # columns in a warning

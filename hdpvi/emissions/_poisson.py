@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from hdpvi._checks import real
-from hdpvi._random import log_gamma_draw
-from hdpvi._special import log_rising
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.numerics.draws import log_gamma_draw
+from hdpvi._foundation.numerics.special import log_rising
 from hdpvi.emissions._family import Family, is_count, shared_width, split_missing
 from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences

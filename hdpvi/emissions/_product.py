@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import instance
-from hdpvi._struct import static
+from hdpvi._foundation.checks import instance
+from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._names import Names
-from hdpvi.data._sequences import BadValue
+from hdpvi.data._internal import BadValue, Names
 from hdpvi.emissions._bernoulli import Bernoulli
 from hdpvi.emissions._binary_linear import BinaryLinearGaussian
 from hdpvi.emissions._family import Family

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import is_traced, real
+from hdpvi._foundation.checks import is_traced, real
 from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family
 

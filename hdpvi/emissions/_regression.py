@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import is_traced, matrix, real
-from hdpvi._linalg import cholesky, inverse, inverse_lower, whitener
-from hdpvi._numerics import dot
-from hdpvi._random import log_gamma_draw
-from hdpvi._special import digamma, log_rising
+from hdpvi._foundation.checks import is_traced, matrix, real
+from hdpvi._foundation.numerics.draws import log_gamma_draw
+from hdpvi._foundation.numerics.linalg import cholesky, inverse, inverse_lower, whitener
+from hdpvi._foundation.numerics.special import digamma, log_rising
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions._real import RealValued
 
 

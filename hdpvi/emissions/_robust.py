@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import instance, real
+from hdpvi._foundation.checks import instance, real
 from hdpvi.data import Sequences
 from hdpvi.emissions._binary_linear import BinaryLinearGaussian
 from hdpvi.emissions._family import Family

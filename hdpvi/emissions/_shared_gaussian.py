@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import _memory
-from hdpvi._checks import matrix, real
-from hdpvi._linalg import cholesky, normal_draw, whitener
-from hdpvi._numerics import dot
+from hdpvi._foundation.checks import matrix, real
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.numerics.linalg import cholesky, normal_draw, whitener
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._real import RealValued
 from hdpvi.emissions._spread import concrete_sequences, measure, within_states
@@ -47,7 +47,7 @@ class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
     def from_data(cls, data: Any) -> Self:
         """A prior centred on the data, with the covariance within the groups of a rough clustering."""
         data = concrete_sequences(data)
-        _memory.check(_footprint.of_matrices(data.values.shape[1], 0))
+        memory.check(_footprint.matrices_need(data.values.shape[1], 0))
         spread = measure(data)
         noise, correlation, _ = within_states(spread, correlated=True)
         covariance = noise if correlation is None else correlation * np.sqrt(np.outer(noise, noise))

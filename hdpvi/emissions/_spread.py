@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdpvi._checks import is_traced
+from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions import _groups
 from hdpvi.emissions._columns import Column, describe

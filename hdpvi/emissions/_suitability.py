@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdpvi._checks import is_traced
+from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
 from hdpvi.emissions._columns import Column, describe
 from hdpvi.emissions._family import Family

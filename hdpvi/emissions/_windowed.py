@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from hdpvi._checks import instance
+from hdpvi._foundation.checks import instance
 from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._windows import Windows

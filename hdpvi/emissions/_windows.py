@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import count, is_traced, random_key, real
-from hdpvi._numerics import dot
-from hdpvi._precision import precisely
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.checks import count, is_traced, random_key, real
+from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data import Sequences
-from hdpvi.data._sequences import read_sequences
+from hdpvi.data._internal import read_sequences
 from hdpvi.emissions._spread import concrete_sequences
 
 NUM_TAPS = 9

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._linalg import inverse
-from hdpvi._numerics import dot
-from hdpvi._special import digamma, gammaln, log_rising
-from hdpvi._struct import Struct
+from hdpvi._foundation.numerics.linalg import inverse
+from hdpvi._foundation.numerics.special import digamma, gammaln, log_rising
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.hdp._lbfgs import minimize
 from hdpvi.hdp._sticks import Sticks
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._numerics import dot
-from hdpvi._struct import Struct
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi._foundation.pytrees import Struct
 
 
 class Sticks(Struct, saved_as="hdp.Sticks"):

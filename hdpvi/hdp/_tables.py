@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._random import uniform
+from hdpvi._foundation.numerics.draws import uniform
 
 
 @jax.jit

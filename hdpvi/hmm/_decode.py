@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._precision import is_eager, precisely
+from hdpvi._foundation.devices.precision import is_eager, precisely
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import checked, observe, too_coarse, working_dtype
+from hdpvi.emissions._internal import checked, observe, too_coarse, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms
-from hdpvi.markov import _packed
+from hdpvi.markov._internal import best_states, by_row, load_all, log_normalizers, scatter_rows, smooth
 
 
 def viterbi(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Any:
@@ -74,7 +74,7 @@ def _viterbi(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, m
     observations = observe(model.family, data, dtype)
     potentials, load = expected_chain(model, posterior).on(model.family, observations)
     lanes = observations.lanes(data._lanes)
-    states = _packed.by_row(_packed.best_states(potentials, lanes, load, method), lanes, len(data.values))
+    states = by_row(best_states(potentials, lanes, load, method), lanes, len(data.values))
     return data._pad(observations.fill_conditioned(states), -1)
 
 
@@ -84,13 +84,13 @@ def _marginals(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any,
     observations, chain = observe(model.family, data, dtype), expected_chain(model, posterior)
     potentials, load = chain.on(model.family, observations)
     table = jnp.zeros((len(data.values), len(chain.active)), dtype)
-    out = _packed.smooth(potentials, observations.lanes(data._lanes), load, _packed.scatter_rows, table, method=method)
+    out = smooth(potentials, observations.lanes(data._lanes), load, scatter_rows, table, method=method)
     return data._pad(observations.fill_conditioned(out.visited) if model.family.num_lags else out.visited, 0)
 
 
 @_compiled
 def _log_likelihood(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, method: str) -> Array:
-    return log_normalizers(model.family, mean_chain(model, posterior), data, dtype, method)
+    return _per_sequence(model.family, mean_chain(model, posterior), data, dtype, method)
 
 
 @_compiled
@@ -98,7 +98,7 @@ def _elbo(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, meth
     chain = expected_chain(model, posterior)
     # The KL term must see the same rounded weights as the recursion, for their errors to cancel.
     chain = chain._replace(weights=chain.weights.astype(dtype))
-    return log_normalizers(model.family, chain, data, dtype, method).sum() + global_terms(model, posterior, chain)
+    return _per_sequence(model.family, chain, data, dtype, method).sum() + global_terms(model, posterior, chain)
 
 
 @jax.jit
@@ -106,12 +106,10 @@ def _bound(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Array
     return bound(model, posterior, expected_chain(model, posterior), statistics)
 
 
-def log_normalizers(family: Family, chain: Chain, data: Sequences, dtype: Any, method: str) -> Array:
+def _per_sequence(family: Family, chain: Chain, data: Sequences, dtype: Any, method: str) -> Array:
     """(B,) log-normalisers of `chain` on the sequences, differentiable in both."""
     observations = observe(family, data, dtype)
     potentials, load = chain.on(family, observations)
-    values = _packed.load_all(load, len(data.values), len(chain.active))
-    totals = _packed.log_normalizers(
-        method, len(data), potentials, values, observations.lanes(data._lanes), data._sequence
-    )
+    values = load_all(load, len(data.values), len(chain.active))
+    totals = log_normalizers(method, len(data), potentials, values, observations.lanes(data._lanes), data._sequence)
     return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import _devices, hdp, memoized
-from hdpvi._compile import driver_jit
-from hdpvi._precision import to_host
+from hdpvi import hdp, memoized
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import to_host
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import too_coarse
+from hdpvi.emissions._internal import too_coarse
 from hdpvi.hmm._feed import Batch, Feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, summarize, update
@@ -115,9 +116,9 @@ class Engine:
         shared = self.model.family, parameters.chain, jax.device_put(with_labels)
         if self.mesh is None:
             return _local_step(shared, batch, self.method, log_space, mapped, None)
-        shared = _devices.replicated(self.mesh, shared)
+        shared = sharding.replicated(self.mesh, shared)
         statistics, details = _local_step(shared, batch, self.method, log_space, False, self.mesh)
-        return _devices.local_copy(statistics), details._replace(exact=_devices.local_copy(details.exact))
+        return sharding.local_copy(statistics), details._replace(exact=sharding.local_copy(details.exact))
 
     def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
         start = parameters.posterior.replace(theta=None, emission_statistics=None)
@@ -153,7 +154,7 @@ def _local_step(
 
     if mesh is None:
         return (jax.vmap(step, (None, 0, None, None)) if mapped else step)(*shared, batch)
-    (statistics, inexact), (labels, log_scales) = _devices.summed_over(mesh, on_device)(shared, batch)
+    (statistics, inexact), (labels, log_scales) = sharding.summed_over(mesh, on_device)(shared, batch)
     return statistics, Details(labels, log_scales, inexact == 0)
 
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from hdpvi import _devices
-from hdpvi._compile import driver_jit
-from hdpvi._precision import fresh
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import fresh
 from hdpvi.data import Batches, Sequences
-from hdpvi.data._batches import common_shapes, pad, shards, split, take
+from hdpvi.data._internal import common_shapes, pad, shards, split, take
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations, checked, observe
+from hdpvi.emissions._internal import Observations, checked, observe
 
 
 class Batch(NamedTuple):
@@ -30,15 +30,15 @@ class Feed(Sequence[Batch]):
     ) -> None:
         self.family, self.dtype, self.mesh = jax.device_put(family), dtype, mesh
         self._parts: Any = data if isinstance(data, Batches) else split(data, num_batches)
-        self._size = int(_devices.gathered(mesh, len(self._parts)).max())
+        self._size = int(sharding.gathered(mesh, len(self._parts)).max())
         sizes, num_rows = np.zeros((self._size, 3), np.int64), 0
         for index in range(self._size):
             pieces = self._shards(index, check=isinstance(data, Batches))
             sizes[index] = np.max([(*piece._lanes.shape, len(piece)) for piece in pieces], axis=0)
             num_rows += sum(int(piece.lengths.sum()) for piece in pieces)
         self.num_rows, self._shapes = (
-            int(_devices.gathered(mesh, num_rows).sum()),
-            common_shapes(_devices.gathered(mesh, sizes).max(0)),
+            int(sharding.gathered(mesh, num_rows).sum()),
+            common_shapes(sharding.gathered(mesh, sizes).max(0)),
         )
         self._kept: list[Batch] | None = None
         if isinstance(data, Sequences):
@@ -54,7 +54,7 @@ class Feed(Sequence[Batch]):
         if self._size > 1 or self.mesh:
             pieces = [pad(piece, shape[:2], shape[2]) for piece in pieces]
         batches = [Batch(_observe(self.family, piece, self.dtype), jax.device_put(piece._lanes)) for piece in pieces]
-        return _devices.from_shards(self.mesh, batches) if self.mesh else batches[0]
+        return sharding.from_shards(self.mesh, batches) if self.mesh else batches[0]
 
     def _shards(self, index: int, check: bool = False) -> list[Sequences]:
         part = fresh(self._parts[index] if index < len(self._parts) else take(self._parts[0], np.zeros(0, int)))

@@ -8,17 +8,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hdpvi import _devices, _memory
-from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
-from hdpvi._monitor import Monitor, digest
-from hdpvi._precision import fresh, is_eager
+from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
+from hdpvi._foundation.devices import memory, sharding
+from hdpvi._foundation.devices.precision import fresh, is_eager
 from hdpvi.data import Batches, Sequences, as_sequences
-from hdpvi.data._names import Names
-from hdpvi.data._sequences import read_sequences
+from hdpvi.data._internal import Names, read_sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import checked, working_dtype
-from hdpvi.emissions._pairing import resumed
-from hdpvi.emissions._suitability import warn_if_unsuited
+from hdpvi.emissions._internal import checked, resumed, warn_if_unsuited, working_dtype
 from hdpvi.hmm import _footprint
 from hdpvi.hmm._engine import TooCoarse, capacity
 from hdpvi.hmm._job import Job
@@ -26,6 +22,7 @@ from hdpvi.hmm._model import HDPHMM
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import STARTS
 from hdpvi.hmm._stochastic import Stochastic
+from hdpvi.memoized._internal import Monitor, digest
 
 
 def fit(
@@ -74,7 +71,7 @@ def fit(
     """
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init and hmm.laps")
-    key, model, mesh = random_key(key), instance("model", model, HDPHMM), _devices.flat_mesh(mesh)
+    key, model, mesh = random_key(key), instance("model", model, HDPHMM), sharding.flat_mesh(mesh)
     monitor = Monitor(progress, callback, checkpoint)
     model = resumed(model, monitor.held_family())
     data, names = _read(model.family, data, start)
@@ -104,13 +101,13 @@ def fit(
     room, parts = capacity(first_states, len(first.values), max_states), min(num_batches, len(first))
     if schedule is not None:
         parts = max(len(first.values) // (schedule.batch_size * schedule.subchain_length), 1)
-    _memory.check(*_footprint.needs(model.family, first, dtype, room, parts, num_restarts, moves))
+    memory.check(*_footprint.needs(model.family, first, dtype, room, parts, num_restarts, moves))
 
     def run() -> Result:
-        common = _devices.shared_digest(mesh, digest(options, repr(schedule), type(model.family).__name__, dtype.name))
+        common = sharding.shared_digest(mesh, digest(options, repr(schedule), type(model.family).__name__, dtype.name))
         parts = data if isinstance(data, Batches) else [data]
         saved = monitor.restore(
-            lambda: _devices.shared_digest(mesh, common, digest([digest(part.values, part.lengths) for part in parts])),
+            lambda: sharding.shared_digest(mesh, common, digest([digest(part.values, part.lengths) for part in parts])),
             mesh,
         )
         try:

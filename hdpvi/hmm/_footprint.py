@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._memory import Need
+from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences
-from hdpvi.emissions import Family, _footprint
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import COPIES_PER_STATE, bytes_per_row, features_need
 from hdpvi.hmm._halves import TILE
 from hdpvi.hmm._survey import LONG, SHORT
-from hdpvi.markov._sweeps import block_rows
+from hdpvi.markov._internal import block_rows
 
 PROPOSED_STATES = 64  # that a start or a round of births holds at once
 COPIES_OF_COUNTS = 16  # in a global step and its gradient
@@ -23,10 +24,10 @@ def needs(
     batch_rows = num_rows / num_batches
     block_bytes = itemsize * min(batch_rows, block_rows(room))
     birth_bytes = 8 * TILE * (SHORT if num_rows > LONG else SHORT // 2) * moves
-    held_states = max(PROPOSED_STATES, room * num_restarts * (1 + num_batches / _footprint.COPIES_PER_STATE))
-    rows = num_rows * _footprint.row_size(family, num_columns, 0, itemsize)
+    held_states = max(PROPOSED_STATES, room * num_restarts * (1 + num_batches / COPIES_PER_STATE))
+    rows = num_rows * bytes_per_row(family, num_columns, 0, itemsize)
     return [
-        _footprint.of_features(family, num_columns, int(held_states), max(block_bytes, birth_bytes)),
+        features_need(family, num_columns, int(held_states), max(block_bytes, birth_bytes)),
         Need(rows, f"{num_rows:,} rows", "load them a part at a time with hdpvi.Batches"),
         Need(
             batch_rows * room * itemsize * num_restarts,

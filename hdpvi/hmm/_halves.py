@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._compile import driver_jit
-from hdpvi._numerics import finite_max
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Outliers
-from hdpvi.markov._arithmetic import Block, Scaled
+from hdpvi.emissions._internal import Outliers
+from hdpvi.markov._internal import Block, Scaled
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
 TILE = 4  # states per call

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hdpvi import _devices
-from hdpvi._compile import driver_jit
-from hdpvi._monitor import Monitor
-from hdpvi._precision import fresh
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import fresh
 from hdpvi.data import Batches, Sequences
-from hdpvi.data._names import Names
+from hdpvi.data._internal import Names
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import observe
+from hdpvi.emissions._internal import observe
 from hdpvi.hmm._engine import Engine, resized, trimmed
 from hdpvi.hmm._feed import Feed
 from hdpvi.hmm._model import HDPHMM, Statistics
@@ -26,7 +25,7 @@ from hdpvi.hmm._search import Search
 from hdpvi.hmm._starts import guess
 from hdpvi.hmm._stochastic import Descent, Stochastic, pilot, surprises
 from hdpvi.memoized import State
-from hdpvi.memoized._moves import run_together
+from hdpvi.memoized._internal import Monitor, run_together
 
 PILOT_LAPS = 2000
 
@@ -121,7 +120,7 @@ class Job:
         """From the first process's sequences, and of those on disk the first batch. Births find what they lack."""
 
         def agreed(statistics: Any) -> Any:
-            return jax.tree.map(lambda x: _devices.gathered(self.mesh, x)[0], statistics)
+            return jax.tree.map(lambda x: sharding.gathered(self.mesh, x)[0], statistics)
 
         model = fresh(self.model)
         if isinstance(self.start, Result):

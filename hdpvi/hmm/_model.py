@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import instance, is_traced, real
-from hdpvi._struct import Struct, note
-from hdpvi.data._names import Names
+from hdpvi._foundation.checks import instance, is_traced, real
+from hdpvi._foundation.pytrees import Struct, note
+from hdpvi.data._internal import Names
 from hdpvi.emissions import Family
-from hdpvi.emissions._pairing import paired
+from hdpvi.emissions._internal import paired
 
 
 class HDPHMM(Struct, saved_as="hmm.HDPHMM"):

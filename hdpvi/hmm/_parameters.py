@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import count, random_key
-from hdpvi._precision import precisely
-from hdpvi._struct import Struct
+from hdpvi._foundation.checks import count, random_key
+from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions import Family
 from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
 from hdpvi.hmm._steps import Chain

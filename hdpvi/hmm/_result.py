@@ -1,9 +1,9 @@
 """What `hmm.fit` returns."""
 
-from hdpvi._summary import table
+from hdpvi._foundation.printing import table
 from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._parameters import parameters
-from hdpvi.memoized._result import Fit
+from hdpvi.memoized._internal import Fit
 
 
 class Result(Fit, saved_as="hmm.Result"):

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from hdpvi._precision import precisely, to_host
+from hdpvi._foundation.devices.precision import precisely, to_host
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import observe
+from hdpvi.emissions._internal import observe
 from hdpvi.hmm._decode import elbo, viterbi
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._result import Result

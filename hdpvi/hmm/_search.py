@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from hdpvi import _devices
-from hdpvi._precision import to_host
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.precision import to_host
 from hdpvi.hmm._draft import STICK_COST, Draft, merge_gains
 from hdpvi.hmm._engine import Engine, resized
 from hdpvi.hmm._model import Statistics
 from hdpvi.hmm._splits import Split, best_splits
 from hdpvi.hmm._survey import Sample, deletion_losses, survey
 from hdpvi.memoized import State, _moves
-from hdpvi.memoized._moves import Laps, Move, deletion, merge
+from hdpvi.memoized._internal import Laps, Move, deletion, merge
 
 LAPS_PER_ROUND = 4
 LAPS_PER_TRIAL = 8
@@ -97,7 +97,7 @@ class Search(_moves.Search):
         size, log_rows, statistics = len(draft.names), np.asarray(chain.log_rows), draft.emissions.sum(0)
         kl = (statistics * np.asarray(chain.weights)[:size]).sum(1) - self.engine.log_evidence(statistics)
         leaving = -(draft.counts[0, 1:] * log_rows[1 : size + 1, :size] * (1 - np.eye(size))).sum(1)
-        losses = _devices.gathered(
+        losses = sharding.gathered(
             self.engine.mesh, deletion_losses(self.engine.model.family, chain.weights, size, samples)
         ).max(0)
         gains = kl + leaving + 3 * STICK_COST - draft.sizes * np.where(np.isneginf(losses), 0, losses)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import gammaln
 
-from hdpvi import _devices
+from hdpvi._foundation.devices import sharding
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._halves import CONTEXTS, TILE, Halves, fit_halves
@@ -68,7 +68,7 @@ def pooled(mesh: Any, splits: list[Split], num_features: int) -> list[Split]:
         sources, targets = ({int(name): place for place, name in enumerate(names) if name > -2} for names in parts[:2])
         return Split(int(name), gain, Halves(*parts[2:]), sources, targets)
 
-    rows = np.concatenate(_devices.gathered_rows(mesh, np.reshape([*map(packed, splits)], (-1, edges[-1]))))
+    rows = np.concatenate(sharding.gathered_rows(mesh, np.reshape([*map(packed, splits)], (-1, edges[-1]))))
     rows = rows[np.argsort(-rows[:, 1], kind="stable")]
     return [unpacked(rows[index]) for index in np.sort(np.unique(rows[:, 0], return_index=True)[1])]
 

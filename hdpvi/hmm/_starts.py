@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi import hdp
-from hdpvi._checks import check_sizes, choice, count, instance, random_key
-from hdpvi._clustering import agglomerate, kmeans
+from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key
+from hdpvi._foundation.numerics.clustering import agglomerate, kmeans
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
+from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._steps import update
 

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import count, instance
+from hdpvi._foundation.checks import count, instance
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations, checked, observe, working_dtype
+from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
-from hdpvi.markov import _packed
-from hdpvi.markov._packed import Potentials
-from hdpvi.markov._sweeps import Lanes, Load
+from hdpvi.markov._internal import Lanes, Load, Potentials, scatter_rows, smooth, smooth_once
 
 
 class Chain(NamedTuple):
@@ -130,7 +128,7 @@ def summarize(
     `with_labels` may be traced, so that one program serves the laps that need labels and those that do not.
     """
     potentials, load = chain.on(family, observations)
-    smooth = _packed.smooth if log_space is None else partial(_packed.smooth_once, log_space=log_space)
+    run = smooth if log_space is None else partial(smooth_once, log_space=log_space)
     size = len(chain.active)
 
     def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
@@ -139,7 +137,7 @@ def summarize(
         def label(turn: Array, table: Array) -> Array:
             # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
             ranks = (marginals * (1000 + turn)).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
-            return _packed.scatter_rows(table, rows, ranks.max(1) % size)
+            return scatter_rows(table, rows, ranks.max(1) % size)
 
         # A loop of one turn or none, unlike a `cond`, updates the table in place. `turn` keeps the work inside it.
         return emissions, visited[1] if with_labels is None else jax.lax.fori_loop(
@@ -150,7 +148,7 @@ def summarize(
         jnp.zeros(chain.weights.shape),
         jnp.full(0 if with_labels is None else len(observations.observed), -1, jnp.int32),
     )
-    out = smooth(potentials, lanes, load, visit, nothing, method=method)
+    out = run(potentials, lanes, load, visit, nothing, method=method)
     (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
     # outliers, this also holds the entropy of whether they are, and the outliers' densities.

@@ -5,17 +5,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from hdpvi._checks import count
-from hdpvi._monitor import Resumable
-from hdpvi._struct import static
+from hdpvi._foundation.checks import count
+from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._batches import pad
-from hdpvi.data._packing import ranges
-from hdpvi.data._sequences import end_to_end
+from hdpvi.data._internal import end_to_end, pad, ranges
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._feed import Batch
 from hdpvi.memoized import State
-from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
+from hdpvi.memoized._internal import Resumable, StepSizes, stochastic_lap
 
 PILOT_ROWS, PILOT_LENGTH, PILOT_SURPRISES = 50_000, 256, 32
 

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from hdpvi import _devices, memoized
-from hdpvi._compile import driver_jit
+from hdpvi import memoized
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Outliers
+from hdpvi.emissions._internal import Outliers
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._halves import TILE
 
@@ -42,7 +43,7 @@ def survey(
     parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.num_rows)
     for index in rng.permutation(len(engine.batches))[:wanted]:
         batch = engine.batches[index]
-        for (observations, rows, _), (labels, log_scales) in _devices.local_shards(
+        for (observations, rows, _), (labels, log_scales) in sharding.local_shards(
             (batch, engine.inspect(state.parameters, batch)[1][:2])
         ):
             surprise = np.zeros(len(labels), np.float32)

@@ -1,6 +1,6 @@
 """Reading and writing files."""
 
-from hdpvi._archive import load, save
+from hdpvi._foundation.files.archive import load, save
 from hdpvi.io._bag_of_words import BagOfWords, read_bag_of_words, read_vocabulary
 from hdpvi.io._edges import EdgeList, read_edges
 from hdpvi.io._labels import format_labels, format_segments

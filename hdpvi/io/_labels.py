@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.data._runs import runs_of
+from hdpvi.data._internal import runs_of
 from hdpvi.io._csv import file_heading, format_csv
 from hdpvi.io._table import Table
 

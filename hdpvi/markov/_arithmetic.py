@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import dot, finite_max, logsumexp, or_zero, padded_dot
+from hdpvi._foundation.numerics.stable import dot, finite_max, logsumexp, or_zero, padded_dot
 from hdpvi.markov._recurrence import fuses, recur, step_product
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from hdpvi._checks import random_key
+from hdpvi._foundation.checks import random_key
 from hdpvi.markov import _dense, _packed
 from hdpvi.markov._packed import Expectations, Potentials
 from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._random import uniform
+from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.markov._arithmetic import Arithmetic, Logarithmic, MaxPlus, Scaled
 from hdpvi.markov._schedules import Pass
 from hdpvi.markov._sweeps import Lanes, Load, Visit, join_blocks, row_blocks

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
-from hdpvi._numerics import padded_dot
+from hdpvi._foundation.numerics.stable import padded_dot
 
 
 def recur(

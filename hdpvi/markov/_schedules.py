@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._checks import choice
-from hdpvi._numerics import finite_max
+from hdpvi._foundation.checks import choice
+from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.markov import _sweeps
 from hdpvi.markov._arithmetic import Arithmetic, Logarithmic, Scaled
 from hdpvi.markov._sweeps import Lanes, Load, Visit

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from hdpvi._checks import random_key
-from hdpvi._numerics import dot, logsumexp, or_zero
-from hdpvi._random import uniform
+from hdpvi._foundation.checks import random_key
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi._foundation.numerics.stable import dot, logsumexp, or_zero
 from hdpvi.markov._arithmetic import draw_logits
 from hdpvi.markov._packed import Potentials
 from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch

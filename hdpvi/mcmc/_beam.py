@@ -5,11 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import finite_max, logsumexp
-from hdpvi._random import uniform
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi._foundation.numerics.stable import finite_max, logsumexp
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov import _packed
-from hdpvi.markov._arithmetic import draw_logits
+from hdpvi.markov._internal import by_row, draw_logits, load_all
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
@@ -30,7 +29,7 @@ class Beam(HMMKernel):
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, dtype = step.lanes, self.max_states, step.observations.inputs.dtype
         load = step.parameters.emissions.loader(self._model.family, step.observations)
-        values, log_rows = _packed.load_all(load, len(step.states), size), step.parameters.log_rows.astype(dtype)
+        values, log_rows = load_all(load, len(step.states), size), step.parameters.log_rows.astype(dtype)
         slice_noise, path_noise = uniform(key, (2, *lanes.rows.shape), dtype)
         current = step.states[lanes.rows]
         source = jnp.where(lanes.starts, 0, jnp.roll(current, 1, axis=0) + 1)
@@ -58,4 +57,4 @@ class Beam(HMMKernel):
         _, states = lax.scan(
             retreat, jnp.ones(messages.shape[1:], bool), (messages, lanes.starts, slices, path_noise), reverse=True
         )
-        return _packed.by_row(states, lanes, len(step.states)), step.log_weights, (beyond & lanes.present).any()
+        return by_row(states, lanes, len(step.states)), step.log_weights, (beyond & lanes.present).any()

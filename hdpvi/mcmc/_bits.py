@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._linalg import whitener
-from hdpvi._numerics import dot
-from hdpvi._random import log_dirichlet, log_gamma_draw, uniform
+from hdpvi._foundation.numerics.draws import log_dirichlet, log_gamma_draw, uniform
+from hdpvi._foundation.numerics.linalg import whitener
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import BinaryLinearGaussian
-from hdpvi.emissions._observations import Observations
-from hdpvi.markov._sweeps import Load
+from hdpvi.emissions._internal import Observations
+from hdpvi.markov._internal import Load
 
 FLIPS_PER_BIT = 4
 

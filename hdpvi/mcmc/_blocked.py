@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._checks import instance
+from hdpvi._foundation.checks import instance
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov import _packed
+from hdpvi.markov._internal import by_row, sample_states
 from hdpvi.mcmc._emissions import Mixture
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._local import LocalTransitionGibbs
@@ -53,7 +53,5 @@ class BlockedGibbs(HMMKernel):
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         load = step.parameters.emissions.loader(self._model.family, step.observations)
-        states = _packed.sample_states(
-            key, step.parameters.potentials(step.observations.inputs.dtype), step.lanes, load
-        )
-        return _packed.by_row(states, step.lanes, len(step.states)), step.log_weights, jnp.array(False)
+        states = sample_states(key, step.parameters.potentials(step.observations.inputs.dtype), step.lanes, load)
+        return by_row(states, step.lanes, len(step.states)), step.log_weights, jnp.array(False)

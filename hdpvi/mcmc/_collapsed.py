@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi import _memory, nrm
-from hdpvi._checks import count, instance, is_traced
-from hdpvi._random import uniform
-from hdpvi._slice import slice_sample
-from hdpvi._special import gammaln, log_rising
+from hdpvi import nrm
+from hdpvi._foundation.checks import count, instance, is_traced
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi._foundation.numerics.slice_sampling import slice_sample
+from hdpvi._foundation.numerics.special import gammaln, log_rising
 from hdpvi.data import Sequences
-from hdpvi.emissions import _footprint
-from hdpvi.emissions._suitability import warn_if_unsuited
-from hdpvi.markov._arithmetic import draw_logits
+from hdpvi.emissions._internal import features_need, warn_if_unsuited
+from hdpvi.markov._internal import draw_logits
 from hdpvi.mcmc._kernel import Kernel
-from hdpvi.nrm import _rows
-from hdpvi.nrm._steps import absorb, of_labels
+from hdpvi.nrm._internal import Data, Rows, absorb, as_rows, num_rows, of_labels, read_rows
 
 
 class State(NamedTuple):
@@ -47,13 +46,13 @@ class CollapsedGibbs(Kernel):
         if isinstance(self.start, np.ndarray) and self.start.ndim != 1:
             raise ValueError(f"start must be a result of nrm.fit or (N,) labels, got shape {self.start.shape}")
 
-    def _prepare(self, data: Any) -> _rows.Data:
-        return _rows.read(self._model.family, data)
+    def _prepare(self, data: Any) -> Data:
+        return read_rows(self._model.family, data)
 
-    def _start(self, data: _rows.Data, init_params: Any) -> Any:
-        size = _rows.num_rows(data)
+    def _start(self, data: Data, init_params: Any) -> Any:
+        size = num_rows(data)
         if isinstance(data, Sequences):
-            _memory.check(_footprint.of_features(self._model.family, data.values.shape[1], self.max_clusters, 0))
+            memory.check(features_need(self._model.family, data.values.shape[1], self.max_clusters, 0))
             warn_if_unsuited(self._model.family, data)
         labels = self.start if init_params is None else init_params
         if isinstance(labels, nrm.Result):
@@ -65,8 +64,8 @@ class CollapsedGibbs(Kernel):
             raise ValueError(f"the starting labels must be below max_clusters={self.max_clusters}")
         return labels
 
-    def _begin(self, key: Array, data: _rows.Data, start: Array) -> State:
-        rows = _rows.as_rows(self._model.family, data, float)
+    def _begin(self, key: Array, data: Data, start: Array) -> State:
+        rows = as_rows(self._model.family, data, float)
         labels = jnp.where(rows.present, jnp.maximum(start, 0), -1).astype(jnp.int32)
         posterior = of_labels(self._model, data, rows, labels, self.max_clusters + 1)
         return self._state(
@@ -77,9 +76,9 @@ class CollapsedGibbs(Kernel):
             jnp.array(False),
         )
 
-    def _sweep(self, key: Array, state: State, data: _rows.Data) -> State:
+    def _sweep(self, key: Array, state: State, data: Data) -> State:
         model, slots, (u_key, labels_key) = self._model, jnp.arange(self.max_clusters + 1), jax.random.split(key)
-        rows = _rows.as_rows(model.family, data, float)
+        rows = as_rows(model.family, data, float)
         posterior = of_labels(model, data, rows, state.assignments, len(slots))
         width = 10 + 2 / jnp.maximum(jnp.maximum(model.sigma, model.mass), 0.01)
         log_u = slice_sample(u_key, lambda log_u: self._log_u_density(posterior, log_u), state.samples["log_u"], width)
@@ -118,7 +117,7 @@ class CollapsedGibbs(Kernel):
             - model.mass * model.tau**model.sigma * ratio
         )
 
-    def _state(self, rows: _rows.Rows, posterior: nrm.Posterior, labels: Array, log_u: Array, exceeded: Array) -> State:
+    def _state(self, rows: Rows, posterior: nrm.Posterior, labels: Array, log_u: Array, exceeded: Array) -> State:
         model = self._model
         clusters = jax.vmap(model.family.log_evidence, 1)(posterior.statistics) + log_rising(
             1 - model.sigma, jnp.maximum(posterior.sizes - 1, 0)

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro import distributions
 
 from hdpvi import markov
-from hdpvi._checks import count, real
+from hdpvi._foundation.checks import count, real
 
 
 class HiddenMarkov(distributions.Distribution):

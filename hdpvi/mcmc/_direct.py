@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._random import uniform
+from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._arithmetic import draw_logits
+from hdpvi.markov._internal import draw_logits
 from hdpvi.mcmc._emissions import log_prior_predictive
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors

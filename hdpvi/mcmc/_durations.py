@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro import distributions
 
-from hdpvi._numerics import logsumexp
-from hdpvi._slice import slice_sample_positive
-from hdpvi._special import gammaln, log_rising
-from hdpvi._struct import Struct
-from hdpvi.emissions._observations import Observations
-from hdpvi.markov._semi_markov import duration_terms
+from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
+from hdpvi._foundation.numerics.special import gammaln, log_rising
+from hdpvi._foundation.numerics.stable import logsumexp
+from hdpvi._foundation.pytrees import Struct
+from hdpvi.emissions._internal import Observations
+from hdpvi.markov._internal import duration_terms
 from hdpvi.mcmc._transitions import log_prior, positive_prior
 
 

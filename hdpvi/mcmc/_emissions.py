@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._checks import count, real
-from hdpvi._numerics import logsumexp
-from hdpvi._random import uniform
-from hdpvi._special import gammaln, log_rising
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.checks import count, real
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi._foundation.numerics.special import gammaln, log_rising
+from hdpvi._foundation.numerics.stable import logsumexp
+from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations
-from hdpvi.markov._arithmetic import draw_logits
-from hdpvi.markov._sweeps import Load, join_blocks, row_blocks
+from hdpvi.emissions._internal import Observations
+from hdpvi.markov._internal import Load, draw_logits, join_blocks, row_blocks
 from hdpvi.mcmc._transitions import sample_process_weights
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import instance, real
-from hdpvi._numerics import dot
-from hdpvi._random import log_dirichlet
+from hdpvi._foundation.checks import instance, real
+from hdpvi._foundation.numerics.draws import log_dirichlet
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions import BinaryLinearGaussian
-from hdpvi.emissions._observations import Observations, checked, observe
-from hdpvi.markov import _packed
+from hdpvi.emissions._internal import Observations, checked, observe
+from hdpvi.markov._internal import Potentials, by_row, sample_states
 from hdpvi.mcmc._bits import Channels, Residuals, sample_channels
 from hdpvi.mcmc._kernel import Kernel
 
@@ -77,10 +77,8 @@ class FactorialGibbs(Kernel):
             joint: Any = sum(
                 log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True)
             )
-            drawn = _packed.sample_states(
-                key, _packed.Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows]
-            )
-            return bits.at[:, group].set(jnp.asarray(settings)[_packed.by_row(drawn, lanes, len(bits))]), None
+            drawn = sample_states(key, Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows])
+            return bits.at[:, group].set(jnp.asarray(settings)[by_row(drawn, lanes, len(bits))]), None
 
         groups = jnp.resize(jax.random.permutation(order_key, width), ((width + 1) // 2, settings.shape[1]))
         bits = lax.scan(update, bits, (jax.random.split(paths_key, len(groups)), groups))[0]

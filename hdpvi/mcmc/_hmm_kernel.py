@@ -9,17 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi import _memory, hmm
-from hdpvi._checks import count, instance, is_traced
-from hdpvi._memory import Need
+from hdpvi import hmm
+from hdpvi._foundation.checks import count, instance, is_traced
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences, as_sequences
-from hdpvi.emissions import BinaryLinearGaussian, _footprint
-from hdpvi.emissions._observations import Observations, checked, observe, too_coarse, working_dtype
-from hdpvi.emissions._suitability import warn_if_unsuited
-from hdpvi.markov import _packed
-from hdpvi.markov._packed import Potentials
-from hdpvi.markov._semi_markov import filter_segments
-from hdpvi.markov._sweeps import Lanes, block_rows
+from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.emissions._internal import (
+    Observations,
+    bytes_per_row,
+    checked,
+    features_need,
+    observe,
+    too_coarse,
+    warn_if_unsuited,
+    working_dtype,
+)
+from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, load_all, log_normalizers
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
@@ -94,9 +100,9 @@ class PathKernel(Kernel):
         """That of one chain's sweep."""
         family, size, (num_rows, num_columns) = self._model.family, self.max_states, data.values.shape
         itemsize = working_dtype(data).itemsize
-        rows = num_rows * _footprint.row_size(family, num_columns, size, itemsize)
-        _memory.check(
-            _footprint.of_features(family, num_columns, size, itemsize * min(num_rows, block_rows(size))),
+        rows = num_rows * bytes_per_row(family, num_columns, size, itemsize)
+        memory.check(
+            features_need(family, num_columns, size, itemsize * min(num_rows, block_rows(size))),
             Need(rows, f"{size:,} states at each of {num_rows:,} rows", "lower max_states, or use fewer rows"),
             Need(
                 COPIES_OF_TRANSITIONS * itemsize * size**2, f"the transitions among {size:,} states", "lower max_states"
@@ -137,16 +143,16 @@ class PathKernel(Kernel):
     def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
         """(B,) log p(sequence | parameters)."""
         observations = self._observe(data)
-        values = _packed.load_all(
+        values = load_all(
             parameters.emissions.loader(self._model.family, observations), len(data.values), self.max_states
         )
         lanes = observations.lanes(data._lanes)
         potentials = parameters.potentials(values.dtype)
         if parameters.log_durations is None:
-            totals = _packed.log_normalizers("auto", len(data), potentials, values, lanes, data._sequence)
+            totals = log_normalizers("auto", len(data), potentials, values, lanes, data._sequence)
         else:
             scales = filter_segments(potentials, parameters.log_durations, lanes, lambda rows: values[rows]).log_scales
-            totals = jax.ops.segment_sum(_packed.by_row(scales, lanes, len(values)), data._sequence, len(data))
+            totals = jax.ops.segment_sum(by_row(scales, lanes, len(values)), data._sequence, len(data))
         return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))
 
 

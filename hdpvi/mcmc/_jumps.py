@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._numerics import logsumexp
-from hdpvi._random import log_gamma_draw, poisson_draw
-from hdpvi._slice import slice_sample
+from hdpvi._foundation.numerics.draws import log_gamma_draw, poisson_draw
+from hdpvi._foundation.numerics.slice_sampling import slice_sample
+from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, sample_named, sample_top_level, total_rising
 
 

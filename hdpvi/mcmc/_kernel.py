@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from hdpvi._checks import random_key
-from hdpvi._struct import Struct
+from hdpvi._foundation.checks import random_key
+from hdpvi._foundation.pytrees import Struct
 
 
 class Kernel(MCMCKernel):

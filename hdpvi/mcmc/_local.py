@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import instance, is_traced
-from hdpvi._clustering import kmeans
-from hdpvi._slice import slice_sample_positive
+from hdpvi._foundation.checks import instance, is_traced
+from hdpvi._foundation.numerics.clustering import kmeans
+from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
 from hdpvi.data import Sequences
 from hdpvi.emissions import BinaryLinearGaussian
-from hdpvi.emissions._observations import Observations
+from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov import _packed
-from hdpvi.markov._sweeps import Lanes
+from hdpvi.markov._internal import Lanes, by_row, sample_states
 from hdpvi.mcmc import _bits, _emissions, _jumps
 from hdpvi.mcmc._bits import BinaryEmissions, Channels
 from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
@@ -92,7 +91,7 @@ class LocalTransitionGibbs(PathKernel):
 
     def _sample_path(self, key: Array, parameters: Parameters, observations: Observations, lanes: Lanes) -> Array:
         load = parameters.emissions.loader(self._model.family, observations)
-        return _packed.sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load)
+        return sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load)
 
     def _log_similarity(self, decay: Any, divergences: Any) -> Array:
         table = jnp.zeros((self.max_states,) * 2) if divergences is None else -decay * divergences
@@ -145,7 +144,7 @@ class LocalTransitionGibbs(PathKernel):
 
         parameters = Parameters(jnp.pad(log_rows, ((0, 0), (0, 1)), constant_values=-jnp.inf), emissions, log_durations)
         lanes = observations.lanes(data._lanes)
-        states = _packed.by_row(self._sample_path(path_key, parameters, observations, lanes), lanes, len(states))
+        states = by_row(self._sample_path(path_key, parameters, observations, lanes), lanes, len(states))
         log_times = jnp.where(jumps.allowed.any(1), jumps.log_times[:, 0], -jnp.inf)[1:]
         state = State({}, states, None, locations, log_weights, log_totals, log_times, failures, parameters, durations)
         outliers = _emissions.sample_outliers(

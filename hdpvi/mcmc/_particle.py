@@ -5,12 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._checks import count, instance
-from hdpvi._numerics import finite_max
-from hdpvi._random import uniform
+from hdpvi._foundation.checks import count, instance
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov import _packed
-from hdpvi.markov._arithmetic import draw_index, draw_logits
+from hdpvi.markov._internal import by_row, draw_index, draw_logits, load_all
 from hdpvi.mcmc._emissions import Mixture, log_prior_predictive
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
@@ -50,7 +49,7 @@ class ParticleGibbs(HMMKernel):
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, family = step.lanes, self.max_states, self._model.family
-        known = _packed.load_all(step.parameters.emissions.loader(family, step.observations), len(step.states), size)
+        known = load_all(step.parameters.emissions.loader(family, step.observations), len(step.states), size)
         values = jnp.column_stack([known, log_prior_predictive(family, step.observations)])
         log_rows, lane = step.parameters.log_rows.astype(values.dtype), jnp.arange(lanes.rows.shape[1])
         is_reference = jnp.arange(self.num_particles) == 0
@@ -90,4 +89,4 @@ class ParticleGibbs(HMMKernel):
             reverse=True,
         )
         exceeded = ((particles == size) & lanes.present[..., None]).any()
-        return _packed.by_row(states, lanes, len(step.states)), step.log_weights, exceeded
+        return by_row(states, lanes, len(step.states)), step.log_weights, exceeded

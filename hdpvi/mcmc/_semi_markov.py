@@ -5,11 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._checks import count, instance
-from hdpvi.emissions._observations import Observations
+from hdpvi._foundation.checks import count, instance
+from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._semi_markov import sample_segments
-from hdpvi.markov._sweeps import Lanes
+from hdpvi.markov._internal import Lanes, sample_segments
 from hdpvi.mcmc._durations import Durations, NegativeBinomialDurations, Visits, sample_durations
 from hdpvi.mcmc._hmm_kernel import Parameters
 from hdpvi.mcmc._local import LocalTransitionGibbs

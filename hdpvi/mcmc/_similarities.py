@@ -11,8 +11,8 @@ from jax import Array
 from numpyro import distributions
 from numpyro.infer.hmc import hmc
 
-from hdpvi._checks import count, is_traced, real
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.checks import count, is_traced, real
+from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.mcmc._transitions import positive_prior
 
 

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi import hmm
-from hdpvi._checks import choice, is_traced
-from hdpvi._clustering import agglomerate
+from hdpvi._foundation.checks import choice, is_traced
+from hdpvi._foundation.numerics.clustering import agglomerate
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._observations import Observations
-from hdpvi.hmm._starts import STARTS, guess
-from hdpvi.hmm._steps import Chain
-from hdpvi.markov import _packed
+from hdpvi.emissions._internal import Observations
+from hdpvi.hmm._internal import STARTS, Chain, guess
+from hdpvi.markov._internal import best_states, by_row
 
 REFINEMENTS = 3
 
@@ -67,7 +66,7 @@ def first_states(
         potentials, load = Chain(log_rows, jax.vmap(family.expected_weights)(emissions), active).on(
             family, observations
         )
-        states = _packed.by_row(_packed.best_states(potentials, lanes, load), lanes, len(data.values))
+        states = by_row(best_states(potentials, lanes, load), lanes, len(data.values))
         sizes = observations.label_counts(states, room).sum(0)
         emissions, sizes = agglomerate(
             family.log_evidence, usual.label_statistics(family, states, room), sizes, 1, room

@@ -13,8 +13,8 @@ from numpyro.infer import MCMC
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
-from hdpvi._checks import count, instance
-from hdpvi.emissions._observations import checked
+from hdpvi._foundation.checks import count, instance
+from hdpvi.emissions._internal import checked
 from hdpvi.mcmc._hmm_kernel import PathKernel
 
 MAX_COMPARED_STEPS = 20_000

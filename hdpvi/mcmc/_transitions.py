@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions
 
-from hdpvi._random import log_dirichlet, uniform
-from hdpvi._slice import slice_sample_positive
-from hdpvi._special import log_beta, log_rising
-from hdpvi._struct import Struct
+from hdpvi._foundation.numerics.draws import log_dirichlet, uniform
+from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
+from hdpvi._foundation.numerics.special import log_beta, log_rising
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.hdp import sample_tables
 from hdpvi.hmm import HDPHMM
 

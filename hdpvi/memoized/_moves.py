@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hdpvi._monitor import Resumable
 from hdpvi.memoized._laps import State
+from hdpvi.memoized._monitor import Resumable
 
 T = TypeVar("T")
 Laps = Generator[State, State, T]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hdpvi._struct import Struct, static
+from hdpvi._foundation.pytrees import Struct, static
 
 
 class Fit(Struct):

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from hdpvi._checks import real
-from hdpvi._struct import Struct
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.memoized._laps import GlobalStep, LocalStep, State
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import entr, gammaln
 
-from hdpvi._checks import real
+from hdpvi._foundation.checks import real
 from hdpvi.metrics._segmentation import Labels, contingency, labelled_steps
 
 TAIL = 12  # standard deviations of a hypergeometric count, beyond which its probability is below rounding

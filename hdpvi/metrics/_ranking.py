@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi._checks import real
+from hdpvi._foundation.checks import real
 from hdpvi.metrics._arrays import numbers
 
 

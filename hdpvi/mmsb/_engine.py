@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import _devices, memoized
-from hdpvi._compile import driver_jit
-from hdpvi._precision import to_host
+from hdpvi import memoized
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Graph
-from hdpvi.memoized._laps import LocalStep
-from hdpvi.memoized._stochastic import stochastic_lap
+from hdpvi.memoized._internal import LocalStep, stochastic_lap
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._starts import blank
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
@@ -41,7 +41,7 @@ class Engine:
     ) -> None:
         self.model, self.graph = jax.device_put((model, graph.replace(_ids=None)))
         self.key, self.dtype, self.most, self.schedule = key, dtype, capacity, schedule
-        self.mesh, self.shared_graph = mesh, mesh and _devices.replicated(mesh, self.graph)
+        self.mesh, self.shared_graph = mesh, mesh and sharding.replicated(mesh, self.graph)
 
     def begin(self, usage: Any, blocks: Any, num_batches: int = 1) -> memoized.State:
         """A state from guessed statistics, which have one column per active community."""
@@ -84,12 +84,12 @@ class Engine:
                 np.linspace(first, stop, self.mesh.size + 1).round().astype(np.int32),
                 list(self.mesh.devices),
             )
-            spans = _devices.from_shards(
+            spans = sharding.from_shards(
                 self.mesh, [edges[places.index(device) :][:2] for device in self.mesh.local_devices]
             )
             most = -(-(num_rows or self.graph.num_nodes) // self.mesh.size) + 1
-            potentials = _devices.replicated(self.mesh, parameters.potentials)
-            return _devices.local_copy(
+            potentials = sharding.replicated(self.mesh, parameters.potentials)
+            return sharding.local_copy(
                 _sharded_step(potentials, self.shared_graph, spans, self.dtype, most, self.mesh)
             ), None
         group_size = self.schedule.non_links + 1 if self.schedule else 0
@@ -145,7 +145,7 @@ def _sharded_step(
     def on_device(shared: tuple[Potentials, Graph], span: Array) -> tuple[Statistics, None]:
         return summarize(*shared, dtype, (span[0], span[1], num_rows)), None
 
-    return _devices.summed_over(mesh, on_device)((potentials, graph), spans)[0]
+    return sharding.summed_over(mesh, on_device)((potentials, graph), spans)[0]
 
 
 @driver_jit("whole")

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hdpvi import _devices, _memory
-from hdpvi._checks import check_sizes, choice, count, instance, random_key, real
-from hdpvi._compile import driver_jit
-from hdpvi._memory import Need
-from hdpvi._monitor import Monitor, digest
-from hdpvi._precision import fresh, is_eager
-from hdpvi.data._graph import Graph, as_graph
+from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
+from hdpvi._foundation.devices import memory, sharding
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.devices.precision import fresh, is_eager
+from hdpvi.data import Graph
+from hdpvi.data._internal import as_graph
 from hdpvi.memoized import State
-from hdpvi.memoized._moves import run_together
+from hdpvi.memoized._internal import Monitor, digest, run_together
 from hdpvi.mmsb._engine import SMALL_GRAPH, Engine, trimmed
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
@@ -73,11 +73,11 @@ def fit(
     if schedule is not None and instance("schedule", schedule, Stochastic) and (num_batches != 1 or mesh):
         raise ValueError("a Stochastic schedule takes no num_batches or mesh")
     num_batches, max_laps = min(count("num_batches", num_batches), graph.num_nodes), count("max_laps", max_laps)
-    _memory.check(*_needs(graph, size, num_batches))
+    memory.check(*_needs(graph, size, num_batches))
     threshold = real("tolerance", tolerance, least=0) * graph.num_nodes
     dtype, mesh, monitor = (
         jax.dtypes.canonicalize_dtype(float),
-        _devices.flat_mesh(mesh),
+        sharding.flat_mesh(mesh),
         Monitor(progress, callback, checkpoint),
     )
     options = (
@@ -97,7 +97,7 @@ def fit(
         return Result(model, trimmed(state.parameters.posterior, graph), np.array(trace), converged)
 
     def run() -> Result:
-        common = _devices.shared_digest(mesh, digest(options, graph.directed, repr(graph.node_ids.tolist())))
+        common = sharding.shared_digest(mesh, digest(options, graph.directed, repr(graph.node_ids.tolist())))
         whole = _pooled(mesh, graph)
         saved = monitor.restore(lambda: common + digest(whole), mesh)
         engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)
@@ -140,7 +140,7 @@ def _needs(graph: Graph, size: int, num_batches: int) -> list[Need]:
 def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:
     if not (mesh and mesh.is_multi_process):
         return graph
-    links, missing = (np.concatenate(_devices.gathered_rows(mesh, pairs)) for pairs in (graph.links, graph.missing))
+    links, missing = (np.concatenate(sharding.gathered_rows(mesh, pairs)) for pairs in (graph.links, graph.missing))
     return Graph._of_rows(links, missing, graph.num_nodes, graph.directed, graph._ids)
 
 

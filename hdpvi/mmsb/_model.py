@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import instance, real
-from hdpvi._struct import Struct, static
-from hdpvi.data._node_ids import NodeIds, names
+from hdpvi._foundation.checks import instance, real
+from hdpvi._foundation.pytrees import Struct, static
+from hdpvi.data._internal import NodeIds, names
 
 
 class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import dot
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Graph
 
 CHUNK = 2048

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._checks import instance, is_traced
-from hdpvi._numerics import dot
-from hdpvi._precision import precisely
-from hdpvi.data._node_ids import rows_of
+from hdpvi._foundation.checks import instance, is_traced
+from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi.data._internal import rows_of
 from hdpvi.mmsb._model import HDPMMSB, Posterior, check_pair
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hdpvi._summary import table
-from hdpvi.memoized._result import Fit
+from hdpvi._foundation.printing import table
+from hdpvi.memoized._internal import Fit
 from hdpvi.mmsb._model import HDPMMSB, Posterior
 from hdpvi.mmsb._predict import block_probabilities, memberships
 

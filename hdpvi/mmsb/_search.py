@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.special import betaln, xlogy
 
 from hdpvi.memoized import State, _moves
-from hdpvi.memoized._moves import Laps, Move, deletion, merge
+from hdpvi.memoized._internal import Laps, Move, deletion, merge
 from hdpvi.mmsb._engine import Engine
 
 LAPS_PER_TRIAL = 12

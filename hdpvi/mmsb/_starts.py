@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi import hdp
-from hdpvi._checks import check_sizes, choice, count, instance, random_key
-from hdpvi._clustering import kmeans
-from hdpvi._linalg import eigh
-from hdpvi._numerics import dot
-from hdpvi._random import log_gamma_draw
-from hdpvi.data._graph import Graph, as_graph
+from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key
+from hdpvi._foundation.numerics.clustering import kmeans
+from hdpvi._foundation.numerics.draws import log_gamma_draw
+from hdpvi._foundation.numerics.linalg import eigh
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi.data import Graph
+from hdpvi.data._internal import as_graph
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._pairs import neighbour_sums
 from hdpvi.mmsb._steps import update

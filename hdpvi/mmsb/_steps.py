@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._checks import count, instance
-from hdpvi._numerics import dot
-from hdpvi._precision import precisely
-from hdpvi._special import digamma, log_beta
-from hdpvi.data._graph import Graph, as_graph
-from hdpvi.hdp._bound import improve_sticks
+from hdpvi._foundation.checks import count, instance
+from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.numerics.special import digamma, log_beta
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi.data import Graph
+from hdpvi.data._internal import as_graph
+from hdpvi.hdp._internal import improve_sticks
 from hdpvi.mmsb import _pairs
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics, check_pair
 from hdpvi.mmsb._pairs import Sums

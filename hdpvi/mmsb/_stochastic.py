@@ -1,8 +1,8 @@
 """The schedule for graphs too large for a pass over every pair."""
 
-from hdpvi._checks import count
-from hdpvi._struct import static
-from hdpvi.memoized._stochastic import StepSizes
+from hdpvi._foundation.checks import count
+from hdpvi._foundation.pytrees import static
+from hdpvi.memoized._internal import StepSizes
 
 
 class Stochastic(StepSizes):

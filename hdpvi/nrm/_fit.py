@@ -10,12 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from hdpvi._checks import count, instance, random_key, real
-from hdpvi._monitor import Interrupted, Monitor, digest
-from hdpvi._precision import fresh, is_eager, to_host
+from hdpvi._foundation.checks import count, instance, random_key, real
+from hdpvi._foundation.devices.precision import fresh, is_eager, to_host
 from hdpvi.data import Sequences
-from hdpvi.emissions._pairing import resumed
-from hdpvi.emissions._suitability import warn_if_unsuited
+from hdpvi.emissions._internal import resumed, warn_if_unsuited
+from hdpvi.memoized._internal import Interrupted, Monitor, digest
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._predict import log_predictive

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi._compile import driver_jit
-from hdpvi._numerics import dot
-from hdpvi._special import log_rising
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.numerics.special import log_rising
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.nrm._model import NRMMixture, Posterior
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._checks import instance, is_traced, real
-from hdpvi._struct import Struct, note
-from hdpvi.data._names import Names
+from hdpvi._foundation.checks import instance, is_traced, real
+from hdpvi._foundation.pytrees import Struct, note
+from hdpvi.data._internal import Names
 from hdpvi.emissions import Family, Robust, Windowed
-from hdpvi.emissions._pairing import paired
+from hdpvi.emissions._internal import paired
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import count as whole_number
-from hdpvi._numerics import logsumexp
-from hdpvi._precision import fresh, is_eager, precisely
-from hdpvi._struct import Struct
+from hdpvi._foundation.checks import count as whole_number
+from hdpvi._foundation.devices.precision import fresh, is_eager, precisely
+from hdpvi._foundation.numerics.stable import logsumexp
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._steps import check_columns
@@ -72,7 +72,7 @@ def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> An
     run = partial(_score, output=output, dtype=jnp.result_type(float))
     width = _rows.width_of(model.family, len(posterior.statistics))
     if not is_eager(model, posterior, x):
-        return run(model, posterior, _rows.read(model.family, x, width=width))
+        return run(model, posterior, _rows.read_rows(model.family, x, width=width))
     parts = []
     with jax.enable_x64():
         pair = jax.device_put(fresh((model, posterior)))

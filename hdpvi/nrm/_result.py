@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._struct import Struct
-from hdpvi._summary import table
+from hdpvi._foundation.printing import table
+from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions import Multinomial
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import top_words

@@ -12,24 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi import _memory
-from hdpvi._checks import is_traced
-from hdpvi._memory import Need
-from hdpvi._special import log_rising
+from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.numerics.special import log_rising
 from hdpvi.data import Documents, Sequences
-from hdpvi.data._batches import pad
-from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
-from hdpvi.data._names import Names, names_of, places
-from hdpvi.data._sequences import BadValue, end_to_end
+from hdpvi.data._internal import BLOCK_ROWS, SMALL_COUNT, BadValue, Names, end_to_end, names_of, pad, places
 from hdpvi.emissions import Family, Multinomial
-from hdpvi.emissions._observations import Observations, checked, observe
+from hdpvi.emissions._internal import Observations, checked, observe
 
 Data = Documents | Sequences
 
 DENSE_COPIES = 3  # of a chunk, while it is checked and cut into blocks
 
 
-def read(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
+def read_rows(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
     """One chunk, checked. A vector is one row, unless rows are known to have one column, or `width` is unknown too."""
     if isinstance(family, Multinomial) and (isinstance(x, Documents) or not is_traced(x)):
         if order := places(family.column_names, names_of(x)):
@@ -42,7 +39,7 @@ def read(family: Family, x: Any, first_row: int = 0, width: int | None = None) -
         raise TypeError(f"Documents need Multinomial emissions, not {type(family).__name__}")
     if hasattr(x, "tocsr"):
         way_out = "for counts use Multinomial, which keeps them sparse; or pass an iterator of smaller chunks"
-        _memory.check(Need(DENSE_COPIES * 8 * math.prod(x.shape), "a sparse matrix made dense", way_out))
+        memory.check(Need(DENSE_COPIES * 8 * math.prod(x.shape), "a sparse matrix made dense", way_out))
     x = x.toarray() if hasattr(x, "tocsr") else np.asarray(x) if isinstance(x, list | tuple) else x
     if not isinstance(x, Sequences) and np.ndim(x) == 1 and (family.num_columns or width or 1) > 1:
         x = (jnp if is_traced(x) else np).asarray(x)[None]
@@ -76,7 +73,7 @@ def blocks(
             family = family._noted(column_names=names)
             on_names(names)
         # In a stream, a vector is one row unless the prior says that rows have one column.
-        data = read(family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk))
+        data = read_rows(family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk))
         if pending and num_columns(data) != num_columns(pending[0]):
             raise ValueError(
                 f"row {seen} has {num_columns(data)} columns, but earlier rows have {num_columns(pending[0])}"

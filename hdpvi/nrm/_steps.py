@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._checks import count, instance, is_traced
-from hdpvi._precision import precisely
+from hdpvi._foundation.checks import count, instance, is_traced
+from hdpvi._foundation.devices.precision import precisely
 from hdpvi.data import Documents
-from hdpvi.data._names import names_of
+from hdpvi.data._internal import names_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._rows import Data, Rows
@@ -42,7 +42,7 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
     needs a slot when none is left joins the existing clusters, and is counted in `num_refused`, with a warning.
     """
     model = check_pair(model, posterior)
-    data = _rows.read(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
+    data = _rows.read_rows(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
     check_columns(model, posterior, data)
     if is_traced(model, posterior, data) or not isinstance(data, Documents):
         after = _update(model, posterior, data)
@@ -150,7 +150,7 @@ def sweep(
 
 def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:
     """The posterior given each row's cluster, such as true labels or a draw of `mcmc.CollapsedGibbs`."""
-    data, labels = _rows.read(instance("model", model, NRMMixture).family, rows), np.asarray(labels)
+    data, labels = _rows.read_rows(instance("model", model, NRMMixture).family, rows), np.asarray(labels)
     size = _rows.num_rows(data)
     if labels.shape != (size,):
         raise ValueError(f"labels must have shape ({size},), got {labels.shape}")

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from hdpvi import _memory
-from hdpvi._memory import Need
-from hdpvi._precision import to_host
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Documents
-from hdpvi.data._documents import BLOCK_ROWS
-from hdpvi.emissions import Multinomial, _footprint
+from hdpvi.data._internal import BLOCK_ROWS
+from hdpvi.emissions import Multinomial
+from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES
 from hdpvi.nrm import _merges, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._rows import Data
@@ -77,13 +78,13 @@ class Stream:
 
     def _check_room(self, num_features: int, slots: int) -> None:
         sparse = isinstance(self.model.family, Multinomial)
-        copies = COPIES_OF_WORD_COUNTS if sparse else _footprint.COPIES_PER_STATE
-        way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else _footprint.FEWER_FEATURES
+        copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
+        way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
         clusters = Need(
             8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
         )
         stored = np.dtype(self.dtype).itemsize * slots * self.num_stored_rows
-        _memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
+        memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
 
     def _grow(self) -> None:
         slots = len(self.posterior.sizes)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi._checks import count
-from hdpvi.metrics._arrays import numbers
+from hdpvi._foundation.checks import count
+from hdpvi.metrics._internal import numbers
 from hdpvi.plot._style import axes_or_new, count_ticks
 
 if TYPE_CHECKING:

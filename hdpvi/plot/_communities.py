@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.metrics._arrays import numbers
+from hdpvi.metrics._internal import numbers
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdpvi import metrics
-from hdpvi.metrics._arrays import numbers
+from hdpvi.metrics._internal import numbers
 from hdpvi.plot._style import axes_or_new
 
 if TYPE_CHECKING:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdpvi.data._runs import runs_of
-from hdpvi.data._sequences import read_sequences
-from hdpvi.metrics._segmentation import Labels, encode, unpadded_length
+from hdpvi.data._internal import read_sequences, runs_of
+from hdpvi.metrics._internal import Labels, encode, unpadded_length
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
 
 if TYPE_CHECKING:

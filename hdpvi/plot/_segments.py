@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdpvi.metrics._segmentation import Labels, encode, match_labels, unpadded_length
+from hdpvi.metrics import match_labels
+from hdpvi.metrics._internal import Labels, encode, unpadded_length
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
 
 if TYPE_CHECKING:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdpvi.metrics._arrays import numbers
-from hdpvi.metrics._segmentation import Labels, encode
+from hdpvi.metrics._internal import Labels, encode, numbers
 from hdpvi.plot._style import axes_or_new, count_ticks
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdpvi._checks import instance
+from hdpvi._foundation.checks import instance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

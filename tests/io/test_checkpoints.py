@@ -57,7 +57,7 @@ def test_it_resumes_with_its_own_prior_where_the_default_has_changed(tmp_path, n
 
 def test_resuming_removes_what_a_killed_writer_left_and_nothing_else(tmp_path):
     path, other = (tmp_path / f"{'long' * 20}[{index}]" for index in range(2))
-    script = "import os, sys, hdpvi._atomic as a\nwith a.atomic_writer(sys.argv[1]): os._exit(1)"
+    script = "import os, sys, hdpvi._foundation.files.atomic as a\nwith a.atomic_writer(sys.argv[1]): os._exit(1)"
     subprocess.run([sys.executable, "-c", script, other])
     others = set(tmp_path.iterdir())
     subprocess.run([sys.executable, "-c", script, path])

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from hdpvi._atomic import atomic_writer
-from hdpvi._struct import Struct
+from hdpvi._foundation.files.atomic import atomic_writer
+from hdpvi._foundation.pytrees import Struct
 from hdpvi._version import __version__
 
 FORMAT_VERSION = 2

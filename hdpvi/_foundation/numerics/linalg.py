@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from hdpvi._numerics import dot
+from hdpvi._foundation.numerics.stable import dot
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from hdpvi._checks import is_traced
+from hdpvi._foundation.checks import is_traced
 
 T = TypeVar("T")
 

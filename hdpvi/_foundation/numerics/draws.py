@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._numerics import finite_max, logsumexp
-from hdpvi._special import gammaln
+from hdpvi._foundation.numerics.special import gammaln
+from hdpvi._foundation.numerics.stable import finite_max, logsumexp
 
 
 def log_dirichlet(key: Array, concentration: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hdpvi._checks import instance
+from hdpvi._foundation.checks import instance
 
 AXIS = "shards"
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()

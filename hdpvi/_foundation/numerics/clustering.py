@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._numerics import dot
+from hdpvi._foundation.numerics.stable import dot
 
 MAX_KMEANS_ROWS = 20_000
 KMEANS_ITERATIONS = 25

@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from hdpvi import _archive, _devices
-from hdpvi._atomic import remove_leftovers
-from hdpvi._checks import real
-from hdpvi._precision import to_host
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices.precision import to_host
+from hdpvi._foundation.files import archive
+from hdpvi._foundation.files.atomic import remove_leftovers
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ class Monitor:
         """The emission family of the fit in the checkpoint, or None if there is none yet."""
         if self.checkpoint is None or not self.checkpoint.path.exists():
             return None
-        content = _archive.load(self.checkpoint.path)
+        content = archive.load(self.checkpoint.path)
         result = content.get("result") if isinstance(content, dict) else None
         return getattr(getattr(result, "model", None), "family", None)
 
@@ -65,13 +66,13 @@ class Monitor:
             return None
         path, self.fingerprint = self.checkpoint.path, f"{LAYOUT} {fingerprint()}"
         self.writes = not (mesh and mesh.is_multi_process and jax.process_index())
-        if len(set(_devices.gathered(mesh, path.exists()))) > 1:
+        if len(set(sharding.gathered(mesh, path.exists()))) > 1:
             raise ValueError(f"only some processes can see the checkpoint {path}: put it on a shared disk")
         if self.writes:
             remove_leftovers(path)
         if not path.exists():
             return None
-        content = _archive.load(path)
+        content = archive.load(path)
         if not isinstance(content, dict) or "fingerprint" not in content:
             raise ValueError(f"{path} exists and is not a checkpoint: choose another path")
         if content["fingerprint"] != self.fingerprint:
@@ -98,7 +99,7 @@ class Monitor:
 
     def write(self, result: Callable[[], Any], progress: Callable[[], Any]) -> None:
         if self.checkpoint and self.writes:
-            _archive.save(
+            archive.save(
                 self.checkpoint.path, {"fingerprint": self.fingerprint, "result": result(), "progress": progress()}
             )
             self.written = time.monotonic()

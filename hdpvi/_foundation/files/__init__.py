@@ -1,0 +1,1 @@
+"""The saved format, and files that appear whole or not at all."""

@@ -1,0 +1,1 @@
+"""Special functions, factorisations, random draws and rough clusterings, all of which run under jit."""

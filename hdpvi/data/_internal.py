@@ -1,0 +1,33 @@
+"""What other packages may use of `data` beyond its public names. It is no promise to users."""
+
+from hdpvi.data._batches import common_shapes, pad, shards, split, take
+from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
+from hdpvi.data._graph import as_graph
+from hdpvi.data._names import Names, names_of, places, shown
+from hdpvi.data._node_ids import NodeIds, names, rows_of
+from hdpvi.data._packing import ranges
+from hdpvi.data._runs import runs_of
+from hdpvi.data._sequences import BadValue, end_to_end, read_sequences
+
+__all__ = [
+    "BLOCK_ROWS",
+    "SMALL_COUNT",
+    "BadValue",
+    "Names",
+    "NodeIds",
+    "as_graph",
+    "common_shapes",
+    "end_to_end",
+    "names",
+    "names_of",
+    "pad",
+    "places",
+    "ranges",
+    "read_sequences",
+    "rows_of",
+    "runs_of",
+    "shards",
+    "shown",
+    "split",
+    "take",
+]

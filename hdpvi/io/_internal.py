@@ -1,0 +1,8 @@
+"""What other packages may use of `io` beyond its public names. It is no promise to users."""
+
+from hdpvi.io._bag_of_words import is_corpus, without_strays
+from hdpvi.io._clusters import format_clusters
+from hdpvi.io._csv import first_convertible
+from hdpvi.io._source import Format, sources_of
+
+__all__ = ["Format", "first_convertible", "format_clusters", "is_corpus", "sources_of", "without_strays"]
