@@ -9,8 +9,9 @@ from hdpvi.hmm._engine import Engine, resized
 from hdpvi.hmm._model import Statistics
 from hdpvi.hmm._splits import Split, best_splits
 from hdpvi.hmm._survey import Sample, deletion_losses, survey
-from hdpvi.memoized import State, _moves
+from hdpvi.memoized import State
 from hdpvi.memoized._internal import Laps, Move, deletion, merge
+from hdpvi.memoized._internal import Search as Base
 
 LAPS_PER_ROUND = 4
 LAPS_PER_TRIAL = 8
@@ -19,8 +20,8 @@ OPENING = 0.3
 EMPTY = 0.01
 
 
-class Search(_moves.Search):
-    FIELDS = (*_moves.Search.FIELDS, "next_name", "capped", "quiet")
+class Search(Base):
+    FIELDS = (*Base.FIELDS, "next_name", "capped", "quiet")
     rng: np.random.Generator
 
     def __init__(self, engine: Engine, rng: np.random.Generator, state: State, threshold: float) -> None:

@@ -2,7 +2,7 @@
 
 from hdpvi.memoized._laps import LocalStep
 from hdpvi.memoized._monitor import Checkpoint, Interrupted, Monitor, Resumable, digest
-from hdpvi.memoized._moves import Laps, Move, deletion, merge, run_together
+from hdpvi.memoized._moves import Laps, Move, Search, deletion, merge, run_together
 from hdpvi.memoized._result import Fit
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 
@@ -15,6 +15,7 @@ __all__ = [
     "Monitor",
     "Move",
     "Resumable",
+    "Search",
     "StepSizes",
     "deletion",
     "digest",

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import betaln, xlogy
 
-from hdpvi.memoized import State, _moves
+from hdpvi.memoized import State
 from hdpvi.memoized._internal import Laps, Move, deletion, merge
+from hdpvi.memoized._internal import Search as Base
 from hdpvi.mmsb._engine import Engine
 
 LAPS_PER_TRIAL = 12
@@ -77,14 +78,14 @@ class Draft(NamedTuple):
         return gains + xlogy(both, both) - xlogy(sizes, sizes) - xlogy(sizes, sizes)[:, None]
 
 
-class Search(_moves.Search):
+class Search(Base):
     """Laps gain for a long time here, so a proposal must beat a control: the current state after as many laps.
 
     A dense graph gets a few hopeful moves. A sparse one gets only redundant ones: its ELBO would merge distinct
     communities, since it charges heavily for every small membership, and the fit would predict far worse.
     """
 
-    FIELDS = (*_moves.Search.FIELDS, "clock", "changed")
+    FIELDS = (*Base.FIELDS, "clock", "changed")
 
     def __init__(self, engine: Engine, state: State, threshold: float) -> None:
         super().__init__(state, int(state.parameters.posterior.num_communities), None, threshold)
