@@ -10,10 +10,17 @@ def take(data: Sequences, indices: np.ndarray) -> Sequences:
     """Some of the sequences."""
     if not len(indices):
         nothing = np.zeros(0, np.int32)
-        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0)
+        known = None if data._known is None else nothing
+        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0, _known=known)
     lengths = np.asarray(data.lengths, np.int64)
-    rows = ranges((np.cumsum(lengths) - lengths)[indices], lengths[indices])
-    return end_to_end(np.asarray(data.values)[rows], lengths[indices])
+    return take_rows(data, (np.cumsum(lengths) - lengths)[indices], lengths[indices])
+
+
+def take_rows(data: Sequences, first: np.ndarray, lengths: np.ndarray) -> Sequences:
+    """Runs of rows as sequences of their own."""
+    rows = ranges(first, lengths)
+    known = None if data._known is None else np.asarray(data._known)[rows]
+    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known)
 
 
 def split(data: Sequences, num_batches: int) -> list[Sequences]:
@@ -59,4 +66,5 @@ def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
         grow(data._step, -1, rows),
         grow(data._lanes, -1, steps, lanes),
         int(steps),
+        _known=None if data._known is None else grow(data._known, -1, rows),
     )

@@ -1,8 +1,9 @@
 """What other packages may use of `data` beyond its public names. It is no promise to users."""
 
-from hdpvi.data._batches import common_shapes, pad, shards, split, take
+from hdpvi.data._batches import common_shapes, pad, shards, split, take, take_rows
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
+from hdpvi.data._known import known_rows, with_known
 from hdpvi.data._names import Names, names_of, places, shown
 from hdpvi.data._node_ids import NodeIds, names, rows_of
 from hdpvi.data._packing import ranges
@@ -18,6 +19,7 @@ __all__ = [
     "as_graph",
     "common_shapes",
     "end_to_end",
+    "known_rows",
     "names",
     "names_of",
     "pad",
@@ -30,4 +32,6 @@ __all__ = [
     "shown",
     "split",
     "take",
+    "take_rows",
+    "with_known",
 ]

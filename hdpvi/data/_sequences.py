@@ -1,5 +1,6 @@
 """Sequences of unequal length, stored end to end."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ class Sequences(Struct):
     _lanes: Any  # (steps, lanes) row numbers; see _packing
     max_length: int = static()
     column_names: Names | None = note(default=None, kw_only=True)
+    _known: Any = dataclasses.field(default=None, kw_only=True)  # (N,) each row's known state or -1; see _known
 
     def __len__(self) -> int:
         return len(self.lengths)

@@ -34,6 +34,7 @@ class Observations(NamedTuple):
     log_base: Array  # zero if it has none
     position: Array  # its step in the hidden chain; negative for rows that an autoregression conditions on
     outliers: Outliers | None = None
+    known: Array | None = None  # its state, or -1 where that is unknown
 
     def lanes(self, rows: Array) -> Lanes:
         """The hidden chains of a (steps, lanes) table of rows."""
@@ -48,9 +49,16 @@ class Observations(NamedTuple):
             values = family.log_likelihoods(weights, self.inputs[rows])
             if self.outliers is not None:
                 values = jnp.logaddexp(values, self.outliers.log_density[rows, None])
-            return jnp.where(active, jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
+            return jnp.where(self.allowed(rows, active), jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
 
         return load
+
+    def allowed(self, rows: Array, active: Array) -> Array:
+        """Which of the (K,) `active` states each row can be in: a shape that broadcasts to (n, K)."""
+        if self.known is None:
+            return active
+        known = self.known[rows, None]
+        return active & ((known < 0) | (known == jnp.arange(len(active))))
 
     def gather(self, family: Family, rows: Array, responsibilities: Array, weights: Array | None = None) -> Array:
         """(K, F) statistics of `rows` under (n, K) `responsibilities`. Row -1 counts for nothing.
@@ -108,6 +116,7 @@ def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
         observed=observed,
         log_base=jnp.where(observed, family._log_base_given(window[:, 0], window[:, 1:]), 0),
         position=data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1),
+        known=data._known,
     )
     rows = family._with_outliers(rows, data)
     outliers = rows.outliers and rows.outliers._replace(log_density=rows.outliers.log_density.astype(dtype))
