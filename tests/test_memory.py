@@ -44,7 +44,7 @@ def test_a_fit_past_the_stated_limit_names_the_way_out(monkeypatch, call, way_ou
 
 def test_a_large_vocabulary_is_not_charged_as_dense_rows():
     data = hdpvi.as_sequences(np.arange(20_000) % 2)
-    needs = _footprint.needs(emissions.Categorical(20_000), data, np.float32, 32, 1, 1, True)
+    needs = _footprint._needs(emissions.Categorical(20_000), data, np.float32, 32, 1, 1, True)
     assert sum(need.size for need in needs) < 0.2e9
 
 

@@ -39,6 +39,11 @@ class Sequences(Struct):
         rows, columns = np.shape(self.values)[-2:]
         return f"Sequences({len(self)} sequences, {rows} rows in all, {columns} columns)"
 
+    @property
+    def _num_known(self) -> int:
+        """How many states the known labels name: one more than the largest."""
+        return 0 if self._known is None else int(np.max(self._known, initial=-1)) + 1
+
     def _pad(self, per_row: Array, fill: float) -> Array:
         """Rearrange (N, ...) as (B, T, ...)."""
         padded = jnp.full((len(self), self.max_length, *per_row.shape[1:]), fill, per_row.dtype)

@@ -1,5 +1,6 @@
 """The sticky HDP-HMM by variational inference: `fit`, and the pure steps that it is made of."""
 
+from hdpvi.hmm import moves
 from hdpvi.hmm._decode import elbo, log_likelihood, marginals, viterbi
 from hdpvi.hmm._fit import fit
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
@@ -24,6 +25,7 @@ __all__ = [
     "local_step",
     "log_likelihood",
     "marginals",
+    "moves",
     "parameters",
     "simulate",
     "viterbi",

@@ -1,90 +1,102 @@
 """Whole-data statistics being edited into a proposal, on the host. A proposal is a guess: laps decide its worth."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln
+from jax.typing import ArrayLike
 
-from hdpvi.hmm._model import HDPHMM, Statistics
+from hdpvi._foundation.checks import real
+from hdpvi.hmm._model import Statistics
 
 STICK_COST = 2.0  # About what one more stick adds to KL(q(u) || p(u)), in nats.
+OPENING = 0.3  # counts on every transition of a proposal, or its first lap could hardly use a new one
 
 
-class Draft(NamedTuple):
-    """Both arrays have a first axis of two: this fit's data, and data that only an earlier fit saw."""
+@dataclass(frozen=True)
+class Draft:
+    """The K states of an HDP-HMM, as a move edits them. Each edit returns a new draft.
 
-    counts: np.ndarray  # (2, K + 1, K)
-    emissions: np.ndarray  # (2, K, F)
-    weights: np.ndarray  # (K,) E[beta]
-    names: np.ndarray  # (K,) numbers that follow the states through every move
+    Attributes:
+        counts: (2, K + 1, K) expected starts in row 0, then the transitions from each state. The first axis is for
+            this fit's data, and those that only an earlier fit saw (`keep_earlier`).
+        emissions: (2, K, F) the family's statistics, likewise.
+        weights: (K,) E[beta].
+        names: (K,) numbers that follow the states through every move.
+        num_known: the first this many states are those of the known labels. They must stay, in their order.
+    """
+
+    counts: np.ndarray
+    emissions: np.ndarray
+    weights: np.ndarray
+    names: np.ndarray
+    num_known: int = 0
 
     @property
     def sizes(self) -> np.ndarray:
+        """(K,) the expected number of rows in each state."""
         return self.counts.sum((0, 1))
 
     @property
     def kept(self) -> np.ndarray:
-        """The states that earlier data use. They must survive, since those data cannot be reassigned."""
-        return self.counts[1].sum(0) > 0
+        """(K,) which states must survive, since known labels or earlier data use them."""
+        return (np.arange(len(self.names)) < self.num_known) | (self.counts[1].sum(0) > 0)
 
     def place(self, name: int) -> int:
-        return int(np.flatnonzero(self.names == name)[0])
+        """Where the state of this name is now."""
+        places = np.flatnonzero(self.names == name)
+        if not len(places):
+            raise ValueError(f"the draft has no state named {name}")
+        return int(places[0])
 
-    def take(self, states: np.ndarray) -> "Draft":
+    def take(self, places: np.ndarray) -> "Draft":
         """Some of the states, in the order given."""
-        counts = self.counts[:, np.r_[0, states + 1]][:, :, states]
-        return Draft(counts, self.emissions[:, states], self.weights[states], self.names[states])
+        return replace(
+            self,
+            counts=self.counts[:, np.r_[0, places + 1]][:, :, places],
+            emissions=self.emissions[:, places],
+            weights=self.weights[places],
+            names=self.names[places],
+        )
 
     def by_size(self) -> "Draft":
-        return self.take(np.argsort(-self.sizes, kind="stable"))
+        """With the known states first, and then the largest."""
+        rest = self.num_known + np.argsort(-self.sizes[self.num_known :], kind="stable")
+        return self.take(np.r_[: self.num_known, rest])
 
     def without(self, name: int) -> "Draft":
+        """The next lap gives the state's rows to the others."""
+        if self.kept[self.place(name)]:
+            raise ValueError(f"the state named {name} is in draft.kept: known labels or earlier data use it")
         return self.take(np.flatnonzero(self.names != name))
 
     def merged(self, first: int, second: int) -> "Draft":
-        """The state named `first` absorbs the one named `second`."""
-        a, b = self.place(first), self.place(second)
-        counts, emissions, weights = self.counts.copy(), self.emissions.copy(), self.weights.copy()
-        counts[:, a + 1] += counts[:, b + 1]
-        counts[:, :, a] += counts[:, :, b]
-        emissions[:, a] += emissions[:, b]
-        weights[a] += weights[b]
-        return Draft(counts, emissions, weights, self.names).without(second)
+        """The state named `first` absorbs the one named `second`, unless only that one is known."""
+        keep, drop = self.place(first), self.place(second)
+        if drop < self.num_known:
+            keep, drop = drop, keep
+        if drop < self.num_known or keep == drop:
+            raise ValueError(f"the states named {first} and {second} cannot merge: they are one, or both are known")
+        draft = self.take(np.arange(len(self.names)))  # a copy
+        draft.counts[:, keep + 1] += draft.counts[:, drop + 1]
+        draft.counts[:, :, keep] += draft.counts[:, :, drop]
+        draft.emissions[:, keep] += draft.emissions[:, drop]
+        draft.weights[keep] += draft.weights[drop]
+        return draft.take(np.delete(np.arange(len(self.names)), drop))
 
-    def statistics(self, opening: float) -> tuple[Statistics, Statistics]:
-        """This fit's and the earlier one's. Transitions get `opening` counts, or a lap could hardly use new ones."""
+    def added(self, name: int, statistics: ArrayLike, size: float) -> "Draft":
+        """With a new state, from the family's (F,) `statistics` of `size` rows that might belong to it."""
+        statistics = real("statistics", statistics, ndim=1)
+        if np.shape(statistics) != self.emissions.shape[2:]:
+            raise ValueError(f"statistics must have shape {self.emissions.shape[2:]}, got {np.shape(statistics)}")
+        if name in self.names:
+            raise ValueError(f"a state is named {name} already: take a name from round.new_name()")
+        counts = np.pad(self.counts, ((0, 0), (0, 1), (0, 1)))
+        counts[0, -1, -1] = real("size", size, least=0)
+        emissions = np.pad(self.emissions, ((0, 0), (0, 1), (0, 0)))
+        emissions[0, -1] = statistics
+        weights = np.r_[self.weights, (1 - self.weights.sum()) / 2]
+        return replace(self, counts=counts, emissions=emissions, weights=weights, names=np.r_[self.names, name])
+
+    def _statistics(self, opening: float = OPENING) -> tuple[Statistics, Statistics]:
+        """This fit's and the earlier one's."""
         return Statistics(self.counts[0] + opening, self.emissions[0]), Statistics(self.counts[1], self.emissions[1])
-
-
-def merge_gains(
-    model: HDPHMM, draft: Draft, log_evidence: Callable[[np.ndarray], np.ndarray], pairs: np.ndarray
-) -> np.ndarray:
-    """The change in the ELBO from merging each of the (P, 2) pairs, with beta at its mean and before any lap.
-
-    The entropy of q(z) can only fall, so leaving it out makes this an optimistic screen. Each pair costs O(K).
-    """
-    counts, emissions = np.pad(draft.counts.sum(0), ((0, 0), (0, 1))), draft.emissions.sum(0)
-    size, weights = len(emissions), np.r_[draft.weights, max(1 - draft.weights.sum(), 1e-12)]
-    alphas = np.r_[model.start_alpha, np.full(size, model.alpha)]
-
-    def cell(count: np.ndarray, pseudocount: np.ndarray) -> np.ndarray:
-        return gammaln(count + pseudocount) + np.log(pseudocount)
-
-    def row(count: np.ndarray) -> np.ndarray:
-        return -cell(count, model.alpha + model.kappa)
-
-    cells, totals = cell(counts, alphas[:, None] * weights + model.kappa * np.eye(size + 1, k=-1)), counts.sum(1)
-    alone, gains = log_evidence(emissions), []
-    for part in np.array_split(pairs, len(pairs) * emissions.shape[1] // 2**22 + len(pairs) // 1024 + 1):
-        a, b = part.T
-        rows = cell(counts[a + 1] + counts[b + 1], model.alpha * weights) - cells[a + 1] - cells[b + 1]
-        columns = cell(counts.T[a] + counts.T[b], alphas * (weights[a] + weights[b])[:, None]) - cells.T[a] - cells.T[b]
-        np.put_along_axis(rows, part, 0, axis=1)
-        np.put_along_axis(columns, part + 1, 0, axis=1)
-        block = part[:, :, None] + 1, part[:, None, :]
-        own = cell(counts[block].sum((1, 2)), model.alpha * (weights[a] + weights[b]) + model.kappa)
-        transitions = rows.sum(1) + columns.sum(1) + own - cells[block].sum((1, 2))
-        transitions += row(totals[a + 1] + totals[b + 1]) - row(totals[a + 1]) - row(totals[b + 1])
-        gains.append(log_evidence(emissions[a] + emissions[b]) - alone[a] - alone[b] + transitions + STICK_COST)
-    return np.where(draft.kept[pairs].all(1), -np.inf, np.concatenate(gains))

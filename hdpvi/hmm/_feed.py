@@ -1,10 +1,12 @@
 """The batches of a fit, encoded and on their devices: kept there, or loaded whenever a lap reaches them."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from hdpvi._foundation.devices import sharding
@@ -18,51 +20,66 @@ from hdpvi.emissions._internal import Observations, checked, observe
 
 class Batch(NamedTuple):
     observations: Observations
-    rows: Any  # (steps, lanes)
-    counted: Any = None  # (steps, lanes) false in the buffers of subchains
+    rows: Array  # (steps, lanes)
+    counted: Array | None = None  # (steps, lanes) false in the buffers of subchains
 
 
-class Feed(Sequence[Batch]):
-    """Across processes each holds its own sequences, and they agree on the number of batches and on their shapes."""
+@dataclass(frozen=True)
+class Feed:
+    """`feed[index]` is a batch. Across processes each holds its own sequences, in batches of the same shapes."""
 
-    def __init__(
-        self, family: Family, data: Sequences | Batches, dtype: Any, num_batches: int = 1, mesh: Mesh | None = None
-    ) -> None:
-        self.family, self.dtype, self.mesh = jax.device_put(family), dtype, mesh
-        self._parts: Any = data if isinstance(data, Batches) else split(data, num_batches)
-        self._size = int(sharding.gathered(mesh, len(self._parts)).max())
-        sizes, num_rows = np.zeros((self._size, 3), np.int64), 0
-        for index in range(self._size):
-            pieces = self._shards(index, check=isinstance(data, Batches))
-            sizes[index] = np.max([(*piece._lanes.shape, len(piece)) for piece in pieces], axis=0)
-            num_rows += sum(int(piece.lengths.sum()) for piece in pieces)
-        self.num_rows, self._shapes = (
-            int(sharding.gathered(mesh, num_rows).sum()),
-            common_shapes(sharding.gathered(mesh, sizes).max(0)),
-        )
-        self._kept: list[Batch] | None = None
-        if isinstance(data, Sequences):
-            self._kept, self._parts = list(self), None
+    load: Callable[[int], Batch]
+    num_batches: int
+    num_rows: int  # in all processes
+    num_known: int  # states that the known labels name
+    dtype: np.dtype
+    mesh: Mesh | None
 
     def __len__(self) -> int:
-        return self._size
+        return self.num_batches
 
-    def __getitem__(self, index: Any) -> Any:
-        if self._kept is not None:
-            return self._kept[index]
-        shape, pieces = self._shapes[index], self._shards(index)
-        if self._size > 1 or self.mesh:
-            pieces = [pad(piece, shape[:2], shape[2]) for piece in pieces]
-        batches = [Batch(_observe(self.family, piece, self.dtype), jax.device_put(piece._lanes)) for piece in pieces]
-        return sharding.from_shards(self.mesh, batches) if self.mesh else batches[0]
+    def __getitem__(self, index: int) -> Batch:
+        return self.load(range(self.num_batches)[index])
 
-    def _shards(self, index: int, check: bool = False) -> list[Sequences]:
-        part = fresh(self._parts[index] if index < len(self._parts) else take(self._parts[0], np.zeros(0, int)))
+
+def feed(
+    family: Family, data: Sequences | Batches, dtype: np.dtype, num_batches: int = 1, mesh: Mesh | None = None
+) -> Feed:
+    """Pack the data. Batches on disk are read once here, to check and to measure them."""
+    on_disk = isinstance(data, Batches)
+    parts = data if isinstance(data, Batches) else split(data, num_batches)
+    num_batches = int(sharding.gathered(mesh, len(parts)).max())
+    on_device = jax.device_put(family)
+
+    def pieces(index: int, check: bool = False) -> list[Sequences]:
+        """One for each local device. A process with fewer batches than another has empty ones."""
+        part = fresh(parts[index] if index < len(parts) else take(parts[0], np.zeros(0, int)))
         try:
-            part = checked(self.family, part) if check else part
+            part = checked(family, part) if check else part
         except ValueError as error:
             raise ValueError(f"batch {index}: {error}") from error
-        return shards(part, len(self.mesh.local_devices) if self.mesh else 1)
+        return shards(part, len(mesh.local_devices) if mesh else 1)
+
+    sizes = np.zeros((num_batches, 3), np.int64)  # steps, lanes, sequences
+    num_rows = num_known = 0
+    for index in range(num_batches):
+        for piece in pieces(index, check=on_disk):
+            sizes[index] = np.maximum(sizes[index], (*piece._lanes.shape, len(piece)))
+            num_rows += int(piece.lengths.sum())
+            num_known = max(num_known, piece._num_known)
+    shapes = common_shapes(sharding.gathered(mesh, sizes).max(0))
+
+    def load(index: int) -> Batch:
+        padded = pieces(index)
+        if num_batches > 1 or mesh:
+            padded = [pad(piece, shapes[index, :2], shapes[index, 2]) for piece in padded]
+        batches = [Batch(_observe(on_device, piece, dtype), jax.device_put(piece._lanes)) for piece in padded]
+        return sharding.from_shards(mesh, batches) if mesh else batches[0]
+
+    num_rows = int(sharding.gathered(mesh, num_rows).sum())
+    num_known = int(sharding.gathered(mesh, num_known).max())
+    lazy = Feed(load, num_batches, num_rows, num_known, dtype, mesh)
+    return lazy if on_disk else replace(lazy, load=[load(index) for index in range(num_batches)].__getitem__)
 
 
 _observe = driver_jit("dtype")(observe.__wrapped__)  # type: ignore[attr-defined]

@@ -1,5 +1,6 @@
-"""`fit`: the driver that loops over the pure steps."""
+"""`fit`: check the arguments, bind the steps to the data, and hand them to the driver."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,17 +13,20 @@ from hdpvi._foundation.checks import check_sizes, choice, count, instance, rando
 from hdpvi._foundation.devices import memory, sharding
 from hdpvi._foundation.devices.precision import fresh, is_eager
 from hdpvi.data import Batches, Sequences, as_sequences
-from hdpvi.data._internal import Names, read_sequences
+from hdpvi.data._internal import Names, read_sequences, with_known
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import checked, resumed, warn_if_unsuited, working_dtype
 from hdpvi.hmm import _footprint
-from hdpvi.hmm._engine import TooCoarse, capacity
-from hdpvi.hmm._job import Job
+from hdpvi.hmm._engine import TooCoarse
+from hdpvi.hmm._guesses import Start
 from hdpvi.hmm._model import HDPHMM
+from hdpvi.hmm._plan import Plan
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import STARTS
 from hdpvi.hmm._stochastic import Stochastic
-from hdpvi.memoized._internal import Monitor, digest
+from hdpvi.hmm.moves import DEFAULT
+from hdpvi.markov._internal import Method
+from hdpvi.memoized._internal import Checkpoint, Monitor, MovesOption, as_moves, digest, moves_label
 
 
 def fit(
@@ -30,19 +34,20 @@ def fit(
     model: HDPHMM,
     data: Any,
     *,
+    known: Any = None,
     max_states: int | None = None,
     init_states: int | None = None,
     start: str | Result = "blocks",
     keep_earlier: bool = False,
-    moves: bool = True,
+    moves: MovesOption = True,
     num_restarts: int = 1,
     num_batches: int = 1,
     schedule: Stochastic | None = None,
     max_laps: int = 2000,
     tolerance: float = 1e-5,
-    method: str = "auto",
+    method: Method = "auto",
     mesh: Mesh | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     callback: Callable[[Result], None] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -52,12 +57,16 @@ def fit(
 
     Args:
         data: anything that `hdpvi.as_sequences` accepts, or `hdpvi.Batches` to load on demand.
+        known: labels of some steps, shaped like the paths, with -1 where unknown. Label k becomes state k, which no
+            move deletes or merges with another known one. More states are still found. The ELBO is that of the data
+            and the labels. Pass the labels to `viterbi` and `marginals` too, to hold them there.
         max_states: a cap on the number of states. A warning says if the data asked for more.
         init_states: the number to start from. By default the start chooses.
         start: "blocks", "kmeans" (the paper's), or an earlier result to continue from on `data`.
         keep_earlier: with a result as the start, `data` are new sequences, and what the earlier ones contributed
             stays in the posterior and the ELBO. Otherwise the fit is of `data` alone.
-        moves: whether births, merges, deletions and reorderings change the states.
+        moves: whether births, merges, deletions and reorderings change the states; or a list of the moves to try,
+            from `hmm.moves` or of your own.
         num_restarts: fits to run together under vmap; the one with the best ELBO is returned.
         num_batches: more than one gives memoized inference, with at most one batch per sequence.
         schedule: a `Stochastic`, for stochastic inference in place of single-batch or memoized.
@@ -68,52 +77,44 @@ def fit(
         checkpoint: a path or a `hdpvi.Checkpoint`. Repeating the call resumes from it, to the same result.
         callback: called after each lap with the best result so far.
         progress: whether to show a bar; by default only in a terminal or a notebook.
+
+    Returns:
+        The posterior of the best restart, with its ELBO after each lap.
     """
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init and hmm.laps")
-    key, model, mesh = random_key(key), instance("model", model, HDPHMM), sharding.flat_mesh(mesh)
+    key = random_key(key)
+    mesh = sharding.flat_mesh(mesh)
     monitor = Monitor(progress, callback, checkpoint)
-    model = resumed(model, monitor.held_family())
-    data, names = _read(model.family, data, start)
-    check_sizes("states", max_states, init_states)
-    if isinstance(start, Result):
-        if init_states is not None or start.num_states > (max_states or np.inf):
-            raise ValueError(
-                f"start has {start.num_states} states: leave out init_states, and let max_states allow them"
-            )
-    elif choice("start", start, STARTS) and keep_earlier:
-        raise ValueError("keep_earlier needs an earlier result as the start")
-    if isinstance(data, Batches) and num_batches != 1:
-        raise ValueError("num_batches does not apply to Batches, which have their own")
-    if (
-        schedule is not None
-        and instance("schedule", schedule, Stochastic)
-        and (num_batches != 1 or mesh or isinstance(data, Batches))
-    ):
-        raise ValueError("a Stochastic schedule draws its own batches: it takes no num_batches, mesh or Batches")
-    options = (
-        key, model, max_states, init_states, start, keep_earlier, moves, count("num_restarts", num_restarts),
-        count("num_batches", num_batches), schedule, real("tolerance", tolerance, least=0), method,
-    )  # fmt: skip
+    model = resumed(instance("model", model, HDPHMM), monitor.held_family())
+    data, names = _read(model.family, data, start, known)
     first = data[0] if isinstance(data, Batches) else data
-    job, dtype = Job(*options, count("max_laps", max_laps), mesh, monitor, names), working_dtype(first)
-    first_states = start.num_states if isinstance(start, Result) else init_states or 1
-    room, parts = capacity(first_states, len(first.values), max_states), min(num_batches, len(first))
-    if schedule is not None:
-        parts = max(len(first.values) // (schedule.batch_size * schedule.subchain_length), 1)
-    memory.check(*_footprint.needs(model.family, first, dtype, room, parts, num_restarts, moves))
+    dtype = working_dtype(first)
+    chosen_moves = as_moves(moves, DEFAULT)
+    plan = Plan(
+        model=model,
+        start=Start(key, start, init_states, max_states, keep_earlier, bool(chosen_moves)),
+        moves=chosen_moves,
+        num_restarts=count("num_restarts", num_restarts),
+        num_batches=count("num_batches", num_batches),
+        schedule=None if schedule is None else instance("schedule", schedule, Stochastic),
+        max_laps=count("max_laps", max_laps),
+        tolerance=real("tolerance", tolerance, least=0),
+        method=method,
+        mesh=mesh,
+        column_names=names,
+    )
+    _check_start(plan.start, first._num_known)
+    _check_batching(plan, data)
+    memory.check(*_footprint.needs(plan, first, dtype))
 
     def run() -> Result:
-        common = sharding.shared_digest(mesh, digest(options, repr(schedule), type(model.family).__name__, dtype.name))
-        parts = data if isinstance(data, Batches) else [data]
-        saved = monitor.restore(
-            lambda: sharding.shared_digest(mesh, common, digest([digest(part.values, part.lengths) for part in parts])),
-            mesh,
-        )
+        common = sharding.shared_digest(mesh, _options_digest(plan, moves, dtype))
+        saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(data)), mesh)
         try:
-            result, capped = job.run(data, np.dtype(saved["dtype"]) if saved else dtype, saved and saved["searches"])
+            result, capped = plan.run(data, np.dtype(saved["dtype"]) if saved else dtype, monitor, saved)
         except TooCoarse:
-            result, capped = job.run(data, np.dtype(np.float64), None)
+            result, capped = plan.run(data, np.dtype(np.float64), monitor, None)
         if capped:
             warnings.warn(f"max_states={max_states} binds: the ELBO promises to rise with more states", stacklevel=4)
         return result
@@ -121,10 +122,47 @@ def fit(
     return monitor.run(run)
 
 
-def _read(family: Family, data: Any, start: Any) -> tuple[Sequences | Batches, Names | None]:
+def _check_start(start: Start, num_known: int) -> None:
+    check_sizes("states", start.max_states, start.init_states)
+    limits = {"max_states": start.max_states, "init_states": start.init_states}
+    if isinstance(start.source, Result):
+        size = limits["the start's number of states"] = start.source.num_states
+        if start.init_states is not None or size > (start.max_states or size):
+            raise ValueError(f"start has {size} states: leave out init_states, and let max_states allow them")
+    elif choice("start", start.source, STARTS) and start.keep_earlier:
+        raise ValueError("keep_earlier needs an earlier result as the start")
+    for name, limit in limits.items():
+        if limit is not None and limit < num_known:
+            raise ValueError(f"known has labels up to {num_known - 1}, so {name} must be at least {num_known}")
+
+
+def _check_batching(plan: Plan, data: Sequences | Batches) -> None:
+    if isinstance(data, Batches) and plan.num_batches != 1:
+        raise ValueError("num_batches does not apply to Batches, which have their own")
+    if plan.schedule is not None and (plan.num_batches != 1 or plan.mesh or isinstance(data, Batches)):
+        raise ValueError("a Stochastic schedule draws its own batches: it takes no num_batches, mesh or Batches")
+
+
+def _options_digest(plan: Plan, moves: MovesOption, dtype: np.dtype) -> str:
+    """Checkpoints are known by this, so its order must never change."""
+    start = plan.start
+    beginning = start.key, plan.model, start.max_states, start.init_states, start.source, start.keep_earlier
+    search = moves_label(moves), plan.num_restarts, plan.num_batches, plan.schedule, plan.tolerance
+    method = plan.method if isinstance(plan.method, str) else type(plan.method).__qualname__
+    return digest((*beginning, *search, method), repr(plan.schedule), type(plan.model.family).__name__, dtype.name)
+
+
+def _data_digest(data: Sequences | Batches) -> str:
+    parts = data if isinstance(data, Batches) else [data]
+    return digest([digest(part.values, part.lengths, part._known) for part in parts])
+
+
+def _read(family: Family, data: Any, start: str | Result, known: Any) -> tuple[Sequences | Batches, Names | None]:
     """The checked data and their columns' names, in the order of the earlier fit, or else of the prior."""
     names = (start.posterior.column_names if isinstance(start, Result) else None) or family.column_names
     if isinstance(data, Batches):
+        if known is not None:
+            raise ValueError("known needs the data in memory, and not as Batches")
         batches, first = data, data[0]._arranged(names)
         names = names or first.column_names
         if first.values.shape[1] == (family.num_columns or first.values.shape[1]):  # Or the fit will refuse them.
@@ -132,4 +170,4 @@ def _read(family: Family, data: Any, start: Any) -> tuple[Sequences | Batches, N
         return Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches)), names
     sequences = checked(family._noted(column_names=names), as_sequences(data))
     warn_if_unsuited(family, sequences)
-    return fresh(sequences), names or sequences.column_names
+    return fresh(with_known(sequences, known)), names or sequences.column_names

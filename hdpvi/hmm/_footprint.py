@@ -1,25 +1,36 @@
 """The memory that `fit` needs."""
 
-from typing import Any
-
 import numpy as np
 
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import COPIES_PER_STATE, bytes_per_row, features_need
-from hdpvi.hmm._halves import TILE
-from hdpvi.hmm._survey import LONG, SHORT
+from hdpvi.hmm._plan import Plan
+from hdpvi.hmm._result import Result
+from hdpvi.hmm._room import capacity
+from hdpvi.hmm.moves._halves import TILE
+from hdpvi.hmm.moves._survey import LONG, SHORT
 from hdpvi.markov._internal import block_rows
 
 PROPOSED_STATES = 64  # that a start or a round of births holds at once
 COPIES_OF_COUNTS = 16  # in a global step and its gradient
 
 
-def needs(
-    family: Family, data: Sequences, dtype: Any, room: int, num_batches: int, num_restarts: int, moves: bool
+def needs(plan: Plan, data: Sequences, dtype: np.dtype) -> list[Need]:
+    """For a fit of `data`, or of batches like it, with the room that it starts with."""
+    start = plan.start
+    first_states = start.source.num_states if isinstance(start.source, Result) else start.init_states or 1
+    room = capacity(max(first_states, data._num_known), len(data.values), start.max_states)
+    num_batches = min(plan.num_batches, len(data))
+    if plan.schedule is not None:
+        num_batches = max(len(data.values) // (plan.schedule.batch_size * plan.schedule.subchain_length), 1)
+    return _needs(plan.model.family, data, dtype, room, num_batches, plan.num_restarts, bool(plan.moves))
+
+
+def _needs(
+    family: Family, data: Sequences, dtype: np.dtype, room: int, num_batches: int, num_restarts: int, moves: bool
 ) -> list[Need]:
-    """For a fit with room for this many states, whose laps visit `data` in `num_batches` parts."""
     (num_rows, num_columns), itemsize = data.values.shape, np.dtype(dtype).itemsize
     batch_rows = num_rows / num_batches
     block_bytes = itemsize * min(batch_rows, block_rows(room))

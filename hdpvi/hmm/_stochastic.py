@@ -1,6 +1,7 @@
 """Stochastic inference on buffered subchains (Foti, Xu, Laird and Fox, 2014)."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from hdpvi._foundation.checks import count
 from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._internal import end_to_end, pad, ranges
+from hdpvi.data._internal import pad, take_rows
+from hdpvi.hmm._draft import Draft
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._feed import Batch
+from hdpvi.hmm._result import Result
 from hdpvi.memoized import State
-from hdpvi.memoized._internal import Resumable, StepSizes, stochastic_lap
+from hdpvi.memoized._internal import Engine as BaseEngine
+from hdpvi.memoized._internal import Policy, StepSizes, stochastic_lap
 
-PILOT_ROWS, PILOT_LENGTH, PILOT_SURPRISES = 50_000, 256, 32
+PILOT_ROWS = 50_000  # A search of this many takes a few seconds.
+PILOT_LENGTH = 256  # rows in each of its subchains
+PILOT_SURPRISES = 32  # subchains that are chosen for being badly predicted
 
 
 class Stochastic(StepSizes):
@@ -54,8 +60,11 @@ def pilot(rng: np.random.Generator, data: Sequences, surprise: np.ndarray | None
     priority = rng.random(len(first))
     if surprise is not None:
         priority[np.argsort(-np.add.reduceat(surprise, first) / lengths)[:PILOT_SURPRISES]] = -1
+    if data._known is not None:  # Each known state needs a row.
+        _, rows = np.unique(data._known, return_index=True)
+        priority[np.searchsorted(first, rows, "right") - 1] = -2
     chosen = np.sort(np.argsort(priority)[: int(np.ceil(PILOT_ROWS / lengths.mean()))])
-    part = end_to_end(data.values[ranges(first[chosen], lengths[chosen])], lengths[chosen])
+    part = take_rows(data, first[chosen], lengths[chosen])
     lanes = np.full((lengths.max(), len(chosen)), -1, np.int32)
     lanes[part._step, part._sequence] = np.arange(len(part.values))
     return pad(part.replace(_lanes=lanes), np.array(lanes.shape), len(chosen))
@@ -72,44 +81,54 @@ def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: Stat
     return np.concatenate(parts)
 
 
-class Descent(Resumable):
-    """Stochastic laps, each of which visits every subchain once."""
+class StochasticEngine(BaseEngine[Draft]):
+    """Laps that each visit every subchain once. A state's objective is that of `averaged`, and is an estimate."""
 
-    FIELDS = ("trace", "steps", "converged")
-    rng: np.random.Generator
+    policy = Policy(laps_per_round=1, noisy=True)
 
     def __init__(
-        self,
-        engine: Engine,
-        rng: np.random.Generator,
-        data: Sequences,
-        schedule: Stochastic,
-        state: State,
-        threshold: float,
+        self, engine: Engine, rng: np.random.Generator, data: Sequences, schedule: Stochastic, first: State
     ) -> None:
-        self.engine, self.rng, self.schedule, self.state, self.threshold = engine, rng, schedule, state, threshold
-        self.build, self.subchains = minibatcher(engine, data, schedule), subchains(data, schedule.subchain_length)
-        self.trace, self.steps, self.converged = list[float](), 0, False
+        self.engine = engine
+        self.rng = rng
+        self.schedule = schedule
+        self.first = first
+        self.build = minibatcher(engine, data, schedule)
+        self.subchains = subchains(data, schedule.subchain_length)
+        self.orders_drawn = 0
 
-    def lap(self) -> State:
-        (first, lengths), schedule = self.subchains, self.schedule
-        groups = np.array_split(self.rng.permutation(len(first)), -(-len(first) // schedule.batch_size))
+    def start(self, restart: int) -> State:
+        return self.first
+
+    def lap(self, state: State, clock: int) -> State:
+        first, lengths = self.subchains
+        while self.orders_drawn <= clock:  # A resumed fit skips those of the laps that it has done.
+            order = self.rng.permutation(len(first))
+            self.orders_drawn += 1
+        groups = np.array_split(order, math.ceil(len(first) / self.schedule.batch_size))
         minibatches = (
-            (self.build(first[group], lengths[group]), len(group) / len(first), schedule.step_size(step))
-            for step, group in enumerate(groups, self.steps)
+            (self.build(first[group], lengths[group]), len(group) / len(first), self.schedule.step_size(step))
+            for step, group in enumerate(groups, clock * len(groups))
         )
-        self.state = stochastic_lap(self.engine.local_step, self.engine.global_step, self.state, minibatches)
-        self.engine.check_precision(self.state.parameters)
-        averaged = self.averaged()
-        self.converged = bool(self.trace) and float(averaged.objective) - self.trace[-1] <= self.threshold
-        self.trace, self.steps = [*self.trace, float(averaged.objective)], self.steps + len(groups)
-        self.mark()
-        return averaged
+        state = stochastic_lap(self.engine.local_step, self.engine.global_step, state, minibatches)
+        return self.engine.read(state._replace(objective=self.averaged(state).objective, details=(True,)))
 
-    def averaged(self) -> State:
-        """The state that the last lap's summed statistics give. Its objective is an estimate."""
-        summed = self.state.memory[0]
-        return State(*self.engine.global_step(self.state.parameters, summed), summed, (summed,), ())
+    def averaged(self, state: State) -> State:
+        """The state that the last lap's summed statistics give."""
+        summed = state.memory[0]
+        return State(*self.engine.global_step(state.parameters, summed), summed, (summed,), ())
+
+    def num_states(self, state: State) -> int:
+        return self.engine.num_states(state)
+
+    def draft(self, state: State, names: np.ndarray) -> Draft:
+        return self.engine.draft(self.averaged(state), names)
+
+    def trial(self, state: State, draft: Draft) -> State:
+        return self.engine.trial(state, draft)
+
+    def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
+        return self.engine.result(self.averaged(state), trace, converged)
 
 
 def minibatcher(engine: Engine, data: Sequences, schedule: Stochastic) -> Callable[[np.ndarray, np.ndarray], Batch]:

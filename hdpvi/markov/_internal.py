@@ -15,10 +15,13 @@ from hdpvi.markov._packed import (
 from hdpvi.markov._semi_markov import duration_terms, filter_segments, sample_segments
 from hdpvi.markov._sweeps import Lanes, Load, block_rows, join_blocks, row_blocks
 
+Method = str
+
 __all__ = [
     "Block",
     "Lanes",
     "Load",
+    "Method",
     "Potentials",
     "Scaled",
     "best_states",

@@ -1,25 +1,36 @@
 """What other packages may use of `memoized` beyond its public names. It is no promise to users."""
 
+from hdpvi.memoized._driver import Options, drive, generator
+from hdpvi.memoized._engine import Engine, Policy, gained_little
 from hdpvi.memoized._laps import LocalStep
-from hdpvi.memoized._monitor import Checkpoint, Interrupted, Monitor, Resumable, digest
-from hdpvi.memoized._moves import Laps, Move, Search, deletion, merge, run_together
+from hdpvi.memoized._marks import Saved
+from hdpvi.memoized._monitor import Checkpoint, Interrupted, Monitor, digest
+from hdpvi.memoized._moves import Moves, MovesOption, as_moves, deletion, merge, moves_label
 from hdpvi.memoized._result import Fit
+from hdpvi.memoized._search import Search
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 
 __all__ = [
     "Checkpoint",
+    "Engine",
     "Fit",
     "Interrupted",
-    "Laps",
     "LocalStep",
     "Monitor",
-    "Move",
-    "Resumable",
+    "Moves",
+    "MovesOption",
+    "Options",
+    "Policy",
+    "Saved",
     "Search",
     "StepSizes",
+    "as_moves",
     "deletion",
     "digest",
+    "drive",
+    "gained_little",
+    "generator",
     "merge",
-    "run_together",
+    "moves_label",
     "stochastic_lap",
 ]

@@ -1,66 +1,85 @@
 """Laps over batches whose statistics are remembered, so that the objective is that of the whole data."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-LocalStep = Callable[[Any, Any], tuple[Any, Any]]
-"""(parameters, batch) to the batch's additive statistics, and anything else worth keeping about it."""
+# Each is a pytree of the model's own.
+Parameters: TypeAlias = Any  # the global factors of q
+Statistics: TypeAlias = Any  # all that the objective needs of the local factors; those of separate batches add
+Details: TypeAlias = Any  # whatever else a local step finds
+Batch: TypeAlias = Any
 
-GlobalStep = Callable[[Any, Any], tuple[Any, Any]]
+LocalStep = Callable[[Parameters, Batch], tuple[Statistics, Details]]
+GlobalStep = Callable[[Parameters, Statistics], tuple[Parameters, Any]]
 """(parameters, whole-data statistics) to new parameters and their objective."""
 
 
 class State(NamedTuple):
-    parameters: Any
+    """Where memoized inference stands."""
+
+    parameters: Parameters
     objective: Any  # exact after a lap; before the first it rests on statistics that were only guessed
-    total: Any
-    memory: tuple[Any, ...]  # the statistics of each batch
-    details: tuple[Any, ...]  # what else the local step returned for each
+    total: Statistics
+    memory: tuple[Statistics, ...]  # of each batch
+    details: tuple[Details, ...]  # of each batch; empty before the first lap
 
 
-def begin(global_step: GlobalStep, parameters: Any, guess: Any, num_batches: int) -> State:
+def begin(global_step: GlobalStep, parameters: Parameters, guess: Statistics, num_batches: int) -> State:
     """Start from guessed whole-data statistics. The first lap replaces them, a share with each batch."""
-    share = guess if num_batches == 1 else _scale(guess, 1 / num_batches)
-    return State(*global_step(parameters, guess), guess, (share,) * num_batches, ())
+    return State(*global_step(parameters, guess), guess, _shares(guess, num_batches), ())
 
 
 def lap(
     local_step: LocalStep,
     global_step: GlobalStep,
     state: State,
-    batches: Sequence[Any],
+    batches: Sequence[Batch],
     interim_step: GlobalStep | None = None,
 ) -> State:
     """Visit each batch once, with a global step after each; before the last, a cheaper `interim_step` if given.
 
-    Within the lap each batch's new statistics replace its old ones in the total. The lap ends on a plain sum of
-    the new ones, so that rounding cannot pile up. Sums are in the widest float that is enabled.
+        total <- total - memory[b] + local_step(parameters, batch b)
+
+    The lap ends on a plain sum of the new statistics, so that rounding cannot pile up. Sums are in the widest float
+    that is enabled.
     """
-    parameters, total, fresh, memory, details = state.parameters, state.total, None, [], []
+    parameters = state.parameters
+    total = state.total
+    resummed = None
+    memory, details = [], []
     for batch, old in zip(batches, state.memory, strict=True):
         statistics, detail = local_step(parameters, batch)
         memory.append(statistics)
         details.append(detail)
-        fresh = statistics if fresh is None else _add(fresh, statistics)
+        resummed = statistics if resummed is None else _add(resummed, statistics)
         if len(memory) < len(batches):
             total = _exchange(total, old, statistics)
             parameters, _ = (interim_step or global_step)(parameters, total)
-    return State(*global_step(parameters, fresh), fresh, tuple(memory), tuple(details))
+    return State(*global_step(parameters, resummed), resummed, tuple(memory), tuple(details))
+
+
+def rebatched(state: State, num_batches: int) -> State:
+    """The same state, with its statistics shared out evenly among another number of batches."""
+    return state._replace(memory=_shares(state.total, num_batches), details=state.details[:1])
+
+
+def _shares(total: Statistics, num_batches: int) -> tuple[Statistics, ...]:
+    return (total if num_batches == 1 else _scale(total, 1 / num_batches),) * num_batches
 
 
 @jax.jit
-def _add(a: Any, b: Any) -> Any:
+def _add(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(lambda a, b: jnp.asarray(a, float) + b, a, b)
 
 
 @jax.jit
-def _exchange(total: Any, old: Any, new: Any) -> Any:
+def _exchange(total: Statistics, old: Statistics, new: Statistics) -> Statistics:
     return jax.tree.map(lambda total, old, new: jnp.asarray(total, float) - old + new, total, old, new)
 
 
 @jax.jit
-def _scale(tree: Any, factor: float) -> Any:
-    return jax.tree.map(lambda x: x * factor, tree)
+def _scale(statistics: Statistics, factor: float) -> Statistics:
+    return jax.tree.map(lambda x: x * factor, statistics)

@@ -13,14 +13,13 @@ import numpy as np
 
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.devices import sharding
-from hdpvi._foundation.devices.precision import to_host
 from hdpvi._foundation.files import archive
 from hdpvi._foundation.files.atomic import remove_leftovers
 
 T = TypeVar("T")
 
 LAYOUT = "0.1.0"
-"""The release that last changed what a checkpoint holds. A change must bring a migration, so that old ones resume."""
+"""Opens every fingerprint. Checkpoints of older layouts must still resume, so `_marks` migrates them and this stays."""
 
 
 class Checkpoint:
@@ -130,39 +129,3 @@ def digest(*things: Any) -> str:
         hasher.update(f"{array.dtype}{array.shape}".encode())
         hasher.update(array.reshape(-1).view(np.uint8).data)
     return hasher.hexdigest()
-
-
-class Resumable:
-    """A search that can be saved wherever it calls `mark`, and repeats itself exactly from there."""
-
-    FIELDS: tuple[str, ...] = ()
-    state: Any
-    rng: np.random.Generator | None = None
-    marked: dict[str, Any] | None = None
-
-    def keep_marks(self, saved: dict[str, Any] | None) -> None:
-        if saved is not None:
-            shape = jax.tree.structure(self.state._replace(details=()))
-            self.state = jax.tree.unflatten(shape, jax.device_put(saved["state"]))._replace(details=saved["details"])
-            for name, value in saved["fields"].items():
-                setattr(self, name, type(getattr(self, name))(value) if isinstance(value, dict) else value)
-            if self.rng is not None:
-                self.rng.bit_generator.state = saved["rng"]
-        self.marked = {}
-        self.mark()
-
-    def mark(self) -> None:
-        if self.marked is not None:
-            values = ((name, getattr(self, name)) for name in self.FIELDS)
-            self.marked = {
-                "state": jax.tree.leaves(self.state._replace(details=())),
-                "details": (True,) * len(self.state.details),
-                "fields": {
-                    name: dict(x) if isinstance(x, dict) else list(x) if isinstance(x, list) else x
-                    for name, x in values
-                },
-                "rng": self.rng and self.rng.bit_generator.state,
-            }
-
-    def progress(self) -> Any:
-        return self.marked and self.marked | {"state": to_host(self.marked["state"])}

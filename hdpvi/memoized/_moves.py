@@ -1,137 +1,151 @@
-"""The search over the number of states that the models share: try moves in groups, and remember failures.
+"""Moves: proposals to change a model's states.
 
-A move is a guess at new whole-data statistics. It is screened cheaply, then refined by ordinary laps, and kept
-only if the ELBO of those laps beats the current one. So a poor guess costs time and never correctness.
-
-A search is a generator: it yields each state that needs a lap and is sent the result, which lets a driver run
-the laps of several restarts together, and stop between any two.
+A proposal is a guess at new whole-data statistics. It is refined by ordinary laps, and kept only if their ELBO beats
+the current one. So a poor guess costs time and never correctness.
 """
 
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Generator
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
 from hdpvi.memoized._laps import State
-from hdpvi.memoized._monitor import Resumable
+
+if TYPE_CHECKING:
+    from hdpvi.memoized._search import Search
 
 T = TypeVar("T")
-Laps = Generator[State, State, T]
-
-FAILURES_PER_ROUND = 3
 
 
-class Move(NamedTuple):
-    """An edit to a draft: a model's statistics on the host, with `names`, `sizes`, `merged`, `without`, `by_size`."""
+class Draft(Protocol):
+    """A model's whole-data statistics on the host, in a form that moves can edit. An edit returns a new draft."""
+
+    @property
+    def names(self) -> np.ndarray:
+        """(K,) numbers that follow the states through every move."""
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(K,) how much of the data each state holds."""
+
+    def by_size(self) -> Self:
+        """With the largest states first, where a stick-breaking prior expects them."""
+
+
+DraftT = TypeVar("DraftT", bound=Draft)
+
+
+class Proposal(NamedTuple, Generic[DraftT]):
+    """One edit that a move suggests. Proposals that touch separate states are tried together.
+
+    Attributes:
+        kind: a word for it, such as "merge".
+        names: of the states that it changes.
+        apply: makes the edit. Other proposals may have been applied first, so it must find its states by name.
+        growth: the change in the number of states.
+        attempts: how often it may fail before it is no longer tried. The count starts again when its states change.
+    """
 
     kind: str
-    names: tuple[int, ...]  # the states that it changes
-    apply: Callable[[Any], Any]
+    names: tuple[int, ...]
+    apply: Callable[[DraftT], DraftT]
     growth: int = 0
     attempts: int = 1
 
 
-def deletion(name: int) -> Move:
-    return Move("delete", (name,), lambda draft: draft.without(name), -1)
+@dataclass
+class Round(Generic[DraftT]):
+    """What a move sees of a fit. Once a proposal is adopted, the moves that follow get a new one.
 
+    Attributes:
+        state: the current parameters, statistics and ELBO.
+        draft: the statistics, ready to edit.
+        rng: for any random choice. Checkpoints hold its state, so a move that keeps none of its own resumes exactly.
+        last: whether the fit ends if this round changes nothing, which is the time for costly or hopeful proposals.
+        adopted: the kinds of proposal that this round has adopted so far.
+    """
 
-def merge(first: int, second: int) -> Move:
-    return Move("merge", (first, second), lambda draft: draft.merged(first, second), -1)
-
-
-class Search(Resumable, ABC):
-    """Attributes: the best `state` so far, its ELBO after each lap in `trace`, and the moves `accepted`."""
-
-    FIELDS: tuple[str, ...] = ("names", "trace", "accepted", "rejected", "settled")
-
-    def __init__(self, state: State, num_states: int, max_states: int | None, threshold: float) -> None:
-        self.state, self.max_states, self.threshold = state, max_states, threshold
-        self.names = np.arange(num_states)
-        self.trace: list[float] = []
-        self.accepted: Counter[str] = Counter()
-        self.rejected: Counter[str] = Counter()
-        self.converged = self.settled = False
+    state: State
+    draft: DraftT
+    rng: np.random.Generator
+    last: bool
+    adopted: frozenset[str]
+    _search: Search = field(repr=False)
+    _computed: dict[Callable[..., Any], Any] = field(default_factory=dict, repr=False)
 
     @property
-    def elbo(self) -> float:
-        return float(self.state.objective) if self.state.details else -np.inf
+    def _engine(self) -> Any:
+        """The model's own, through which its moves reach the data."""
+        return self._search.engine
 
-    @abstractmethod
-    def run(self, moves: bool) -> Laps[None]: ...
+    def new_name(self) -> int:
+        """A name that no state has had."""
+        self._search.next_name += 1
+        return self._search.next_name - 1
 
-    @abstractmethod
-    def _draft(self) -> Any:
-        """The current statistics, ready to edit."""
-
-    @abstractmethod
-    def _attempt(self, draft: Any) -> Laps[bool]:
-        """Refine a proposal, and adopt it if it wins."""
-
-    def _advance(self) -> Laps[None]:
-        """One lap of the current state. A lap that loses, by rounding, is not kept."""
-        after = yield self.state
-        if not np.isfinite(float(after.objective)):
-            raise FloatingPointError("the ELBO is not finite: check that the priors suit the data")
-        gain = float(after.objective) - self.elbo
-        self.state, self.settled = after if gain > 0 else self.state, gain <= self.threshold
-        self.trace.append(self.elbo)
-
-    def _try(self, moves: list[Move]) -> Laps[bool]:
-        """Try as many moves together as touch separate states; if they fail, the better half, and so on."""
-        sizes = dict(zip(self.names, np.round(4 * np.log2(self._draft().sizes + 1)), strict=True))
-
-        def signature(move: Move) -> str:  # A rejected move is worth another try once its states have changed.
-            return move.kind + "".join(f" {name}:{sizes[name]}" for name in move.names)
-
-        moves = [move for move in moves if self.rejected[signature(move)] < move.attempts]
-        most, failures = len(moves), 0
-        while failures < FAILURES_PER_ROUND and (group := self._compatible(moves)[:most]):
-            draft = self._draft()
-            for move in group:
-                draft = move.apply(draft)
-            if (yield from self._attempt(draft.by_size())):
-                self.accepted.update(move.kind for move in group)
-                return True
-            if len(group) == 1:
-                self.rejected[signature(group[0])] += 1
-                moves, failures = [move for move in moves if move is not group[0]], failures + 1
-            most = max(len(group) // 2, 1)
-        return False
-
-    def _compatible(self, moves: list[Move]) -> list[Move]:
-        group: list[Move] = []
-        size, touched = len(self.names), set[int]()
-        for move in moves:
-            if touched.isdisjoint(move.names) and 1 <= size + move.growth <= (self.max_states or np.inf):
-                group.append(move)
-                touched.update(move.names)
-                size += move.growth
-        return group
+    def once(self, compute: Callable[[Self], T]) -> T:
+        """`compute(self)`, computed once for all the moves that ask."""
+        if compute not in self._computed:
+            self._computed[compute] = compute(self)
+        return self._computed[compute]
 
 
-def run_together(
-    searches: list[Any],
-    laps: Callable[[list[State]], list[State]],
-    moves: bool,
-    max_laps: int,
-    after_lap: Callable[[], None],
-) -> None:
-    """Advance the searches in step, until each has converged or used `max_laps`."""
-    running, waiting = {search: search.run(moves) for search in searches}, dict[Any, State]()
+@runtime_checkable
+class Move(Protocol[DraftT]):
+    """A source of proposals. In each round of a fit, the moves take turns."""
 
-    def send(search: Any, state: Any) -> None:
-        waiting.pop(search, None)
-        with suppress(StopIteration):
-            request = running[search].send(state)
-            if len(search.trace) < max_laps:
-                waiting[search] = request
+    def propose(self, round: Round[DraftT]) -> Iterable[Proposal[DraftT]]:
+        """Edits that are worth a few laps each, the most promising first."""
 
-    for search in searches:
-        send(search, None)
-    while waiting:
-        for search, state in zip(list(waiting), laps(list(waiting.values())), strict=True):
-            send(search, state)
-        after_lap()
+
+class Repeat:
+    """Stands in a list of moves for these, tried again from the first for as long as any succeeds."""
+
+    def __init__(self, *moves: Move[Any]) -> None:
+        self.moves = tuple(map(_checked, moves))
+
+    def __repr__(self) -> str:
+        return f"Repeat({', '.join(type(move).__qualname__ for move in self.moves)})"
+
+
+Moves = tuple[Move[Any] | Repeat, ...]
+MovesOption = bool | Move[Any] | Repeat | Sequence[Move[Any] | Repeat]
+
+
+def as_moves(option: MovesOption, default: Moves) -> Moves:
+    """The moves that the `moves=` of a fit stands for."""
+    if isinstance(option, Move | Repeat):
+        option = [option]
+    if isinstance(option, list | tuple):
+        return tuple(move if isinstance(move, Repeat) else _checked(move) for move in option)
+    if option is not None and not isinstance(option, int | np.bool_ | np.integer):
+        raise TypeError(f"moves must be True, False or a list of moves, got {option!r}")
+    return default if option else ()
+
+
+def moves_label(option: MovesOption) -> object:
+    """What a checkpoint knows the option by."""
+    if not isinstance(option, Move | Repeat | list | tuple):
+        return option
+    return [repr(move) if isinstance(move, Repeat) else type(move).__qualname__ for move in as_moves(option, ())]
+
+
+def _checked(move: Move[Any]) -> Move[Any]:
+    if isinstance(move, type):
+        raise TypeError(f"a move must be an object and not a class: write {move.__name__}()")
+    if not isinstance(move, Move):
+        raise TypeError(f"a move must have a method propose(round), got {move!r}")
+    return move
+
+
+def deletion(name: int) -> Proposal[Any]:
+    """For a draft that has `without`."""
+    return Proposal("delete", (name,), lambda draft: draft.without(name), growth=-1)
+
+
+def merge(first: int, second: int) -> Proposal[Any]:
+    """For a draft that has `merged`."""
+    return Proposal("merge", (first, second), lambda draft: draft.merged(first, second), growth=-1)

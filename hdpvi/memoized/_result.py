@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from hdpvi._foundation.pytrees import Struct, static
 
 
 class Fit(Struct):
     model: Any
     posterior: Any
-    elbo_trace: Any
+    elbo_trace: np.ndarray
     converged: bool = static()
 
     @property
@@ -19,3 +21,21 @@ class Fit(Struct):
     @property
     def _outcome(self) -> str:
         return f"ELBO {self.elbo:,.1f} after {len(self.elbo_trace)} laps{'' if self.converged else ' (not converged)'}"
+
+
+class Result(Struct, saved_as="memoized.Result"):
+    """What `memoized.fit` returns.
+
+    Attributes:
+        parameters: those of the last global step, as NumPy arrays.
+        elbo_trace: the whole-data ELBO after each lap.
+        converged: false if `max_laps` ended the fit.
+    """
+
+    parameters: Any
+    elbo_trace: np.ndarray
+    converged: bool = static()
+
+    @property
+    def elbo(self) -> float:
+        return float(self.elbo_trace[-1])

@@ -1,5 +1,6 @@
 """The HDP mixed-membership blockmodel by variational inference: `fit`, and the pure steps that it is made of."""
 
+from hdpvi.mmsb import moves
 from hdpvi.mmsb._fit import fit
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._predict import block_probabilities, link_probability, memberships
@@ -23,4 +24,5 @@ __all__ = [
     "link_probability",
     "local_step",
     "memberships",
+    "moves",
 ]

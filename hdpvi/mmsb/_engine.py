@@ -1,6 +1,8 @@
 """The compiled steps of one fit, bound to its model and graph. Everything here runs in 64-bit mode."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -8,19 +10,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from scipy import sparse
 
 from hdpvi import memoized
-from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices import sharding, tuning
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Graph
-from hdpvi.memoized._internal import LocalStep, stochastic_lap
+from hdpvi.memoized._internal import Engine as BaseEngine
+from hdpvi.memoized._internal import LocalStep, Policy, stochastic_lap
+from hdpvi.mmsb._draft import Draft
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
-from hdpvi.mmsb._starts import blank
+from hdpvi.mmsb._result import Result
+from hdpvi.mmsb._starts import blank, guess
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
 from hdpvi.mmsb._stochastic import Stochastic
 
-SMALL_GRAPH = 2000  # Up to this many nodes, compiling takes longer than the laps do.
+WINDOW = 5  # stochastic laps whose estimates are averaged
+CLOSING_CLOCK = 2**30  # draws non-links that no lap has seen
+
+
+def _stopped_gaining(trace: Sequence[float], threshold: float) -> bool:
+    """From a random start the gains are small but growing, until the communities come apart."""
+    gains = np.diff(trace[-3:])
+    return len(gains) == 2 and gains[1] <= min(threshold, max(gains[0], 0))
+
+
+def _level_on_average(trace: Sequence[float], threshold: float) -> bool:
+    recent, before = trace[-WINDOW:], trace[-2 * WINDOW : -WINDOW]
+    return len(before) == WINDOW and bool(np.mean(recent) - np.mean(before) <= WINDOW * threshold)
+
+
+# Laps gain for a long time here, so a proposal must beat a control: the current state after as many laps.
+POLICY = Policy(
+    laps_per_round=50,
+    laps_per_trial=12,
+    quiet_rounds=1,
+    optimism=1,
+    controlled=True,
+    single_batch_trials=True,
+    settled=_stopped_gaining,
+)
+STOCHASTIC_POLICY = replace(POLICY, laps_per_round=15, noisy=True, settled=_level_on_average)
 
 
 class Globals(NamedTuple):
@@ -28,25 +61,42 @@ class Globals(NamedTuple):
     potentials: Potentials
 
 
-class Engine:
+class Engine(BaseEngine[Draft]):
     def __init__(
         self,
         key: Array,
         model: HDPMMSB,
         graph: Graph,
-        dtype: Any,
+        dtype: np.dtype,
         capacity: int,
-        schedule: Stochastic | None,
-        mesh: Any = None,
+        schedule: Stochastic | None = None,
+        mesh: Mesh | None = None,
+        start: str = "spectral",
+        num_batches: int = 1,
     ) -> None:
+        self.key = key
+        self.host_model = model
+        self.host_graph = graph
         self.model, self.graph = jax.device_put((model, graph.replace(_ids=None)))
-        self.key, self.dtype, self.most, self.schedule = key, dtype, capacity, schedule
-        self.mesh, self.shared_graph = mesh, mesh and sharding.replicated(mesh, self.graph)
+        self.dtype = dtype
+        self.capacity = capacity
+        self.schedule = schedule
+        self.policy = POLICY if schedule is None else STOCHASTIC_POLICY
+        self.mesh = mesh
+        self.shared_graph = mesh and sharding.replicated(mesh, self.graph)
+        self.start_kind = start
+        self.num_batches = num_batches
 
-    def begin(self, usage: Any, blocks: Any, num_batches: int = 1) -> memoized.State:
+    def start(self, restart: int) -> memoized.State:
+        key = jax.random.fold_in(self.key, restart) if restart else self.key
+        usage, blocks = _guess(key, self.graph, self.capacity, self.start_kind, self.model.assortative)
+        return self.begin(usage, blocks, self.num_batches)
+
+    def begin(self, usage: ArrayLike, blocks: ArrayLike, num_batches: int = 1) -> memoized.State:
         """A state from guessed statistics, which have one column per active community."""
-        size, room = usage.shape[1], self.most
-        while self.graph.num_nodes > SMALL_GRAPH and size <= room // 2:
+        size = np.shape(usage)[1]
+        room = self.capacity
+        while not _is_small(self.graph) and size <= room // 2:
             room //= 2
         extra = (0, room - size)
         guess = Statistics(np.pad(usage, ((0, 0), extra)), np.pad(blocks, ((0, 0), extra, extra)), np.zeros(()))
@@ -54,9 +104,30 @@ class Engine:
         start, guess = jax.device_put((start, guess))
         return memoized.begin(self._global_step, Globals(start, None), guess, num_batches)  # type: ignore[arg-type]
 
-    def rebatched(self, state: memoized.State, num_batches: int) -> memoized.State:
-        """The same state, with its statistics shared out evenly among another number of batches."""
-        return memoized.begin(lambda *_: state[:2], None, state.total, num_batches)._replace(details=state.details[:1])
+    def num_states(self, state: memoized.State) -> int:
+        return int(state.parameters.posterior.num_communities)
+
+    def status(self, num_states: int) -> str:
+        return f"{num_states} communities"
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        links = np.asarray(self.graph.links)
+        return sparse.csr_array((np.ones(len(links)), links.T), (self.graph.num_nodes,) * 2)
+
+    def draft(self, state: memoized.State, names: np.ndarray) -> Draft:
+        size = len(names)
+        usage = np.array(state.total.usage, float)[:, :size]
+        return Draft(usage, np.asarray(state.total.blocks)[:, :size, :size], names, self.adjacency)
+
+    def trial(self, state: memoized.State, draft: Draft) -> memoized.State:
+        """Each block gets one more link, or the first lap could hardly use one that the edit has emptied."""
+        if len(draft.names) > self.capacity:
+            raise ValueError(f"a move made {len(draft.names)} communities, but the fit has room for {self.capacity}")
+        return self.begin(draft.usage, draft.blocks + np.array([1, 0])[:, None, None])
+
+    def result(self, state: memoized.State, trace: Sequence[float], converged: bool) -> Result:
+        return Result(self.host_model, trimmed(state.parameters.posterior, self.host_graph), np.array(trace), converged)
 
     def lap(self, state: memoized.State, clock: int = 0) -> memoized.State:
         """Stochastic laps at the same `clock` see the same non-links, so their ELBOs can be compared."""
@@ -68,13 +139,13 @@ class Engine:
         edges = np.linspace(0, self.graph.num_nodes, len(state.memory) + 1).round().astype(np.int32)
         batches = [None] if len(edges) == 2 else list(pairwise(edges))
         local_step: LocalStep = partial(self._local_step, num_rows=int(np.diff(edges).max()))
-        if len(batches) > 1 and jax.default_backend() == "cpu":
+        if len(batches) > 1 and tuning.on_cpu():
             local_step = _in_one_array(local_step, len(batches))
         return memoized.lap(local_step, self._global_step, state, batches, partial(self._global_step, whole=False))
 
     def elbo(self, parameters: Globals, statistics: Statistics | None = None) -> Array:
         """With the optimal q(s, r), unless `statistics` are given."""
-        statistics = statistics or self._local_step(parameters, 2**30 if self.schedule else None)[0]
+        statistics = statistics or self._local_step(parameters, CLOSING_CLOCK if self.schedule else None)[0]
         return _bound(self.model, *parameters, _widened(statistics))
 
     def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
@@ -103,6 +174,13 @@ class Engine:
         return parameters, _bound(self.model, *parameters, total) if whole and not self.schedule else None
 
 
+def _is_small(graph: Graph) -> bool:
+    return graph.num_nodes <= tuning.current().small_graph
+
+
+_guess = driver_jit("size", "start", "assortative", when=lambda key, graph, *_: _is_small(graph))(guess)
+
+
 def _in_one_array(local_step: LocalStep, num_batches: int) -> LocalStep:
     """Keep a lap's usages side by side. Scattered among its temporaries, they would fragment the heap."""
     slots: list[np.ndarray] = []
@@ -127,9 +205,9 @@ def _bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statist
     return bound(model, posterior, potentials, statistics)
 
 
-@driver_jit("dtype", "num_rows", "group_size", when=lambda key, potentials, graph, *_: graph.num_nodes <= SMALL_GRAPH)
+@driver_jit("dtype", "num_rows", "group_size", when=lambda key, potentials, graph, *_: _is_small(graph))
 def _local_step(
-    key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: Any, num_rows: int, group_size: int
+    key: Array, potentials: Potentials, graph: Graph, batch: Any, dtype: np.dtype, num_rows: int, group_size: int
 ) -> Statistics:
     if group_size:
         return summarize(potentials, graph, dtype, sample=(jax.random.fold_in(key, batch), group_size))
@@ -140,7 +218,7 @@ def _local_step(
 
 @partial(jax.jit, static_argnames=("dtype", "num_rows", "mesh"))
 def _sharded_step(
-    potentials: Potentials, graph: Graph, spans: Array, dtype: Any, num_rows: int, mesh: Any
+    potentials: Potentials, graph: Graph, spans: Array, dtype: np.dtype, num_rows: int, mesh: Mesh
 ) -> Statistics:
     def on_device(shared: tuple[Potentials, Graph], span: Array) -> tuple[Statistics, None]:
         return summarize(*shared, dtype, (span[0], span[1], num_rows)), None

@@ -1,7 +1,7 @@
-"""`fit`: the driver that loops over the pure steps."""
+"""`fit`: check the arguments, bind the steps to the graph, and hand them to the driver."""
 
+import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,21 +11,30 @@ from jax.sharding import Mesh
 
 from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._foundation.devices import memory, sharding
-from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import fresh, is_eager
 from hdpvi.data import Graph
 from hdpvi.data._internal import as_graph
-from hdpvi.memoized import State
-from hdpvi.memoized._internal import Monitor, digest, run_together
-from hdpvi.mmsb._engine import SMALL_GRAPH, Engine, trimmed
+from hdpvi.memoized._internal import (
+    Checkpoint,
+    Monitor,
+    MovesOption,
+    Options,
+    as_moves,
+    digest,
+    drive,
+    generator,
+    moves_label,
+)
+from hdpvi.mmsb._engine import Engine
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
-from hdpvi.mmsb._search import Search
-from hdpvi.mmsb._starts import STARTS, guess
+from hdpvi.mmsb._starts import STARTS
 from hdpvi.mmsb._stochastic import Stochastic
+from hdpvi.mmsb.moves import DEFAULT
 
 COPIES_OF_MEMBERSHIPS = 12  # in float64, among a state, a proposal and a step's temporaries
+NODES_PER_COMMUNITY = 5  # at the start, unless that makes more than max_communities
 
 
 def fit(
@@ -36,13 +45,13 @@ def fit(
     max_communities: int = 100,
     init_communities: int | None = None,
     start: str = "spectral",
-    moves: bool = True,
+    moves: MovesOption = True,
     num_batches: int = 1,
     schedule: Stochastic | None = None,
     max_laps: int = 2000,
     tolerance: float = 0.02,
     mesh: Mesh | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     callback: Callable[[Result], None] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -54,7 +63,8 @@ def fit(
         graph: a `Graph`, pairs of node ids, a SciPy sparse matrix or a NetworkX graph.
         init_communities: the number to start from: by default `max_communities`, or one for every five nodes.
         start: "spectral", or the paper's "random".
-        moves: whether to merge and delete communities where that raises the ELBO.
+        moves: whether to merge and delete communities where that raises the ELBO; or a list of the moves to try,
+            from `mmsb.moves` or of your own.
         num_batches: more than one gives memoized inference over batches of nodes. Each keeps an N x K array.
         schedule: a `Stochastic`, for graphs too large for N^2 work.
         max_laps: a limit on passes over the graph, those that try out moves included.
@@ -67,60 +77,42 @@ def fit(
     """
     if not is_eager(key, model, graph):
         raise TypeError("fit loops in Python and cannot be traced: use mmsb.init and mmsb.laps")
-    key, model, graph = random_key(key), instance("model", model, HDPMMSB), as_graph(graph)
+    key = random_key(key)
+    model = instance("model", model, HDPMMSB)
+    graph = as_graph(graph)
+    mesh = sharding.flat_mesh(mesh)
     check_sizes("communities", count("max_communities", max_communities), init_communities)
-    size = init_communities or min(max_communities, max(graph.num_nodes // 5, 2))
     if schedule is not None and instance("schedule", schedule, Stochastic) and (num_batches != 1 or mesh):
         raise ValueError("a Stochastic schedule takes no num_batches or mesh")
-    num_batches, max_laps = min(count("num_batches", num_batches), graph.num_nodes), count("max_laps", max_laps)
+    start = choice("start", start, STARTS)
+    size = init_communities or min(max_communities, max(graph.num_nodes // NODES_PER_COMMUNITY, 2))
+    num_batches = min(count("num_batches", num_batches), graph.num_nodes)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    options = Options(
+        threshold=real("tolerance", tolerance, least=0) * graph.num_nodes,
+        max_laps=count("max_laps", max_laps),
+        moves=as_moves(moves, DEFAULT),
+        max_states=size,
+    )
     memory.check(*_needs(graph, size, num_batches))
-    threshold = real("tolerance", tolerance, least=0) * graph.num_nodes
-    dtype, mesh, monitor = (
-        jax.dtypes.canonicalize_dtype(float),
-        sharding.flat_mesh(mesh),
-        Monitor(progress, callback, checkpoint),
-    )
-    options = (
-        key,
-        model,
-        model.assortative,
-        size,
-        choice("start", start, STARTS),
-        moves,
-        num_batches,
-        repr(schedule),
-        threshold,
-        dtype.name,
-    )
+    monitor = Monitor(progress, callback, checkpoint)
 
-    def result(state: State, trace: list[float], converged: bool = False) -> Result:
-        return Result(model, trimmed(state.parameters.posterior, graph), np.array(trace), converged)
+    def options_digest() -> str:
+        """Checkpoints are known by this, so its order must never change."""
+        beginning = key, model, model.assortative, size, start
+        search = moves_label(moves), num_batches, repr(schedule), options.threshold, dtype.name
+        return digest((*beginning, *search), graph.directed, repr(graph.node_ids.tolist()))
 
     def run() -> Result:
-        common = sharding.shared_digest(mesh, digest(options, graph.directed, repr(graph.node_ids.tolist())))
+        common = sharding.shared_digest(mesh, options_digest())
         whole = _pooled(mesh, graph)
         saved = monitor.restore(lambda: common + digest(whole), mesh)
-        engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh)
-        usage, blocks = _guess(key, engine.graph, size, start, model.assortative)
-        search = Search(engine, engine.begin(usage, blocks, num_batches), threshold)
-        del usage, blocks
-        if monitor.checkpoint:
-            search.keep_marks(saved)
-
-        def so_far() -> Callable[[], Result]:
-            return partial(result, search.state._replace(memory=()), list(search.trace))
-
-        def report() -> None:
-            monitor.report(f"{len(search.names)} communities, ELBO {search.elbo:,.1f}", so_far(), search.progress)
-
-        run_together([search], lambda states: [engine.lap(states[0], search.clock)], moves, max_laps, report)
-        monitor.write(so_far(), search.progress)
-        closing = float(engine.elbo(search.state.parameters))
-        return result(
-            search.state,
-            [*search.trace[:-1], closing if schedule else max(closing, search.trace[-1])],
-            search.converged,
-        )
+        engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh, start, num_batches)
+        best = drive(engine, generator(key), options, monitor, saved)
+        closing = float(engine.elbo(best.state.parameters))
+        if schedule is None:  # The closing local step can only raise the ELBO; a fall is rounding.
+            closing = max(closing, best.trace[-1])
+        return engine.result(best.state, [*best.trace[:-1], closing], best.converged)
 
     return monitor.run(run)
 
@@ -142,6 +134,3 @@ def _pooled(mesh: Mesh | None, graph: Graph) -> Graph:
         return graph
     links, missing = (np.concatenate(sharding.gathered_rows(mesh, pairs)) for pairs in (graph.links, graph.missing))
     return Graph._of_rows(links, missing, graph.num_nodes, graph.directed, graph._ids)
-
-
-_guess = driver_jit("size", "start", "assortative", when=lambda key, graph, *_: graph.num_nodes <= SMALL_GRAPH)(guess)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Graph
 
 CHUNK = 2048
-TILE_ENTRIES, TILE_ROWS = 2**20, 128  # A tile has about this many entries, and at least this many rows.
 
 
 class Sums(NamedTuple):
@@ -72,7 +72,7 @@ def non_link_sums(
 ) -> Sums:
     """Over all observed non-links from the senders in [first, stop), of which there are at most `num_rows`."""
     size, left = graph.num_nodes, dot(p, jnp.expm1(log_blocks).astype(p.dtype))
-    tiles = -(-num_rows // max(TILE_ENTRIES // size, TILE_ROWS))
+    tiles = -(-num_rows // max(tuning.current().pair_tile_cells // size, tuning.current().least_tile_rows))
     height = -(-num_rows // tiles)
 
     def add(tile: Array, sums: Sums) -> Sums:
@@ -103,7 +103,7 @@ def sampled_non_link_sums(
     size = graph.num_nodes
     groups = -(-size // group_size)
     height = -(-size // groups)
-    tiles = -(-groups // max(TILE_ENTRIES // height**2, 1))
+    tiles = -(-groups // max(tuning.current().pair_tile_cells // height**2, 1))
     room = tiles * -(-groups // tiles)
     place = jax.random.permutation(key, size).astype(jnp.int32)
     group, slot = place % groups, place // groups

@@ -172,8 +172,10 @@ def test_named_columns_are_matched_and_drift_is_named():
     assert metrics.hamming_distance(z, found.labels) < 0.01
     assert "left out: column 'heat'" in found.description
     assert_array_equal(found.predict(table[["heat", "flow"]]), found.labels)
-    with pytest.raises(ValueError, match="the fit is of"):
+    with pytest.warns(UserWarning, match="matched by position"):
         found.predict(table.rename(columns={"heat": "cold"}))
+    with pytest.raises(ValueError, match="were expected"):
+        found.predict(table.rename(columns={"heat": "cold"})[["cold", "flow"]])
 
 
 def test_bad_arguments_are_named(found):

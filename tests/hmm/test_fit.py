@@ -44,13 +44,13 @@ def test_memoized_laps_never_lower_the_elbo():
     """Straight on the engine, since `fit` would not keep a lap that did."""
     from hdpvi import as_sequences
     from hdpvi.hmm._engine import Engine
-    from hdpvi.hmm._feed import Feed
+    from hdpvi.hmm._feed import feed
 
     x = levels(gap=1.5)[0]
     model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
     with jax.enable_x64():
         first = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
-        engine = Engine(model, Feed(model.family, as_sequences(x), np.dtype(float), 3), "auto", None)
+        engine = Engine(model, feed(model.family, as_sequences(x), np.dtype(float), 3))
         states = list(itertools.accumulate(range(30), lambda state, _: engine.lap(state), initial=engine.begin(first)))
         trace = [float(state.objective) for state in states[1:]]
         assert np.diff(trace).min() > -1e-9

@@ -9,11 +9,13 @@ from numpy.testing import assert_allclose
 
 import hdpvi
 from hdpvi import datasets, emissions, hmm, metrics
-from hdpvi.hmm._draft import STICK_COST, Draft, merge_gains
-from hdpvi.hmm._engine import Engine, resized, trimmed
-from hdpvi.hmm._feed import Feed
-from hdpvi.hmm._search import Search
+from hdpvi.hmm._draft import STICK_COST, Draft
+from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._feed import feed
+from hdpvi.hmm._room import resized, trimmed
 from hdpvi.hmm._stochastic import minibatcher, subchains
+from hdpvi.hmm.moves._merge import merge_gains
+from hdpvi.memoized._search import Search
 from tests.support import compilations, levels
 
 KEY = jax.random.key(0)
@@ -101,9 +103,9 @@ def tracked_and_recomputed(x, dtype, init_states, num_batches=1):
     data, model = hdpvi.as_sequences(x), gaussian(x)
     first = hmm.local_step(model, hmm.init(KEY, model, data, max_states=init_states, start="kmeans"), data)
     with jax.enable_x64():
-        engine = Engine(model, Feed(model.family, data, np.dtype(dtype), num_batches), "auto", None)
-        search = Search(engine, np.random.default_rng(0), engine.begin(first), 1e-5 * engine.num_rows)
-        laps = search.run(moves=True)
+        engine = Engine(model, feed(model.family, data, np.dtype(dtype), num_batches))
+        search = Search(engine, engine.begin(first), np.random.default_rng(0), 1e-5 * len(data.values), None)
+        laps = search.run(hmm.moves.DEFAULT)
         state, pairs = next(laps), []
         for _ in itertools.count():
             before, moves, after = state, search.accepted.total(), engine.lap(state)
@@ -137,7 +139,7 @@ def test_the_tracked_elbo_is_exact_in_float32_on_a_million_steps(init_states):
 def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
     x = levels()[0]
     model = gaussian(x, kappa=kappa)
-    engine = Engine(model, Feed(model.family, hdpvi.as_sequences(x), np.dtype(float)), "auto", None)
+    engine = Engine(model, feed(model.family, hdpvi.as_sequences(x), np.dtype(float)))
     statistics = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
     state = engine.begin(statistics.replace(entropy=0.0, log_base=0.0))
     weights = np.asarray(state.parameters.posterior.sticks.expected_weights(8))[:8]
@@ -145,8 +147,8 @@ def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
         *(np.stack([part, 0 * part]) for part in (statistics.counts, statistics.emissions)), weights, np.arange(8)
     )
     pairs = np.array(list(itertools.combinations(range(8), 2)))
-    exact = [engine.begin(*draft.merged(*pair).statistics(0)).objective - state.objective for pair in pairs]
-    assert_allclose(merge_gains(model, draft, engine.log_evidence, pairs), exact, atol=3 * STICK_COST)
+    exact = [engine.begin(*draft.merged(*pair)._statistics(0)).objective - state.objective for pair in pairs]
+    assert_allclose(merge_gains(engine, draft, pairs), exact, atol=3 * STICK_COST)
 
 
 def test_moves_do_not_recompile():
@@ -170,7 +172,7 @@ def test_restarts_together_equal_restarts_alone_and_the_best_wins(x64, monkeypat
     assert found(levels(), num_restarts=3, init_states=5)[0] == 3
     last = {}
 
-    def one_by_one(self, states, width):
+    def one_by_one(self, states, clocks):
         results = [self.lap(state) for state in states]
         last.update({float(state.objective): state for state in results})
         return results
@@ -218,7 +220,7 @@ def test_new_sequences_add_states_and_the_old_ones_stay():
 def test_buffered_subchains_add_up_to_the_whole_sequence(x64):
     data = hdpvi.as_sequences(np.concatenate(levels(gap=2)[0]), [1100, 100])
     model = gaussian(data, kappa=10)
-    engine = Engine(model, Feed(model.family, data, np.dtype(float)), "auto", None)
+    engine = Engine(model, feed(model.family, data, np.dtype(float)))
     state = engine.begin(hmm.local_step(model, hmm.init(KEY, model, data, max_states=3, start="kmeans"), data))
     whole, errors = engine.best_statistics(state), []
     for buffer in (0, 40):

@@ -8,16 +8,9 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-F = TypeVar("F", bound=Callable[..., Any])
+from hdpvi._foundation.devices import tuning
 
-# XLA's options are not a stable interface, so only one is asked of releases that are yet to come.
-_QUICK_ON_CPU: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):  # Here that alone gains nothing, and these halve the time.
-    _QUICK_ON_CPU |= {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-        "xla_cpu_parallel_codegen_split_count": 4,
-    }
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
@@ -50,7 +43,7 @@ def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callabl
 
 def _options() -> dict[str, Any]:
     """What the user has set in XLA_FLAGS stands."""
-    options = _QUICK_ON_CPU if jax.default_backend() == "cpu" else {}
+    options = tuning.QUICK_COMPILATION if tuning.on_cpu() else {}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hdpvi._foundation.devices import tuning
+
 
 def dot(a: Any, b: Any) -> Array:
     """A matrix product at the full precision of its dtype, which is not the default on GPUs and TPUs."""
@@ -13,9 +15,11 @@ def dot(a: Any, b: Any) -> Array:
 
 
 def padded_dot(rows: Array, matrix: Array) -> Array:
-    """`dot` with a small matrix. Some CPUs work in tiles of 32 columns, and take longer over a part of one."""
+    """`dot` with a small matrix. It is padded to whole tiles of the backend, if it fills most of one."""
     width = matrix.shape[1]
-    return dot(rows, jnp.pad(matrix, ((0, 0), (0, -width % 32 if width > 24 else 0))))[..., :width]
+    tile = tuning.current().product_columns
+    extra = -width % tile if 4 * width > 3 * tile else 0
+    return dot(rows, jnp.pad(matrix, ((0, 0), (0, extra))))[..., :width]
 
 
 def finite_max(x: Array, axis: int | None = None) -> Array:

@@ -13,9 +13,9 @@ from scipy.special import gammaln
 from hdpvi._foundation.devices import sharding
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._halves import CONTEXTS, TILE, Halves, fit_halves
 from hdpvi.hmm._model import HDPHMM
-from hdpvi.hmm._survey import LONG, Sample
+from hdpvi.hmm.moves._halves import CONTEXTS, TILE, Halves, fit_halves
+from hdpvi.hmm.moves._survey import LONG, Sample
 
 ITERATIONS, LONG_ITERATIONS = 10, 30  # Wide halves take longer to come apart.
 
@@ -30,7 +30,8 @@ class Split(NamedTuple):
     def applied(self, draft: Draft, name: int) -> Draft:
         """The draft with the second half as a new last state. Earlier data stay with the first."""
         state, size, halves = draft.place(self.name), len(draft.names), self.halves
-        counts, emissions, weights, names = draft.take(np.r_[:size, state])
+        d = draft.take(np.r_[:size, state])
+        counts, emissions, weights, names = d.counts, d.emissions, d.weights, d.names
         total, shares = counts[0, :, state].sum(), (halves.sizes + 1e-9) / (halves.sizes.sum() + 2e-9)
 
         def divide(sampled: np.ndarray, contexts: dict[int, int], neighbours: np.ndarray) -> np.ndarray:

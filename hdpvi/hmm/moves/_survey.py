@@ -12,7 +12,7 @@ from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Outliers
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._halves import TILE
+from hdpvi.hmm.moves._halves import TILE
 
 MAX_SURVEYED_ROWS = 1_000_000
 WINDOW, SHORT, LONG = 32, 1024, 4096  # rows
@@ -40,7 +40,7 @@ def survey(
     Halves with hundreds of parameters would learn a short sample by heart. So if there are that many, a `thorough`
     survey takes long samples of the largest states.
     """
-    parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.num_rows)
+    parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.batches.num_rows)
     for index in rng.permutation(len(engine.batches))[:wanted]:
         batch = engine.batches[index]
         for (observations, rows, _), (labels, log_scales) in sharding.local_shards(
@@ -55,8 +55,8 @@ def survey(
         return {}
     source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
     target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
-    usual = SHORT if engine.num_rows > LONG else SHORT // 2
-    longer = thorough and engine.num_rows > LONG and state.total.emissions.shape[1] in MANY_FEATURES
+    usual = SHORT if engine.batches.num_rows > LONG else SHORT // 2
+    longer = thorough and engine.batches.num_rows > LONG and state.total.emissions.shape[1] in MANY_FEATURES
     largest = np.argsort(-np.bincount(labels), kind="stable")[: TILE * longer]
 
     order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")

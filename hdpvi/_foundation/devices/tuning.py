@@ -1,0 +1,87 @@
+"""Every size and threshold that suits a backend rather than the mathematics. None changes a result beyond rounding.
+
+Those for a CPU were found by profiling. Those for an accelerator follow from its shape, thousands of slow lanes and
+microseconds for each dependent step, and have not been measured on one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Tuning:
+    block_cells: int  # rows x states in a block of a chain's pass
+    most_block_rows: int
+    product_columns: int  # a small matrix is padded to a multiple of this many columns, if it has most of that
+    spelled_out_states: int  # up to this many, a step's product is spelled out to join the rest in one kernel
+    spelled_out_work: int  # and up to this many lanes x states^2
+    associative_work: int  # up to this many lanes x states^3, the scan's extra arithmetic costs less than waiting
+    rooms: tuple[tuple[float, int], ...]  # (rows, the least room for states in a fit of up to that many rows)
+    birth_states: int  # split in one call
+    birth_windows: int  # of their rows in one call
+    evidence_rows: int  # sets of statistics whose evidence one call finds
+    pair_tile_cells: int  # pairs of nodes in a tile
+    least_tile_rows: int
+    small_graph: int  # nodes: up to this many, compiling takes longer than the laps do
+
+    def block_rows(self, num_states: int) -> int:
+        return min(self.block_cells // num_states + 1, self.most_block_rows)
+
+    def least_room(self, num_rows: int) -> int:
+        return next(room for most_rows, room in self.rooms if num_rows <= most_rows)
+
+
+CPU = Tuning(
+    block_cells=400_000,  # 1.6 MB of float32 messages stay in the cache.
+    most_block_rows=16_000,
+    product_columns=32,  # Some CPUs work in tiles of 32 columns, and take longer over a part of one.
+    spelled_out_states=24,  # A matrix product has a fixed cost of about half a microsecond.
+    spelled_out_work=2**14,
+    associative_work=0,
+    rooms=((150_000, 32), (1_000_000, 16), (float("inf"), 8)),  # On small data, padding costs less than compiling.
+    birth_states=8,
+    birth_windows=128,
+    evidence_rows=256,
+    pair_tile_cells=2**20,
+    least_tile_rows=128,
+    small_graph=2000,
+)
+
+ACCELERATOR = Tuning(
+    block_cells=2**25,  # 128 MB: a block is a dependent step, so there should be few.
+    most_block_rows=2**20,
+    product_columns=1,
+    spelled_out_states=24,
+    spelled_out_work=2**20,
+    associative_work=2**26,  # About 13 microseconds at 10 TFLOP/s, the wait for a step forward and a step back.
+    rooms=((float("inf"), 8),),  # The scan's work grows with the cube of the room.
+    birth_states=64,
+    birth_windows=1024,
+    evidence_rows=2048,
+    pair_tile_cells=2**25,
+    least_tile_rows=1024,
+    small_graph=2000,
+)
+
+LEAST_ASSOCIATIVE_STEPS = 512  # On shorter lanes the scan's three passes save too little.
+
+# For the programs of a driver, on a CPU. XLA's options are not a stable interface, so only one is asked of releases
+# that are yet to come.
+QUICK_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):  # Here that alone gains nothing, and these halve the time.
+    QUICK_COMPILATION |= {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_cpu_parallel_codegen_split_count": 4,
+    }
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def current() -> Tuning:
+    """That of JAX's default backend."""
+    return CPU if on_cpu() else ACCELERATOR

@@ -1,0 +1,45 @@
+"""Merges: two communities become one."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import betaln, xlogy
+
+from hdpvi.memoized import Proposal, Round
+from hdpvi.memoized._internal import merge
+from hdpvi.mmsb._draft import Draft
+
+
+class Merge:
+    """Proposes the pairs that look alike, or if there are none and the graph is dense, the few nearest."""
+
+    def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
+        draft = round.draft
+        pairs = np.column_stack(np.triu_indices(len(draft.names), 1))
+        gains = merge_gains(draft, round._engine.model.assortative)[pairs[:, 0], pairs[:, 1]]
+        order = np.argsort(-gains)[: (gains > 0).sum() or draft._num_hopeful]
+        return [merge(*draft.names[pair]) for pair in pairs[order]]
+
+
+def merge_gains(draft: Draft, assortative: bool) -> np.ndarray:
+    """(K, K) what merging gains in a plain blockmodel of each node's main community: a test for look-alikes."""
+    main = draft.usage.argmax(1)
+    members = sparse.csr_array((np.ones(len(main)), (np.arange(len(main)), main)), draft.usage.shape)
+    sizes = members.sum(0)
+    links = (members.T @ draft.adjacency @ members).toarray()
+    counts = np.stack([np.outer(sizes, sizes) - np.diag(sizes) - links, links]) / 2
+    odds = (counts[0].sum() + 1) / (counts[1].sum() + 1)
+
+    def evidence(counts: np.ndarray) -> np.ndarray:
+        """With a Beta prior on each block whose mean is the density of the graph."""
+        return betaln(counts[0] + odds / 4, counts[1] + 1 / 4) - betaln(odds / 4, 1 / 4)
+
+    alone = evidence(counts)
+    gains = np.zeros(links.shape)
+    others = ~np.eye(len(sizes), dtype=bool)
+    for a in range(len(sizes)):
+        within = counts[:, a, a, None] + counts[:, a] + counts[:, :, a] + counts.diagonal(0, 1, 2)
+        gains[a] = evidence(within) - alone[a, a] - alone[a] - alone[:, a] - alone.diagonal()
+        for lines, before in () if assortative else ((counts, alone), (counts.swapaxes(1, 2), alone.T)):
+            gains[a] += np.where(others & others[a], evidence(lines + lines[:, a, None]) - before - before[a], 0).sum(1)
+    both = sizes + sizes[:, None]
+    return gains + xlogy(both, both) - xlogy(sizes, sizes) - xlogy(sizes, sizes)[:, None]
