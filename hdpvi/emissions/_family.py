@@ -26,6 +26,16 @@ class Widths(NamedTuple):
     features: int
 
 
+class Plain(NamedTuple):
+    """Features in a form that a chain kernel can use within its pass."""
+
+    inputs: Array  # (N, E)
+    squared: bool  # whether the features of v are the upper triangle of v v^T, and not v itself
+
+
+MOST_FEATURES_PER_INPUT = 4  # for all the rows' features to be worth holding at once
+
+
 class Family(Struct, ABC):
     """An exponential family with its conjugate prior, whose hyperparameters are the fields.
 
@@ -130,6 +140,16 @@ class Family(Struct, ABC):
     def statistics(self, responsibilities: Array, inputs: Array) -> Array:
         """(K, F) features summed with (N, K) `responsibilities`."""
         return dot(responsibilities.T, self.features(inputs))
+
+    def _plain_inputs(self, inputs: Array) -> Plain | None:
+        """None if the features are many, or if the family has its own way to multiply them."""
+        if not self._inherits(Family, "log_likelihoods", "statistics"):
+            return None
+        few = jax.eval_shape(self.features, inputs).shape[1] <= MOST_FEATURES_PER_INPUT * inputs.shape[1]
+        return Plain(self.features(inputs), squared=False) if few else None
+
+    def _inherits(self, base: type, *methods: str) -> bool:
+        return all(getattr(type(self), name) is getattr(base, name) for name in methods)
 
     def _block_evidence(self, statistics: Array) -> Array:
         """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""

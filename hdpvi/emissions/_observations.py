@@ -13,7 +13,7 @@ from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
 from hdpvi.data._internal import read_sequences, shown
 from hdpvi.emissions._family import Family
-from hdpvi.markov._internal import Lanes, Load, row_blocks
+from hdpvi.markov._internal import Lanes, Linear, Load, row_blocks
 
 MAX_ROUNDING = 5e-3  # nats per row
 MOST_NAMED = 4  # columns in a warning
@@ -44,6 +44,7 @@ class Observations(NamedTuple):
     def loader(self, family: Family, weights: Array, active: Array) -> Load:
         """Log-likelihoods under (K, F) `weights`, less `log_base`; -inf for states that are not `active`."""
         weights = weights.astype(self.inputs.dtype)
+        active = jnp.broadcast_to(active, len(weights))
 
         def load(rows: Array) -> Array:
             values = family.log_likelihoods(weights, self.inputs[rows])
@@ -51,7 +52,11 @@ class Observations(NamedTuple):
                 values = jnp.logaddexp(values, self.outliers.log_density[rows, None])
             return jnp.where(self.allowed(rows, active), jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
 
-        return load
+        plain = family._plain_inputs(self.inputs) if self.outliers is None and self.known is None else None
+        if plain is None:
+            return load
+        inputs = jnp.where(self.observed[:, None], plain.inputs, 0).astype(weights.dtype)
+        return Linear(load, inputs, plain.squared, weights, active)
 
     def allowed(self, rows: Array, active: Array) -> Array:
         """Which of the (K,) `active` states each row can be in: a shape that broadcasts to (n, K)."""

@@ -20,6 +20,7 @@ from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.linalg import cholesky, inverse, inverse_lower, whitener
 from hdpvi._foundation.numerics.special import digamma, log_rising
 from hdpvi._foundation.numerics.stable import dot
+from hdpvi.emissions._family import Plain
 from hdpvi.emissions._real import RealValued
 
 
@@ -127,6 +128,10 @@ class Regression(RealValued):
             return jnp.concatenate([inputs[:, row, None] * inputs[:, row:] for row in range(size)], axis=1)
         rows, columns = np.triu_indices(size)
         return inputs[:, rows] * inputs[:, columns]
+
+    def _plain_inputs(self, inputs: Array) -> Plain | None:
+        own = self._inherits(Regression, "features", "log_likelihoods", "statistics")
+        return Plain(inputs, squared=True) if own else None
 
     def log_evidence(self, statistics: Array) -> Array:
         prior, size, count = self._prior, self._size, statistics[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from hdpvi.emissions._family import Family
+from hdpvi.emissions._family import Family, Plain
 
 
 class Wrapper(Family):
@@ -50,6 +50,9 @@ class Wrapper(Family):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return self._inner.parameters(weights)
+
+    def _plain_inputs(self, inputs: Array) -> Plain | None:
+        return self._inner._plain_inputs(inputs)
 
     def _block_evidence(self, statistics: Array) -> Array:
         return self._inner._block_evidence(statistics)

@@ -25,7 +25,7 @@ from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import STARTS
 from hdpvi.hmm._stochastic import Stochastic
 from hdpvi.hmm.moves import DEFAULT
-from hdpvi.markov._internal import Method
+from hdpvi.markov._internal import Method, check_method
 from hdpvi.memoized._internal import Checkpoint, Monitor, MovesOption, as_moves, digest, moves_label
 
 
@@ -100,7 +100,7 @@ def fit(
         schedule=None if schedule is None else instance("schedule", schedule, Stochastic),
         max_laps=count("max_laps", max_laps),
         tolerance=real("tolerance", tolerance, least=0),
-        method=method,
+        method=check_method(method),
         mesh=mesh,
         column_names=names,
     )

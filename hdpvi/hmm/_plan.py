@@ -16,7 +16,7 @@ from hdpvi.hmm._model import HDPHMM, Statistics
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import resized
 from hdpvi.hmm._stochastic import Stochastic, StochasticEngine, pilot, surprises
-from hdpvi.markov._internal import Method
+from hdpvi.markov._internal import Method, for_this_backend
 from hdpvi.memoized import State
 from hdpvi.memoized._internal import Monitor, Moves, Options, Saved, drive, generator
 
@@ -65,7 +65,7 @@ class Plan:
             host_model=model,
             batches=feed(model.family, data, dtype, self.num_batches, self.mesh),
             guess=partial(self.start.guess, model, data, dtype, self.mesh),
-            method=self.method,
+            method=for_this_backend(self.method),
             max_states=self.start.max_states,
             column_names=self.column_names,
             together=1 if self.mesh else self.num_restarts,

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from hdpvi import hdp
 from hdpvi._foundation.checks import count, instance
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
-from hdpvi.markov._internal import Lanes, Load, Potentials, scatter_rows, smooth, smooth_once
+from hdpvi.markov._internal import Lanes, Load, Method, Potentials, Tally, smooth, smooth_once
 
 
 class Chain(NamedTuple):
@@ -22,7 +23,7 @@ class Chain(NamedTuple):
     weights: Array  # (C, F)
     active: Array  # (C,)
 
-    def potentials(self, dtype: Any) -> Potentials:
+    def potentials(self, dtype: DTypeLike) -> Potentials:
         rows = jnp.where(jnp.append(True, self.active)[:, None] & self.active, self.log_rows, -jnp.inf).astype(dtype)
         return Potentials(rows[0], rows[1:])
 
@@ -38,7 +39,7 @@ class Details(NamedTuple):
     exact: Array  # false if q(z), though valid, is not the optimal one
 
 
-def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Statistics:
+def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "auto") -> Statistics:
     """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
     model = check_pair(model, posterior)
     data = checked(model.family, data)
@@ -46,21 +47,21 @@ def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = 
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: Any, method: str) -> Statistics:
+def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: DTypeLike, method: Method) -> Statistics:
     return _statistics(
         method, model.family, expected_chain(model, posterior), observe(model.family, data, dtype), data._lanes
     )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _statistics(method: str, family: Family, chain: Chain, observations: Observations, rows: Array) -> Statistics:
+def _statistics(method: Method, family: Family, chain: Chain, observations: Observations, rows: Array) -> Statistics:
     return summarize(family, chain, observations, observations.lanes(rows), method=method)[0]
 
 
 @_statistics.defjvp
-def _statistics_jvp(method: str, primals: Any, tangents: Any) -> tuple[Statistics, Statistics]:
+def _statistics_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Statistics, Statistics]:
     def in_log_space(family: Family, chain: Chain, observations: Observations, rows: Array) -> Statistics:
-        return summarize(family, chain, observations, observations.lanes(rows), log_space=True)[0]
+        return summarize(family, chain, observations, observations.lanes(rows), method="sequential", log_space=True)[0]
 
     return jax.jvp(in_log_space, primals, tangents)
 
@@ -79,7 +80,7 @@ def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differen
 
 
 def laps(
-    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: str = "auto"
+    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: Method = "auto"
 ) -> tuple[Posterior, Array]:
     """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
     model = check_pair(model, posterior)
@@ -90,7 +91,7 @@ def laps(
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _laps(
-    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, dtype: Any, method: str
+    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, dtype: DTypeLike, method: Method
 ) -> tuple[Posterior, Array]:
     observations = observe(model.family, data, dtype)
 
@@ -117,7 +118,7 @@ def summarize(
     observations: Observations,
     lanes: Lanes,
     *,
-    method: str = "auto",
+    method: Method = "auto",
     log_space: bool | None = None,
     with_labels: Array | None = None,
 ) -> tuple[Statistics, Details]:
@@ -129,32 +130,15 @@ def summarize(
     """
     potentials, load = chain.on(family, observations)
     run = smooth if log_space is None else partial(smooth_once, log_space=log_space)
-    size = len(chain.active)
-
-    def visit(visited: tuple[Array, Array], rows: Array, marginals: Array) -> tuple[Array, Array]:
-        emissions = visited[0] + observations.gather(family, rows, marginals, chain.weights)
-
-        def label(turn: Array, table: Array) -> Array:
-            # An argmax to three digits, as a plain maximum: XLA's own costs as much as the rest of the pass.
-            ranks = (marginals * (1000 + turn)).astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
-            return scatter_rows(table, rows, ranks.max(1) % size)
-
-        # A loop of one turn or none, unlike a `cond`, updates the table in place. `turn` keeps the work inside it.
-        return emissions, visited[1] if with_labels is None else jax.lax.fori_loop(
-            0, with_labels * 1, label, visited[1]
-        )
-
-    nothing = (
-        jnp.zeros(chain.weights.shape),
-        jnp.full(0 if with_labels is None else len(observations.observed), -1, jnp.int32),
-    )
-    out = run(potentials, lanes, load, visit, nothing, method=method)
-    (emissions, labels), counts = out.visited, jnp.vstack([out.start_counts, out.transition_counts])
+    tally = Tally(partial(observations.gather, family, weights=chain.weights), with_labels)
+    no_labels = jnp.full(0 if with_labels is None else len(observations.observed), -1, jnp.int32)
+    out = run(potentials, lanes, load, tally, (jnp.zeros(chain.weights.shape), no_labels), method=method)
+    emissions, labels = out.visited
+    counts = jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
     # outliers, this also holds the entropy of whether they are, and the outliers' densities.
-    expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(
-        emissions, chain.weights.astype(observations.inputs.dtype)
-    )
+    rounded_weights = chain.weights.astype(observations.inputs.dtype)
+    expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, rounded_weights)
     log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()
     statistics = Statistics(counts, emissions, (out.log_scales * lanes.weights).sum(dtype=float) - expected, log_base)
     return statistics, Details(labels, out.log_scales, out.exact)

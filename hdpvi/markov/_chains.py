@@ -9,10 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hdpvi._foundation.checks import random_key
-from hdpvi.markov import _dense, _packed
-from hdpvi.markov._packed import Expectations, Potentials
-from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch
-from hdpvi.markov._schedules import choose_method
+from hdpvi.markov import _packed
+from hdpvi.markov._lanes import Potentials
+from hdpvi.markov._padded import as_batch, padded_path, unbatch
+from hdpvi.markov.kernels import Sequential
+from hdpvi.markov.kernels._choice import Method, kernel_for
+from hdpvi.markov.kernels._lane_kernel import Expectations
 
 
 class Smoothed(NamedTuple):
@@ -29,17 +31,18 @@ def forward_backward(
     log_transitions: ArrayLike,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Smoothed:
     """Marginals of p(z) proportional to initial[z_1] prod_t transitions[z_t-1, z_t] prod_t likelihoods[t, z_t].
 
     Args:
         log_initial: (K,). No potential needs to be normalised, and any may be -inf.
         log_transitions: (K, K), from row to column.
-        log_likelihoods: (T, K) or (B, T, K). A batch runs faster than a vmap over its sequences.
+        log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
             For a step that exists but was not observed, give log-likelihoods of zero instead.
-        method: "sequential", "associative" (parallel in time), or "auto" to choose by back end and shape.
+        method: "native" (C++, for CPUs), "sequential", "associative" (parallel in time), "auto" to choose by
+            platform and shape, or a kernel: see `markov.kernels`.
 
     >>> out = forward_backward(jnp.log(jnp.array([0.5, 0.5])), jnp.log(jnp.eye(2)), jnp.zeros((3, 2)))
     >>> out.transition_counts.round(3).tolist()
@@ -55,7 +58,7 @@ def log_normalizer(
     log_transitions: ArrayLike,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Array:
     """The log of the sum over all paths, per sequence. Its gradient is the marginals and the counts.
 
@@ -71,7 +74,7 @@ def viterbi(
     log_transitions: ArrayLike,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Array:
     """The most probable path, (T,) or (B, T), with -1 at masked steps.
 
@@ -89,7 +92,7 @@ def sample_path(
     log_transitions: ArrayLike,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
-    method: str = "auto",
+    method: Method = "auto",
 ) -> Array:
     """A path drawn from the posterior, (T,) or (B, T), with -1 at masked steps.
 
@@ -101,13 +104,6 @@ def sample_path(
     return unbatch(padded_path(sample, values, mask), single)
 
 
-def _on_lanes(potentials: Potentials, values: Array, mask: Array | None, **options: Any) -> Expectations:
-    """`_packed.smooth_once`, collecting the marginals in the shape of `values`."""
-    table = jnp.zeros_like(values).reshape(-1, values.shape[-1])
-    out = _packed.smooth_once(potentials, *as_lanes(values, mask), _packed.scatter_rows, table, pooled=False, **options)
-    return out._replace(visited=out.visited.reshape(values.shape))
-
-
 def _results(out: Expectations) -> tuple[Smoothed, Array]:
     """`Smoothed` and the start counts."""
     smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited, out.transition_counts)
@@ -115,22 +111,18 @@ def _results(out: Expectations) -> tuple[Smoothed, Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _smooth(method: str, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
-    count, steps, size = values.shape
-    length = _dense.block_length(count, steps, size)
-    if mask is None and length and choose_method(method, steps, count, size) == "sequential":
-        fast = _dense.smooth_scaled(potentials, values, length)
-    else:
-        fast = _on_lanes(potentials, values, mask, log_space=False, method=method)
-    return _results(_packed.made_exact(fast, potentials, partial(_on_lanes, values=values, mask=mask, log_space=True)))
+def _smooth(method: Method, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
+    kernel = kernel_for(method)
+    return _results(kernel._exactly(potentials, partial(kernel._padded_sums, values=values, mask=mask)))
 
 
 @_smooth.defjvp
-def _smooth_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _smooth_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Derivatives of marginals and counts come from the log-space recursion, which has no floor to hide them."""
 
     def in_log_space(potentials: Potentials, values: Array) -> tuple[Smoothed, Array]:
-        return _results(_on_lanes(potentials, values, primals[2], log_space=True))
+        run = partial(Sequential()._padded_sums, values=values, mask=primals[2])
+        return _results(Sequential()._once(potentials, run, log_space=True))
 
     _, (smoothed, start_counts) = jax.jvp(in_log_space, primals[:2], tangents[:2])
     result = _smooth(method, *primals)
@@ -138,12 +130,12 @@ def _smooth_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_normalizer(method: str, potentials: Potentials, values: Array, mask: Array | None) -> Array:
+def _log_normalizer(method: Method, potentials: Potentials, values: Array, mask: Array | None) -> Array:
     return _smooth(method, potentials, values, mask)[0].log_normalizer
 
 
 @_log_normalizer.defjvp
-def _log_normalizer_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_normalizer_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
     result = _smooth(method, *primals)
     return result[0].log_normalizer, _slope(result, primals[2], tangents)
 

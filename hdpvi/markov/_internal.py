@@ -1,36 +1,41 @@
 """What other packages may use of `markov` beyond its public names. It is no promise to users."""
 
-from hdpvi.markov._arithmetic import Block, Scaled, draw_index, draw_logits
-from hdpvi.markov._packed import (
+from hdpvi.markov._lanes import (
+    Lanes,
+    Linear,
+    Load,
     Potentials,
-    best_states,
+    Tally,
+    block_rows,
     by_row,
+    join_blocks,
     load_all,
-    log_normalizers,
-    sample_states,
+    row_blocks,
     scatter_rows,
-    smooth,
-    smooth_once,
 )
+from hdpvi.markov._packed import best_states, log_normalizers, sample_states, smooth, smooth_once
 from hdpvi.markov._semi_markov import duration_terms, filter_segments, sample_segments
-from hdpvi.markov._sweeps import Lanes, Load, block_rows, join_blocks, row_blocks
-
-Method = str
+from hdpvi.markov.kernels._arithmetic import Block, Scaled, draw_index, draw_logits
+from hdpvi.markov.kernels._choice import Method, check_method, for_this_backend
 
 __all__ = [
     "Block",
     "Lanes",
+    "Linear",
     "Load",
     "Method",
     "Potentials",
     "Scaled",
+    "Tally",
     "best_states",
     "block_rows",
     "by_row",
+    "check_method",
     "draw_index",
     "draw_logits",
     "duration_terms",
     "filter_segments",
+    "for_this_backend",
     "join_blocks",
     "load_all",
     "log_normalizers",

@@ -1,14 +1,13 @@
 """Between the padded (B, T, K) arrays of the public chain algorithms and the lanes that they run on."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi.markov import _packed
-from hdpvi.markov._packed import Potentials
-from hdpvi.markov._sweeps import Lanes, Load
+from hdpvi.markov._lanes import Lanes, Load, Potentials, as_lanes, by_row
 
 
 def as_batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Any], bool]:
@@ -35,18 +34,7 @@ def unbatch(result: Any, single: bool) -> Any:
     return jax.tree.map(lambda x: x[0], result) if single else result
 
 
-def as_lanes(values: Array, mask: Array | None) -> tuple[Lanes, Load]:
-    """One lane per sequence, with its unmasked steps moved to the front."""
-    count, steps, size = values.shape
-    rows = jnp.arange(count * steps, dtype=jnp.int32).reshape(count, steps)
-    if mask is not None:
-        place = jnp.where(mask, jnp.cumsum(mask, axis=1) - 1, steps)
-        rows = jnp.full_like(rows, -1).at[jnp.arange(count)[:, None], place].set(rows, mode="drop")
-    lanes = Lanes(rows.T, (rows.T < 0).at[0].set(True), rows.T >= 0)
-    return lanes, lambda rows: values.reshape(-1, size).at[rows].get(mode="clip", wrap_negative_indices=False)
-
-
-def padded_path(decode: Any, values: Array, mask: Array | None) -> Array:
+def padded_path(decode: Callable[[Lanes, Load], Array], values: Array, mask: Array | None) -> Array:
     """The (B, T) states that `decode(lanes, load)` chooses, with -1 at masked steps."""
     lanes, load = as_lanes(values, mask)
-    return _packed.by_row(decode(lanes, load) + 1, lanes, lanes.rows.size).reshape(values.shape[:2]) - 1
+    return by_row(decode(lanes, load) + 1, lanes, lanes.rows.size).reshape(values.shape[:2]) - 1

@@ -15,10 +15,9 @@ from jax.typing import ArrayLike
 from hdpvi._foundation.checks import random_key
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi._foundation.numerics.stable import dot, logsumexp, or_zero
-from hdpvi.markov._arithmetic import draw_logits
-from hdpvi.markov._packed import Potentials
-from hdpvi.markov._padded import as_batch, as_lanes, padded_path, unbatch
-from hdpvi.markov._sweeps import Lanes, Load
+from hdpvi.markov._lanes import Lanes, Load, Potentials, as_lanes
+from hdpvi.markov._padded import as_batch, padded_path, unbatch
+from hdpvi.markov.kernels._arithmetic import draw_logits
 
 
 @jax.jit

@@ -9,10 +9,12 @@ from scipy.special import softmax
 from scipy.stats import chisquare
 
 from hdpvi import markov
-from hdpvi.markov._schedules import choose_method
+from hdpvi._foundation.devices.tuning import ACCELERATOR, CPU
+from hdpvi.markov.kernels import Associative, Sequential
+from hdpvi.markov.kernels._choice import plain_kernel
 from tests.oracles import enumerate_paths, smooth_by_enumeration, smooth_in_log_space
 
-methods = pytest.mark.parametrize("method", ["sequential", "associative"])
+methods = pytest.mark.parametrize("method", ["sequential", "associative", "auto"])
 
 
 def random_chain(seed, shape, spread=1.0, zeros=0.0):
@@ -167,10 +169,11 @@ def test_memory_is_of_order_steps_times_states(method):
 
 
 def test_auto_is_associative_only_for_few_long_sequences_on_an_accelerator():
-    assert choose_method("auto", 200_000, 1, 20, "gpu") == "associative"
-    assert choose_method("auto", 200_000, 1, 20, "cpu") == "sequential"
-    assert choose_method("auto", 100, 1, 20, "gpu") == "sequential"
-    assert choose_method("auto", 2000, 1024, 50, "gpu") == "sequential"
+    assert plain_kernel(200_000, 1, 20, ACCELERATOR) == Associative()
+    assert plain_kernel(200_000, 65, 64, ACCELERATOR) == Associative()
+    assert plain_kernel(200_000, 1, 20, CPU) == Sequential()
+    assert plain_kernel(100, 1, 20, ACCELERATOR) == Sequential()
+    assert plain_kernel(2000, 1024, 50, ACCELERATOR) == Sequential()
 
 
 @pytest.mark.parametrize(

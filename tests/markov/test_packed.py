@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdpvi.markov import _packed
-from hdpvi.markov._padded import as_lanes
+from hdpvi.markov._lanes import as_lanes
 from tests.oracles import smooth_by_enumeration
 
 CASES = {

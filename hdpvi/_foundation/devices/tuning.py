@@ -66,6 +66,9 @@ ACCELERATOR = Tuning(
 )
 
 LEAST_ASSOCIATIVE_STEPS = 512  # On shorter lanes the scan's three passes save too little.
+LEAST_ASSOCIATIVE_CHUNKS = 8  # of K steps each
+MOST_NATIVE_TASKS = 64  # into which the native kernel cuts its lanes; each has its own sums
+MOST_FUSED_FEATURES = 1024  # With more, the coefficients leave the cache, and XLA's own products are faster.
 
 # For the programs of a driver, on a CPU. XLA's options are not a stable interface, so only one is asked of releases
 # that are yet to come.

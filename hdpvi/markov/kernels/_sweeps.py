@@ -1,8 +1,4 @@
-"""Forward and backward passes over lanes of packed sequences.
-
-Time is cut into blocks small enough for the cache. Likelihoods are loaded, and marginals consumed, one block
-at a time, so the filtered messages are the only array of size T x K that a pass needs.
-"""
+"""Forward and backward sweeps over blocks of lanes, in plain JAX."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,51 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi.markov._arithmetic import Arithmetic, Block, Logarithmic, Scaled
+from hdpvi.markov._lanes import Lanes, Load, Visit, Visited, join_blocks
+from hdpvi.markov.kernels._arithmetic import Arithmetic, Block, Logarithmic, Scaled
 
-Load = Callable[[Array], Array]
-"""Row numbers (n,) to log-likelihoods (n, K). What it gives for row -1 is never used."""
-
-Visit = Callable[[Any, Array, Array], Any]
-"""(accumulator, row numbers (n,), weighted marginals (n, K)) to the next accumulator."""
-
-
-class Lanes(NamedTuple):
-    """Which row each lane holds at each step. Every field is (steps, lanes), or (blocks, steps, lanes).
-
-    A sequence fills consecutive steps. Padding may lie between sequences: each step of it is a sequence of its
-    own that counts for nothing, so the recursions need no case for it.
-    """
-
-    rows: Array  # -1 in the padding
-    starts: Array  # true at the first step of a sequence, and in the padding
-    weights: Array  # how much the step counts in marginals and counts: from -1 to 1, and zero in the padding
-
-    @property
-    def present(self) -> Array:
-        return self.rows >= 0
-
-    def padded(self, steps: int) -> "Lanes":
-        widths = ((0, steps - len(self.rows)), (0, 0))
-        return Lanes(*(jnp.pad(x, widths, constant_values=fill) for x, fill in zip(self, (-1, True, 0), strict=True)))
+LEAST_BLOCKS_TO_LOAD_AHEAD = 8
 
 
 class Filtered(NamedTuple):
     entering: Array  # (blocks, lanes, K) the message that enters each block
     messages: Array  # (blocks, steps, lanes, K)
     log_scales: Array  # (blocks, steps, lanes) each step's term of the log-normaliser
-
-
-def block_rows(num_states: int) -> int:
-    """The rows in a block: at most 1.6 MB of float32 messages."""
-    return min(400_000 // num_states + 1, 16_000)
-
-
-def row_blocks(num_rows: int, num_states: int) -> Array:
-    """The row numbers, cut into equal blocks and padded with -1."""
-    blocks = -(-num_rows // block_rows(num_states))
-    rows = jnp.arange(blocks * -(-num_rows // blocks), dtype=jnp.int32).reshape(blocks, -1)
-    return jnp.where(rows < num_rows, rows, -1)
 
 
 def load_block(chain: Arithmetic, load: Load, block: Lanes) -> tuple[Array, Array]:
@@ -71,7 +32,7 @@ def scan_loaded(run: Callable[[Any, Any, Any], Any], load: Callable[[Any], Any],
     A recursion keeps only one core busy, so a long scan loads each block while the one before it runs. That
     compiles `load` twice and wastes its last call, which a short scan would not repay.
     """
-    if len(jax.tree.leaves(blocks)[0]) < 8:
+    if len(jax.tree.leaves(blocks)[0]) < LEAST_BLOCKS_TO_LOAD_AHEAD:
         return lax.scan(lambda carry, block: run(carry, block, load(block)), start, blocks)
 
     def run_and_load(state: tuple[Any, Any], pair: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
@@ -102,9 +63,9 @@ def backward(
     filtered: Filtered,
     last: Array,
     visit: Visit,
-    visited: Any,
+    visited: Visited,
     pooled: bool,
-) -> tuple[Array, Array, Any]:
+) -> tuple[Array, Array, Visited]:
     """Smooth, from the backward message `last`: start counts, transition counts, and what `visit` gathered.
 
     Counts are per lane unless `pooled`. They are summed over blocks in the widest float that is enabled.
@@ -143,7 +104,3 @@ def trace_back(
     steps = jax.tree.map(join_blocks, (filtered.messages, noise, blocks.starts))
     following, states = lax.scan(retreat, following, steps, reverse=True)
     return following, states.reshape(blocks.rows.shape)
-
-
-def join_blocks(x: Array) -> Array:
-    return x.reshape(-1, *x.shape[2:])

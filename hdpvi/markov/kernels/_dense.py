@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi.markov._arithmetic import Block, Scaled
-from hdpvi.markov._packed import Expectations, Potentials, assess
-from hdpvi.markov._sweeps import block_rows, scan_loaded
+from hdpvi.markov._lanes import Sums, block_rows
+from hdpvi.markov.kernels._arithmetic import Block, Scaled
+from hdpvi.markov.kernels._sweeps import scan_loaded
 
 
 def block_length(lanes: int, steps: int, num_states: int) -> int | None:
@@ -22,9 +22,9 @@ def block_length(lanes: int, steps: int, num_states: int) -> int | None:
     return next((steps // blocks for blocks in range(fewest, 4 * fewest) if steps % blocks == 0), None)
 
 
-def smooth_scaled(potentials: Potentials, values: Array, length: int) -> Expectations:
+def smooth(chain: Scaled, values: Array, length: int) -> Sums:
     """The expectations of each sequence, with the (B, T, K) marginals as `visited`."""
-    chain, (lanes, steps, size) = Scaled(*potentials), values.shape
+    lanes, steps, size = values.shape
     firsts = jnp.arange(0, steps, length, dtype=jnp.int32)
     starts = jnp.arange(steps).reshape(-1, 1, length, 1) == 0
     read = partial(lax.dynamic_slice_in_dim, slice_size=length, axis=1, allow_negative_indices=False)
@@ -54,4 +54,4 @@ def smooth_scaled(potentials: Potentials, values: Array, length: int) -> Expecta
     _, _, marginals, counts = lax.scan(smooth_block, last, (firsts, starts, leaving), reverse=True)[0]
     scales, shifts = (x.mT.reshape(steps, lanes) for x in (scales, shifts))
     log_scales = chain.log_scale(scales, starts.reshape(steps, 1)) + shifts
-    return assess(potentials, chain, log_scales, marginals[:, 0].astype(float), counts, marginals)
+    return Sums(log_scales, marginals[:, 0].astype(float), counts, marginals)

@@ -12,7 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hdpvi._foundation.numerics.stable import dot, finite_max, logsumexp, or_zero, padded_dot
-from hdpvi.markov._recurrence import fuses, recur, step_product
+from hdpvi.markov.kernels._recurrence import fuses, recur, step_product
+
+# The floors are 1e-15 and 1e-139. Their squares are still normal numbers, with digits to spare.
+LOG_FLOOR_32 = -34.5
+LOG_FLOOR_64 = -320.0
 
 
 class Block(NamedTuple):
@@ -61,9 +65,9 @@ class Arithmetic(ABC):
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         """A state per lane, given the state that follows it."""
 
+    @abstractmethod
     def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
         """first @ diag(exp(log_scales)) @ second for transfer matrices: its normalised rows and their log scales."""
-        raise NotImplementedError
 
 
 class Scaled(Arithmetic):
@@ -74,7 +78,7 @@ class Scaled(Arithmetic):
     """
 
     def __init__(self, log_initial: Array, log_transitions: Array) -> None:
-        log_floor = -34.5 if log_initial.dtype == jnp.float32 else -320.0
+        log_floor = LOG_FLOOR_32 if log_initial.dtype == jnp.float32 else LOG_FLOOR_64
         self.shifts = finite_max(log_initial), finite_max(log_transitions)
         super().__init__(
             jnp.maximum(log_initial, self.shifts[0] + log_floor),
@@ -160,6 +164,11 @@ class Logarithmic(Arithmetic):
 
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
         return draw_logits(message + self.log_columns[following], noise)
+
+    def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
+        product = logsumexp((first + log_scales[..., None, :])[..., None] + second[..., None, :, :], axis=-2)
+        scale = logsumexp(product)
+        return product - or_zero(scale)[..., None], scale
 
     def smooth(self, backward: Array, block: Block, pooled: bool) -> tuple[Array, Array, Array]:
         @jax.checkpoint

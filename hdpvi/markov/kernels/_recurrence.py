@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
+from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.numerics.stable import padded_dot
 
 
@@ -37,7 +38,8 @@ def recur(
 def fuses(messages: Array) -> bool:
     """Whether `step_product` spells out the product of these (lanes, K) messages."""
     lanes, size = messages.shape
-    return size <= 24 and lanes * size**2 <= 2**14
+    backend = tuning.current()
+    return size <= backend.spelled_out_states and lanes * size**2 <= backend.spelled_out_work
 
 
 def step_product(messages: Array, matrix: Array) -> Array:

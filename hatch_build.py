@@ -1,0 +1,32 @@
+"""Builds the native chain kernel into the wheel, where there is a compiler. Without one, hdpvi runs in plain JAX."""
+
+import runpy
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+PACKAGE = "hdpvi/markov/kernels/native"
+native = runpy.run_path(str(Path(__file__).parent / PACKAGE / "build.py"))
+
+
+class NativeKernel(BuildHookInterface):
+    def dependencies(self) -> list[str]:
+        """jaxlib has the headers."""
+        return ["jaxlib>=0.10"] if native["compiler"]() else []
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        self.scratch = tempfile.TemporaryDirectory()
+        try:
+            library = native["build"]() if version == "editable" else native["build"](Path(self.scratch.name))
+        except OSError as error:
+            self.app.display_warning(f"hdpvi will run in plain JAX: {error}")
+            return
+        if version != "editable":
+            build_data["force_include"][str(library)] = f"{PACKAGE}/{library.name}"
+            build_data["pure_python"] = False
+            build_data["infer_tag"] = True
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        self.scratch.cleanup()

@@ -1,0 +1,38 @@
+"""Finding the compiled native kernel, and registering it with JAX."""
+
+import ctypes
+import os
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jaxlib
+
+from hdpvi.markov.kernels.native import build
+
+TARGET = "hdpvi_chain"
+REBUILD = "python -m hdpvi.markov.kernels.native.build"
+
+
+class Library(NamedTuple):
+    vector_bytes: int  # the widest that this processor has, or zero if there is no library
+    problem: str = ""  # why there is none
+
+
+@cache
+def library() -> Library:
+    """$HDPVI_NATIVE is 0 to do without, or the path of a library to use in place of the installed one."""
+    setting = os.environ.get("HDPVI_NATIVE") or "1"
+    if setting == "0":
+        return Library(0, "HDPVI_NATIVE is 0")
+    own = build.library_name(jaxlib.__version__)
+    installed = sorted(build.FOLDER.glob(build.library_name("*")), key=lambda path: path.name != own)
+    problem = f"it was not built: with a C++ compiler, run `{REBUILD}`"
+    for path in installed if setting == "1" else [setting]:
+        try:
+            loaded = ctypes.CDLL(str(path))
+            jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(loaded.hdpvi_chain), platform="cpu")
+            return Library(loaded.hdpvi_vector_bytes())
+        except (OSError, AttributeError, RuntimeError) as error:
+            problem = f"it would not load ({error}): run `{REBUILD}`"
+    return Library(0, problem)

@@ -1,0 +1,1 @@
+"""The C++ of the native chain kernel, and how it is built."""

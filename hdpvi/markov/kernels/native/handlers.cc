@@ -1,0 +1,154 @@
+// The chain kernel as XLA calls it. _native.py is the other side, and problem.h gives the shapes.
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+
+#include "problem.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+#define UNROLLED(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < count; ++index)
+#define PRAGMA(text) _Pragma(#text)
+#if defined(__clang__)
+#define BEGIN_TARGET(name) PRAGMA(clang attribute push(__attribute__((target(name))), apply_to = function))
+#define END_TARGET PRAGMA(clang attribute pop)
+#else
+#define BEGIN_TARGET(name) PRAGMA(GCC push_options) PRAGMA(GCC target(name))
+#define END_TARGET PRAGMA(GCC pop_options)
+#endif
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace {
+
+namespace ffi = xla::ffi;
+
+constexpr int64_t kLeastSharedCells = 50'000;  // steps x states: less is done before another thread could wake
+
+constexpr auto kInverseFactorials = [] {
+  std::array<double, 14> values{1};
+  for (size_t n = 1; n < values.size(); ++n) values[n] = values[n - 1] / n;
+  return values;
+}();
+
+namespace portable {  // SSE2 on x86, NEON on ARM, and plain loops elsewhere
+constexpr int kVectorBytes = 16;
+#include "vectors.h"
+#include "passes.h"
+}  // namespace portable
+
+#if defined(__x86_64__)
+BEGIN_TARGET("avx2,fma")
+namespace avx2 {
+constexpr int kVectorBytes = 32;
+#include "vectors.h"
+#include "passes.h"
+}  // namespace avx2
+END_TARGET
+
+BEGIN_TARGET("avx2,fma,avx512f,avx512dq,avx512vl")
+namespace avx512 {
+constexpr int kVectorBytes = 64;
+#include "vectors.h"
+#include "passes.h"
+}  // namespace avx512
+END_TARGET
+#endif
+
+int widest_vector() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
+  return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 64 : 32;
+#else
+  return 16;
+#endif
+}
+
+// In the order of `Chains`. `kPerStep` is the weights for smoothing, and the noise for tracing.
+enum Operand { kInitial, kTransitions, kActive, kInputs, kCoefficients, kRows, kStarts, kPerStep, kWithLabels };
+enum Output { kScales, kShifts, kStates, kTotals, kMarginals };
+
+struct Call {
+  ffi::ThreadPool& pool;
+  ffi::RemainingArgs operands;
+  ffi::RemainingRets outputs;
+  int64_t kind, lanes_per_task, vector_bytes;
+
+  ffi::AnyBuffer operand(Operand index) const { return *operands.get<ffi::AnyBuffer>(index); }
+  ffi::AnyBuffer output(Output index) const { return **outputs.get<ffi::AnyBuffer>(index); }
+
+  // Null for an empty array.
+  template <class T>
+  static T* data(ffi::AnyBuffer buffer) {
+    return buffer.element_count() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
+  }
+
+  template <class Real>
+  Chains<Real> chains() const {
+    const auto lanes = operand(kRows).dimensions();
+    const auto inputs = operand(kInputs).dimensions();
+    const auto coefficients = operand(kCoefficients).dimensions();
+    return {lanes[0], lanes[1], coefficients[0], inputs[0], inputs[1], coefficients[1], lanes_per_task, Inputs(kind),
+            data<Real>(operand(kInitial)), data<Real>(operand(kTransitions)), data<bool>(operand(kActive)),
+            data<Real>(operand(kInputs)), data<Real>(operand(kCoefficients)), data<int32_t>(operand(kRows)),
+            data<bool>(operand(kStarts)), data<Real>(output(kScales)), data<Real>(output(kShifts))};
+  }
+
+  template <class Real, class Outputs>
+  ffi::Error run(const Outputs& out) const {
+    const Chains<Real> in = chains<Real>();
+    [[maybe_unused]] const int64_t bytes = std::min<int64_t>(vector_bytes, widest_vector());
+    const int64_t num_tasks = (in.num_lanes + lanes_per_task - 1) / lanes_per_task;
+    const bool large = in.num_lanes * in.num_steps * in.num_states >= kLeastSharedCells;
+    return share(pool, num_tasks, large, [&](Arena& arena, Tasks& tasks, int64_t task) {
+#if defined(__x86_64__)
+      if (bytes == 64) return avx512::work(in, out, arena, tasks, task);
+      if (bytes == 32) return avx2::work(in, out, arena, tasks, task);
+#endif
+      portable::work(in, out, arena, tasks, task);
+    });
+  }
+
+  template <class Real>
+  ffi::Error smooth(bool pooled) const {
+    const Totals totals{output(kTotals).untyped_data(), output(kTotals).element_type() == ffi::F64};
+    int32_t* labels = *data<bool>(operand(kWithLabels)) ? data<int32_t>(output(kStates)) : nullptr;
+    return run<Real>(Smoothing<Real>{data<Real>(operand(kPerStep)), pooled, totals, data<Real>(output(kMarginals)), labels});
+  }
+
+  template <class Real>
+  ffi::Error trace() const {
+    return run<Real>(Tracing<Real>{data<Real>(operand(kPerStep)), data<int32_t>(output(kStates))});
+  }
+};
+
+ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets outputs, int64_t kind,
+                  int64_t lanes_per_task, int64_t vector_bytes, bool pooled) {
+  const Call call{pool, operands, outputs, kind, lanes_per_task, vector_bytes};
+  const bool is_double = call.operand(kInitial).element_type() == ffi::F64;
+  if (outputs.size() > kTotals) return is_double ? call.smooth<double>(pooled) : call.smooth<float>(pooled);
+  return is_double ? call.trace<double>() : call.trace<float>();
+}
+
+}  // namespace
+
+EXPORT int hdpvi_vector_bytes() { return widest_vector(); }
+
+// It smooths if it is asked for totals, and otherwise traces a path back.
+EXPORT XLA_FFI_Error* hdpvi_chain(XLA_FFI_CallFrame* frame) {
+  static auto* handler = ffi::Ffi::Bind()
+                             .Ctx<ffi::ThreadPool>()
+                             .RemainingArgs()
+                             .RemainingRets()
+                             .Attr<int64_t>("kind")
+                             .Attr<int64_t>("lanes_per_task")
+                             .Attr<int64_t>("vector_bytes")
+                             .Attr<bool>("pooled")
+                             .To(handle)
+                             .release();
+  return handler->Call(frame);
+}
