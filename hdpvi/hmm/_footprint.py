@@ -9,8 +9,7 @@ from hdpvi.emissions._internal import COPIES_PER_STATE, bytes_per_row, features_
 from hdpvi.hmm._plan import Plan
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import capacity
-from hdpvi.hmm.moves._halves import TILE
-from hdpvi.hmm.moves._survey import LONG, SHORT
+from hdpvi.hmm.moves._survey import WINDOW, tile_shape
 from hdpvi.markov._internal import block_rows
 
 PROPOSED_STATES = 64  # that a start or a round of births holds at once
@@ -34,7 +33,7 @@ def _needs(
     (num_rows, num_columns), itemsize = data.values.shape, np.dtype(dtype).itemsize
     batch_rows = num_rows / num_batches
     block_bytes = itemsize * min(batch_rows, block_rows(room))
-    birth_bytes = 8 * TILE * (SHORT if num_rows > LONG else SHORT // 2) * moves
+    birth_bytes = 2 * itemsize * WINDOW * tile_shape(num_rows, family._widths(num_columns).features)[1] * moves
     held_states = max(PROPOSED_STATES, room * num_restarts * (1 + num_batches / COPIES_PER_STATE))
     rows = num_rows * bytes_per_row(family, num_columns, 0, itemsize)
     return [

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from hdpvi.memoized._search import Search
 
 T = TypeVar("T")
+
+SIZES_PER_OCTAVE = 4  # A state has changed once its size has, by about a fifth.
 
 
 class Draft(Protocol):
@@ -91,6 +94,23 @@ class Round(Generic[DraftT]):
         if compute not in self._computed:
             self._computed[compute] = compute(self)
         return self._computed[compute]
+
+    def failures(self, kind: str, *names: int) -> int:
+        """How often a proposal of this kind for these states has failed, since any of them last changed."""
+        return self._search.rejected[self._signature(kind, names)]
+
+    def record_failure(self, kind: str, *names: int) -> None:
+        """Count a failure that needed no trial, so that a move can skip costly work that it has done before."""
+        self._search.rejected[self._signature(kind, names)] += 1
+
+    def _signature(self, kind: str, names: tuple[int, ...]) -> str:
+        if unknown := [name for name in names if name not in self._rough_sizes]:
+            raise ValueError(f"a {kind!r} proposal names the state {unknown[0]}, which is not among draft.names")
+        return kind + "".join(f" {name}:{self._rough_sizes[name]}" for name in names)
+
+    @cached_property
+    def _rough_sizes(self) -> dict[int, float]:
+        return dict(zip(self.draft.names, np.round(SIZES_PER_OCTAVE * np.log2(self.draft.sizes + 1)), strict=True))
 
 
 @runtime_checkable

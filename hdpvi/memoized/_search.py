@@ -19,7 +19,6 @@ Laps = Generator[State, State, T]
 
 FAILURES_PER_MOVE = 3  # Proposals come best first, so after this many the rest are unlikely to do better.
 MARGIN, LEAST_MARGIN = 0.01, 1e-6  # by which a proposal must win: a share of the threshold, and nats for rounding
-SIZES_PER_OCTAVE = 4  # A state has changed once its size has, by about a fifth.
 
 
 class Search:
@@ -62,13 +61,6 @@ class Search:
                 self.quiet = 0 if changed else self.quiet + 1
             self.on_mark()
         self.converged = True
-
-    def signature(self, kind: str, names: tuple[int, ...], draft: Draft) -> str:
-        """What a failure is remembered by. It differs once any of the states has changed."""
-        sizes = dict(zip(draft.names, np.round(SIZES_PER_OCTAVE * np.log2(draft.sizes + 1)), strict=True))
-        if unknown := [name for name in names if name not in sizes]:
-            raise ValueError(f"a {kind!r} proposal names the state {unknown[0]}, which is not among draft.names")
-        return kind + "".join(f" {name}:{sizes[name]}" for name in names)
 
     def _advance(self) -> Laps[None]:
         """One lap of the current state. A lap that loses, by rounding, is not kept."""
@@ -124,7 +116,7 @@ class Search:
             self.capped |= any(proposal.growth > 0 for proposal in proposals)
 
         def signature(proposal: Proposal[Any]) -> str:
-            return self.signature(proposal.kind, proposal.names, round.draft)
+            return round._signature(proposal.kind, proposal.names)
 
         proposals = [proposal for proposal in proposals if self.rejected[signature(proposal)] < proposal.attempts]
         most = len(proposals)

@@ -37,13 +37,10 @@ def from_shards(mesh: Mesh, shards: list[Any]) -> Any:
 
 
 def local_shards(tree: Any) -> list[Any]:
-    """The inverse of `from_shards`, on the host. Arrays on one device are one shard."""
+    """The inverse of `from_shards`. Arrays on one device are one shard."""
     leaves, structure = jax.tree.flatten(tree)
     ordered = [sorted(x.addressable_shards, key=lambda shard: shard.index[0].start or 0) for x in leaves]
-    return [
-        jax.tree.unflatten(structure, [np.asarray(shard.data) for shard in shards])
-        for shards in zip(*ordered, strict=True)
-    ]
+    return [jax.tree.unflatten(structure, [shard.data for shard in shards]) for shards in zip(*ordered, strict=True)]
 
 
 def replicated(mesh: Mesh, tree: Any) -> Any:

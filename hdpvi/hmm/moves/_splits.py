@@ -1,55 +1,130 @@
-"""Births: split a state in two by fitting a two-state chain to a sample of its rows, all other labels held fixed.
+"""The best way to split each of some states in two, and what that promises."""
 
-The halves may differ in what they emit, in when they occur, or only in which states come before and after them.
-Several starts look for each of these, and a stretch that the state predicts badly seeds a wholly new state.
-"""
-
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from scipy.special import gammaln
 
 from hdpvi._foundation.devices import sharding
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._model import HDPHMM
-from hdpvi.hmm.moves._halves import CONTEXTS, TILE, Halves, fit_halves
-from hdpvi.hmm.moves._survey import LONG, Sample
+from hdpvi.hmm.moves import _seeds
+from hdpvi.hmm.moves._halves import CONTEXTS, Halves, fit_halves
+from hdpvi.hmm.moves._seeds import SEQUENCE_START, Neighbours
+from hdpvi.hmm.moves._survey import LONG, SHORT, Sample, Survey, needs_long_samples
 
 ITERATIONS, LONG_ITERATIONS = 10, 30  # Wide halves take longer to come apart.
+LONG_SAMPLES = 4  # of the largest states
+NOBODY = SEQUENCE_START - 1  # pads a list of neighbours
+TINY = 1e-9  # rows
 
 
 class Split(NamedTuple):
     name: int
     gain: float  # estimated for the whole data
     halves: Halves
-    sources: dict[int, int]  # the context of a neighbour's name, where -1 names the start of a sequence
-    targets: dict[int, int]
+    neighbours: Neighbours
 
     def applied(self, draft: Draft, name: int) -> Draft:
         """The draft with the second half as a new last state. Earlier data stay with the first."""
-        state, size, halves = draft.place(self.name), len(draft.names), self.halves
-        d = draft.take(np.r_[:size, state])
-        counts, emissions, weights, names = d.counts, d.emissions, d.weights, d.names
-        total, shares = counts[0, :, state].sum(), (halves.sizes + 1e-9) / (halves.sizes.sum() + 2e-9)
+        halves = self.halves
+        state, size = draft.place(self.name), len(draft.names)
+        pair = np.array([state, size])
+        draft = draft.take(np.r_[:size, state])
+        counts, emissions = draft.counts[0], draft.emissions[0]
+        total, staying = counts[:, state].sum(), counts[state + 1, state]
+        shares = (halves.sizes + TINY) / (halves.sizes + TINY).sum()
 
-        def divide(sampled: np.ndarray, contexts: dict[int, int], neighbours: np.ndarray) -> np.ndarray:
-            seen = sampled[:, [contexts.get(neighbour, CONTEXTS - 1) for neighbour in neighbours]] + shares[:, None]
+        def divide(sampled: np.ndarray, common: np.ndarray, names: np.ndarray) -> np.ndarray:
+            """(2, neighbours) how the halves share the transitions with each."""
+            context = {name: place for place, name in enumerate(common)}
+            seen = sampled[:, [context.get(name, CONTEXTS - 1) for name in names]] + shares[:, None]
             return seen / seen.sum(0)
 
-        pair, staying = np.array([state, size]), counts[0, state + 1, state]
-        counts[0][:, pair] *= divide(halves.entries, self.sources, np.r_[-1, names]).T
-        counts[0][pair + 1] *= divide(halves.moves[:, 2:], self.targets, names)
-        counts[0][np.ix_(pair + 1, pair)] = staying * halves.moves[:, :2] / max(halves.moves[:, :2].sum(), 1e-9)
-        emissions[0, pair] = halves.emissions * total / max(halves.sizes.sum(), 1e-9)
-        counts[1, size + 1] = counts[1, :, size] = emissions[1, size] = 0
-        weights[pair] /= 2
-        names[size] = name
-        return Draft(counts, emissions, weights, names)
+        counts[:, pair] *= divide(halves.entries, self.neighbours.sources, np.r_[SEQUENCE_START, draft.names]).T
+        counts[pair + 1] *= divide(halves.moves[:, 2:], self.neighbours.targets, draft.names)
+        counts[np.ix_(pair + 1, pair)] = staying * halves.moves[:, :2] / max(halves.moves[:, :2].sum(), TINY)
+        emissions[pair] = halves.emissions * total / max(halves.sizes.sum(), TINY)
+        draft.counts[1, size + 1] = draft.counts[1, :, size] = draft.emissions[1, size] = 0
+        draft.weights[pair] /= 2
+        return replace(draft, names=np.r_[draft.names[:size], name])
 
 
-def pooled(mesh: Any, splits: list[Split], num_features: int) -> list[Split]:
+def best_splits(engine: Engine, draft: Draft, surveyed: Survey, states: list[int], hopeful: bool) -> list[Split]:
+    """The most promising split of each of the `states` that has rows to split, best first.
+
+    A gain is positive if the sample alone supports the split or, if `hopeful`, if the whole state would were it
+    like the sample. That finds faint differences in large states, and raises more false hopes.
+    """
+    num_features = draft.emissions.shape[2]
+    states = sorted((state for state in states if state in surveyed.members), key=lambda state: -draft.sizes[state])
+    num_long = LONG_SAMPLES if hopeful and needs_long_samples(engine.batches.num_rows, num_features) else 0
+    samples = [surveyed.sample(state, LONG if rank < num_long else None) for rank, state in enumerate(states)]
+    samples = [sample for sample in samples if sample.observed.sum() > 1]
+    splits = _fitted_splits(engine, draft, surveyed, samples, hopeful) if samples else []
+    return _pooled(engine.mesh, sorted(splits, key=lambda split: -split.gain), num_features)
+
+
+def _fitted_splits(engine: Engine, draft: Draft, surveyed: Survey, samples: list[Sample], hopeful: bool) -> list[Split]:
+    calls, neighbours, tiles = [], [], []
+    for tile, rows in surveyed.tiles(samples):
+        problem, own_neighbours = _seeds.problem(surveyed.rng, tile, draft)
+        iterations = LONG_ITERATIONS if len(tile.samples[0].rows) > SHORT else ITERATIONS
+        calls.append(fit_halves(engine.model.family, rows, problem, iterations))
+        neighbours += own_neighbours
+        tiles.append(tile.samples)
+
+    def used_slots(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([part[: len(tile)] for part, tile in zip(parts, tiles, strict=True)])
+
+    halves = jax.tree.map(used_slots, *jax.device_get(calls))  # (states, seeds, ...)
+    samples = [sample for tile in tiles for sample in tile]
+    states = np.array([sample.state for sample in samples])
+    scales = np.maximum(draft.counts[0].sum(0)[states] / [len(sample.rows) for sample in samples], 1)
+    judged = jax.tree.map(lambda x: (x.T * scales).T, halves) if hopeful else halves
+    gains = np.nan_to_num(_gains(engine, judged, draft.emissions[1, states], draft.weights[states]), nan=-np.inf)
+    best = gains.argmax(1)
+    gains = gains.max(1) * (1 if hopeful else scales)
+    return [
+        Split(int(draft.names[state]), gains[i], Halves(*(field[i, best[i]] for field in halves)), neighbours[i])
+        for i, state in enumerate(states)
+    ]
+
+
+def _log_marginal(counts: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
+    """Of categorical `counts` along the last axis, under a Dirichlet prior."""
+    prior = prior + np.zeros(counts.shape[-1])
+    cells = (gammaln(counts + prior) - gammaln(prior)).sum(-1)
+    return cells - gammaln((counts + prior).sum(-1)) + gammaln(prior.sum(-1))
+
+
+def _gains(engine: Engine, halves: Halves, earlier: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(states, seeds) the bound on the sample with two states, less that with one. Each half has half the weight."""
+    model = engine.host_model
+    first, second = halves.emissions[:, :, 0] + earlier[:, None], halves.emissions[:, :, 1]
+    statistics = np.stack([first, second, first + second])
+    evidence = engine.log_evidence(statistics.reshape(-1, first.shape[-1])).reshape(statistics.shape[:-1])
+    emissions = evidence[0] + evidence[1] - evidence[2]
+
+    share = model.alpha * weights[:, None, None, None] / 2
+    others = model.alpha * np.minimum(weights, 1 / CONTEXTS)[:, None, None, None]
+    is_half = np.arange(2 + CONTEXTS) < 2
+    apart = _log_marginal(halves.moves, np.where(is_half, share, others) + model.kappa * np.eye(2, 2 + CONTEXTS))
+    whole = halves.moves.sum(2, keepdims=True)
+    whole = np.concatenate([whole[..., :2].sum(3, keepdims=True), whole[..., 2:]], axis=3)
+    together = _log_marginal(whole, np.where(is_half[1:], 2 * share + model.kappa, others))
+    entries = _log_marginal(halves.entries.swapaxes(2, 3), share)
+    cuts = np.maximum(halves.sizes - halves.entries.sum(3) - halves.moves[..., :2].sum(2), 0)
+    transitions = apart.sum(2) - together.sum(2) + entries.sum(2) + _log_marginal(cuts, 0.5)
+
+    looseness = model.alpha * np.log1p(model.kappa / (1 + model.alpha))  # of the sticky bound, for each state
+    return emissions + transitions + halves.entropy - STICK_COST - looseness
+
+
+def _pooled(mesh: Mesh | None, splits: list[Split], num_features: int) -> list[Split]:
     """The best split of each state among those that the processes found. Only their statistics travel."""
     if not (mesh and mesh.is_multi_process):
         return splits
@@ -57,121 +132,14 @@ def pooled(mesh: Any, splits: list[Split], num_features: int) -> list[Split]:
     edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
 
     def packed(split: Split) -> np.ndarray:
-        neighbours = (
-            np.pad(list(names), (0, CONTEXTS - len(names)), constant_values=-2)
-            for names in (split.sources, split.targets)
-        )
-        parts: list[Any] = [split[:2], *neighbours, *split.halves]
-        return np.concatenate([np.ravel(part) for part in parts])
+        neighbours = (np.pad(names, (0, CONTEXTS - len(names)), constant_values=NOBODY) for names in split.neighbours)
+        return np.concatenate([np.ravel(part) for part in ([split.name, split.gain], *neighbours, *split.halves)])
 
     def unpacked(row: np.ndarray) -> Split:
-        (name, gain), *parts = map(np.reshape, np.split(row, edges[:-1]), shapes)
-        sources, targets = ({int(name): place for place, name in enumerate(names) if name > -2} for names in parts[:2])
-        return Split(int(name), gain, Halves(*parts[2:]), sources, targets)
+        (name, gain), sources, targets, *halves = map(np.reshape, np.split(row, edges[:-1]), shapes)
+        neighbours = Neighbours(*(names[names > NOBODY].astype(int) for names in (sources, targets)))
+        return Split(int(name), gain, Halves(*halves), neighbours)
 
     rows = np.concatenate(sharding.gathered_rows(mesh, np.reshape([*map(packed, splits)], (-1, edges[-1]))))
     rows = rows[np.argsort(-rows[:, 1], kind="stable")]
     return [unpacked(rows[index]) for index in np.sort(np.unique(rows[:, 0], return_index=True)[1])]
-
-
-def best_splits(
-    rng: np.random.Generator, engine: Engine, model: HDPHMM, draft: Draft, samples: dict[int, Sample], hopeful: bool
-) -> list[Split]:
-    """The most promising split of each sampled state, best first.
-
-    A gain is positive if the sample alone supports the split or, if `hopeful`, if the whole state would were it
-    like the sample. That finds faint differences in large states, and raises more false hopes.
-    """
-    states, splits = [state for state, sample in samples.items() if sample.observed.sum() > 1], []
-    long = [state for state in states if len(samples[state].present) == LONG]
-    short = [state for state in states if state not in long]
-    for tile in (group[first : first + TILE] for group in (long, short) for first in range(0, len(group), TILE)):
-        problems, contexts = [], []
-        for state in tile:
-            sample = samples[state]
-            (entries, sources), (exits, targets) = _contexts(sample.before), _contexts(sample.after)
-            seeds = _seeds(rng, sample, entries, exits)
-            problems.append((*sample[:4], entries, exits, draft.emissions[1, state], seeds, sample.outliers))
-            names = np.r_[-1, draft.names]
-            contexts.append(
-                ({names[row]: i for i, row in enumerate(sources)}, {names[k + 1]: i for i, k in enumerate(targets)})
-            )
-        stacked = jax.tree.map(lambda *parts: np.stack(parts), *(problems * TILE)[:TILE])
-        iterations = LONG_ITERATIONS if tile[0] in long else ITERATIONS
-        fitted = jax.tree.map(np.asarray, fit_halves(engine.model.family, iterations, *stacked))
-        for index, state in enumerate(tile):
-            halves = Halves(*(field[index] for field in fitted))
-            scale = max(draft.counts[0, :, state].sum() / samples[state].present.sum(), 1)
-            judged = Halves(*(field * scale for field in halves)) if hopeful else halves
-            gains = _gains(engine, model, judged, draft.emissions[1, state], draft.weights[state])
-            best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
-            chosen = Halves(*(field[best] for field in halves))
-            splits.append(
-                Split(int(draft.names[state]), gains[best] * (1 if hopeful else scale), chosen, *contexts[index])
-            )
-    return pooled(engine.mesh, sorted(splits, key=lambda split: -split.gain), draft.emissions.shape[2])
-
-
-def _contexts(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One-hot contexts for each row, and the neighbours that have a context to themselves."""
-    values, counts = np.unique(neighbours[neighbours >= 0], return_counts=True)
-    common = values[np.argsort(-counts, kind="stable")[: CONTEXTS - 1]]
-    one_hot = np.pad(neighbours[:, None] == common, ((0, 0), (0, CONTEXTS - len(common))))
-    one_hot[:, -1] = (neighbours >= 0) & ~one_hot.any(1)
-    return one_hot.astype(float), common
-
-
-def _seeds(rng: np.random.Generator, sample: Sample, entries: np.ndarray, exits: np.ndarray) -> np.ndarray:
-    """(starts, rows): which rows each start gives to the second half."""
-    x, size, step = sample.inputs, int(sample.present.sum()), np.arange(len(sample.present))
-    centred = np.where(sample.observed[:, None], x - x[sample.observed].mean(0), 0)
-    axis = centred[sample.observed][rng.integers(sample.observed.sum())]
-    for _ in range(5):
-        axis = centred.T @ (centred @ axis)
-        axis /= np.abs(axis).max() or 1
-    a, b = x[rng.choice(np.flatnonzero(sample.observed), 2, replace=False)]
-    width = min(20, size // 2)
-    worst = np.convolve(sample.surprise[:size], np.ones(width), "valid").argmax()
-    run = np.cumsum(sample.starts) - 1
-    stretch = np.sort(rng.choice(size, 2, replace=False))
-
-    def by_context(one_hot: np.ndarray) -> np.ndarray:
-        return np.bincount(run, one_hot @ rng.permutation(np.arange(CONTEXTS) % 2))[run] > 0
-
-    def by_time() -> np.ndarray:
-        return step >= rng.integers(size) if rng.random() < 0.5 else run == run[rng.integers(size)]
-
-    seeds = [
-        centred @ axis > 0,
-        ((x - a) ** 2).sum(1) > ((x - b) ** 2).sum(1),
-        (step >= worst) & (step < worst + width),
-        (step >= stretch[0]) & (step < stretch[1]),
-        by_time(),
-        by_context(entries),
-        by_context(exits),
-        sample.present if rng.random() < 0.5 else by_time(),
-    ]
-    return np.array(seeds, float)
-
-
-def _gains(engine: Engine, model: HDPHMM, halves: Halves, earlier: np.ndarray, weight: float) -> np.ndarray:
-    """For each seed, the bound on the sample with two states less that with one."""
-
-    def categorical(counts: np.ndarray, prior: Any) -> np.ndarray:
-        prior = prior + np.zeros(counts.shape[-1])
-        return (
-            (gammaln(counts + prior) - gammaln(prior)).sum(-1)
-            - gammaln((counts + prior).sum(-1))
-            + gammaln(prior.sum(-1))
-        )
-
-    first, second = halves.emissions[:, 0] + earlier, halves.emissions[:, 1]
-    emissions = np.array([1, 1, -1]) @ engine.log_evidence(np.vstack([first, second, first + second])).reshape(3, -1)
-    share, others = model.alpha * weight / 2, np.full(CONTEXTS, model.alpha * min(weight, 1 / CONTEXTS))
-    apart = categorical(halves.moves, np.c_[share + model.kappa * np.eye(2), [others] * 2]).sum(1)
-    whole = halves.moves.sum(1)
-    together = categorical(np.c_[whole[:, :2].sum(1), whole[:, 2:]], np.r_[2 * share + model.kappa, others])
-    entries = categorical(halves.entries.swapaxes(1, 2), share).sum(1)
-    cuts = np.maximum(halves.sizes - halves.entries.sum(2) - halves.moves[..., :2].sum(1), 0)
-    looseness = model.alpha * np.log1p(model.kappa / (1 + model.alpha))  # of the sticky bound, for each state
-    return emissions + apart - together + entries + categorical(cuts, 0.5) + halves.entropy - STICK_COST - looseness

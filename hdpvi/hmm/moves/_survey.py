@@ -1,108 +1,191 @@
-"""A bounded sample of each state's rows, from which births and deletions are proposed."""
+"""A bounded sample of each state's rows, from which births and deletions are proposed.
 
-from typing import Any, NamedTuple
+The host sees each row's most probable state, and chooses row numbers. The rows themselves stay on their device.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hdpvi import memoized
-from hdpvi._foundation.devices import sharding
+from hdpvi._foundation.devices import sharding, tuning
 from hdpvi._foundation.devices.compilation import driver_jit
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Outliers
+from hdpvi.emissions._internal import Observations
+from hdpvi.hmm._draft import Draft
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm.moves._halves import TILE
+from hdpvi.memoized import Round
 
-MAX_SURVEYED_ROWS = 1_000_000
-WINDOW, SHORT, LONG = 32, 1024, 4096  # rows
-MANY_FEATURES = range(129, 2049)  # Beyond these, a longer sample would take too much memory.
+MAX_SURVEYED_ROWS = 1_000_000  # Of more, only some of the batches are looked at.
+WINDOW = 32  # consecutive rows of a state that are sampled together
+SHORT = 1024  # rows in a sample: enough to fit two halves with up to about a hundred features
+LONG = 4096  # Halves with more would learn a short sample by heart.
+MANY_FEATURES = range(129, 2049)  # that call for long samples; beyond these, one would take too much memory
+FEW_STATES_FEATURES = 512  # Beyond these, an empty place in a tile costs more than another call.
 
 
 class Sample(NamedTuple):
-    """Rows of one state in time order, as runs of consecutive steps. Each field is padded to the same length."""
+    """n rows of one state in time order, as runs of consecutive steps."""
 
-    inputs: np.ndarray
+    state: int  # its place in the draft
+    rows: np.ndarray  # among the survey's observations
     observed: np.ndarray
-    present: np.ndarray
-    starts: np.ndarray  # the first row of a run
+    starts: np.ndarray  # true at the first row of a run
     before: np.ndarray  # at a run's first row: the row of the counts that it came from, or -1 if the run was cut
     after: np.ndarray  # at a run's last row: the state that it leaves for, or -1
     surprise: np.ndarray  # how badly each row was predicted
-    outliers: Outliers | None
+
+    @property
+    def num_windows(self) -> int:
+        return math.ceil(len(self.rows) / WINDOW)
 
 
-def survey(
-    rng: np.random.Generator, engine: Engine, state: memoized.State, thorough: bool = False
-) -> dict[int, Sample]:
-    """A sample for each state that is the most probable one somewhere. It includes the state's worst stretch.
+@dataclass(frozen=True)
+class Tile:
+    """Samples packed into W windows, for one call of a program of fixed shape. Each sample begins a window."""
 
-    Halves with hundreds of parameters would learn a short sample by heart. So if there are that many, a `thorough`
-    survey takes long samples of the largest states.
-    """
-    parts, wanted = [], -(-MAX_SURVEYED_ROWS * len(engine.batches) // engine.batches.num_rows)
-    for index in rng.permutation(len(engine.batches))[:wanted]:
-        batch = engine.batches[index]
-        for (observations, rows, _), (labels, log_scales) in sharding.local_shards(
-            (batch, engine.inspect(state.parameters, batch)[1][:2])
-        ):
-            surprise = np.zeros(len(labels), np.float32)
-            surprise[rows[rows >= 0]] = -log_scales[rows >= 0]
-            parts.append(jax.tree.map(lambda x, held=labels >= 0: x[held], (observations, labels, surprise)))
-    observations, labels, surprise = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-    position = observations.position
-    if not len(labels):
-        return {}
-    source = np.where(position == 0, 0, np.roll(labels, 1) + 1)
-    target = np.where(np.roll(position, -1) > 0, np.roll(labels, -1), -1)
-    usual = SHORT if engine.batches.num_rows > LONG else SHORT // 2
-    longer = thorough and engine.batches.num_rows > LONG and state.total.emissions.shape[1] in MANY_FEATURES
-    largest = np.argsort(-np.bincount(labels), kind="stable")[: TILE * longer]
+    samples: list[Sample]
+    num_slots: int  # S, the most samples
+    num_windows: int
 
-    order = np.argsort(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), kind="stable")
-    samples = {}
-    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        label = int(labels[rows[0]])
-        length = LONG if label in largest else usual
-        if len(rows) > length:
-            windows = rows[len(rows) % WINDOW :].reshape(-1, WINDOW)
-            priority = rng.random(len(windows))
-            priority[surprise[windows].sum(1).argmax()] = -1
-            rows = windows[np.sort(np.argsort(priority)[: length // WINDOW])].ravel()
-        present, rows = np.arange(length) < len(rows), np.resize(rows, length)
-        starts = ~present | (rows != np.roll(rows, 1) + 1) | (position[rows] == 0)
-        before = np.where(present & (source[rows] != label + 1), source[rows], -1)
-        after = np.where(present & (target[rows] != label), target[rows], -1)
-        own = jax.tree.map(lambda x, rows=rows: x[rows], observations)
-        samples[label] = Sample(
-            own.inputs.astype(float),
-            own.observed & present,
-            present,
-            starts,
-            before,
-            after,
-            surprise[rows],
-            own.outliers,
+    @property
+    def owners(self) -> np.ndarray:
+        """(W,) the slot of each window's sample, and zero in the padding."""
+        owners = np.repeat(np.arange(len(self.samples), dtype=np.int32), [s.num_windows for s in self.samples])
+        return np.pad(owners, (0, self.num_windows - len(owners)))
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Where each sample begins, among all the tile's rows."""
+        return WINDOW * np.cumsum([0, *(sample.num_windows for sample in self.samples[:-1])])
+
+    def pack(self, per_sample: Sequence[np.ndarray], fill: int) -> np.ndarray:
+        """An (n, ...) array for each sample, as one of (W, WINDOW, ...)."""
+        packed = np.full((self.num_windows * WINDOW, *per_sample[0].shape[1:]), fill, per_sample[0].dtype)
+        for offset, values in zip(self.offsets, per_sample, strict=True):
+            packed[offset : offset + len(values)] = values
+        return packed.reshape(self.num_windows, WINDOW, *packed.shape[1:])
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The rows of some batches. Every array but `observations` is on the host, with an entry for each modelled row."""
+
+    observations: Observations
+    rng: np.random.Generator
+    rows: np.ndarray  # its number among the observations
+    position: np.ndarray
+    observed: np.ndarray
+    labels: np.ndarray
+    surprise: np.ndarray
+    members: dict[int, np.ndarray]  # the entries of each state that is the most probable one somewhere
+    usual_length: int
+    tile_shape: tuple[int, int]  # slots, windows
+
+    def sample(self, state: int, length: int | None = None) -> Sample:
+        """All the state's rows, or windows of them at random, among which is its worst predicted."""
+        own = self.members[state]
+        length = length or self.usual_length
+        if len(own) > length:
+            windows = own[len(own) % WINDOW :].reshape(-1, WINDOW)
+            priority = self.rng.random(len(windows))
+            priority[self.surprise[windows].sum(1).argmax()] = -1
+            own = windows[np.sort(np.argsort(priority)[: length // WINDOW])].ravel()
+        following = (own + 1) % len(self.labels)
+        first = self.position[own] == 0
+        source = np.where(first, 0, self.labels[own - 1] + 1)
+        target = np.where(self.position[following] > 0, self.labels[following], -1)
+        return Sample(
+            state=state,
+            rows=self.rows[own],
+            observed=self.observed[own],
+            starts=first | (own != np.roll(own, 1) + 1),
+            before=np.where(source == state + 1, -1, source),
+            after=np.where(target == state, -1, target),
+            surprise=self.surprise[own],
         )
-    return samples
+
+    def tiles(self, samples: Sequence[Sample]) -> Iterator[tuple[Tile, Observations]]:
+        """Each with its (W, WINDOW) rows, on the device. Those of the padding are unobserved."""
+        slots, windows = self.tile_shape
+        groups: list[list[Sample]] = []
+        for sample in sorted(samples, key=lambda sample: -sample.num_windows):
+            roomy = (g for g in groups if len(g) < slots and sum(s.num_windows for s in [*g, sample]) <= windows)
+            if (group := next(roomy, None)) is None:
+                groups.append(group := [])
+            group.append(sample)
+        for group in groups:
+            tile = Tile(group, slots, windows)
+            yield tile, _gather(self.observations, tile.pack([sample.rows for sample in group], -1))
 
 
-def deletion_losses(family: Family, weights: Array, num_states: int, samples: dict[int, Sample]) -> np.ndarray:
-    """For each state, the log-likelihood that one of its rows loses on average if the best other state takes it.
+def survey(round: Round[Draft]) -> Survey:
+    engine: Engine = round._engine
+    batches = engine.batches
+    # How many draws follow depends on the rows, which differ between processes.
+    rng = np.random.default_rng(round.rng.integers(2**63))
+    wanted = math.ceil(MAX_SURVEYED_ROWS * len(batches) / batches.num_rows)
+    shards = []
+    for index in np.sort(rng.permutation(len(batches))[:wanted]):
+        batch = batches[index]
+        _, details = engine.inspect(round.state.parameters, batch)
+        shards += sharding.local_shards((batch.observations, batch.rows, details.labels, details.log_scales))
 
-    It is -inf for a state with no sample.
-    """
-    losses = np.full(num_states, -np.inf)
-    for label, sample in samples.items():
-        values = np.array(_log_likelihoods(family, weights, sample.inputs))[sample.observed, :num_states]
-        if sample.outliers is not None:
-            values = np.logaddexp(values, sample.outliers.log_density[sample.observed, None])
-        own = values[:, label].copy()
-        values[:, label] = -np.inf
-        losses[label] = (own - values.max(1)).sum() / sample.present.sum()
-    return losses
+    columns = []
+    small = jax.device_get([(own.position, own.observed, *rest) for own, *rest in shards])
+    for position, observed, lanes, labels, log_scales in small:
+        surprise = np.zeros(len(labels), np.float32)
+        surprise[lanes[lanes >= 0]] = -log_scales[lanes >= 0]
+        columns.append((position, observed, labels, surprise))
+    position, observed, labels, surprise = map(np.concatenate, zip(*columns, strict=True))
+    rows = np.flatnonzero(labels >= 0).astype(np.int32)
+    labels = labels[rows]
+    order = np.argsort(labels.astype(np.min_scalar_type(len(round.draft.names))), kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return Survey(
+        observations=_joined([shard[0] for shard in shards]),
+        rng=rng,
+        rows=rows,
+        position=position[rows],
+        observed=observed[rows],
+        labels=labels,
+        surprise=surprise[rows],
+        members={int(labels[group[0]]): group for group in groups if len(group)},
+        usual_length=SHORT if batches.num_rows > LONG else SHORT // 2,
+        tile_shape=tile_shape(batches.num_rows, round.draft.emissions.shape[2]),
+    )
+
+
+def needs_long_samples(num_rows: int, num_features: int) -> bool:
+    return num_rows > LONG and num_features in MANY_FEATURES
+
+
+def tile_shape(num_rows: int, num_features: int) -> tuple[int, int]:
+    """Slots and windows: the same for a whole fit, so that it compiles one program."""
+    backend = tuning.current()
+    fewer = 1 if num_features <= FEW_STATES_FEATURES else 4
+    longest = LONG if needs_long_samples(num_rows, num_features) else SHORT
+    windows = backend.birth_windows // fewer if num_rows > LONG else 0
+    return backend.birth_states // fewer, max(windows, longest // WINDOW)
+
+
+def _joined(parts: list[Observations]) -> Observations:
+    if len(parts) == 1:
+        return parts[0]
+    return _concatenate(jax.device_put(parts, jax.local_devices()[0]))
 
 
 @driver_jit()
-def _log_likelihoods(family: Family, weights: Array, inputs: Any) -> Array:
-    return family.log_likelihoods(weights, inputs)
+def _concatenate(parts: list[Observations]) -> Observations:
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+
+
+@driver_jit()
+def _gather(observations: Observations, rows: Array) -> Observations:
+    own = jax.tree.map(lambda x: x[jnp.maximum(rows, 0)], observations)
+    known = None if own.known is None else jnp.where(rows >= 0, own.known, -1)
+    return own._replace(observed=own.observed & (rows >= 0), known=known)

@@ -14,7 +14,7 @@ from importlib import metadata, util
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
-FLAGS = ("-std=c++17", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-fPIC", "-shared", "-fvisibility=hidden")
+FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-fvisibility=hidden")
 
 
 def compiler() -> list[str] | None:

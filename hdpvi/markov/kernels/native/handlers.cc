@@ -13,6 +13,7 @@
 #include "xla/ffi/api/ffi.h"
 
 #define UNROLLED(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < count; ++index)
+#define INLINED inline __attribute__((always_inline))
 #define PRAGMA(text) _Pragma(#text)
 #if defined(__clang__)
 #define BEGIN_TARGET(name) PRAGMA(clang attribute push(__attribute__((target(name))), apply_to = function))

@@ -7,20 +7,24 @@
 
 constexpr int64_t kGroup = 4;             // lanes at most: the rows of a product's tile
 constexpr int64_t kTile = 128;            // steps: short enough to sum in float32, and to stay in the cache
-constexpr int64_t kBlockBytes = 8 << 20;  // for a thread
+constexpr int64_t kBlockBytes = 8 << 20;  // for a thread; fewer than eight lanes share eight times this
+constexpr int64_t kLookAhead = 4;         // steps
+constexpr int64_t kCacheLine = 64;        // bytes
 
 template <class Ring, class Real>
 class Filter {
  protected:
   using Matrix = Strided<Real>;
   static constexpr int64_t kStep = kWidth<Real>;
+  static constexpr bool kSums = std::is_same_v<Ring, SumProduct>;
 
   Filter(const Chains<Real>& chains, Arena& arena) : in(chains) {
     states = in.num_states;
     while (states > 1 && !in.active[states - 1]) --states;
     width = (states + kStep - 1) / kStep * kStep;
     const int64_t group = std::min(kGroup, in.lanes_per_task);
-    const int64_t tiles = kBlockBytes / (2 * sizeof(Real) * group * width * kTile);
+    const int64_t bytes = kBlockBytes * std::max<int64_t>(8 / in.num_lanes, 1);
+    const int64_t tiles = bytes / (2 * sizeof(Real) * group * width * kTile);
     block = std::min(std::max<int64_t>(tiles, 1) * kTile, in.num_steps);
     lane_stride = (block + 2) * width;
 
@@ -52,6 +56,7 @@ class Filter {
     for (int64_t start = 0; start < steps; start += block) filter_block(start);
     for (int64_t t = steps - 1; t >= 0; --t) {
       if (t < block_start) filter_block(block_start - block);
+      if (t - kLookAhead >= block_start) prefetch(t - kLookAhead);
       retreat(t);
     }
   }
@@ -77,7 +82,7 @@ class Filter {
     }
   }
 
-  const Chains<Real>& in;
+  const Chains<Real> in;
   int64_t states, width;  // up to the last active state; and padded to whole vectors
   int64_t first_lane = 0, lanes = 0, steps = 0;
   int64_t block, block_start = 0, lane_stride;
@@ -97,6 +102,16 @@ class Filter {
       if (present(at(lane, t))) return false;
     }
     return true;
+  }
+
+  // Processors do not foresee a walk backward through several arrays.
+  INLINED void prefetch(int64_t t) const {
+    for (int64_t lane = 0; lane < lanes; ++lane) {
+      for (int64_t k = 0; k < width; k += kCacheLine / sizeof(Real)) {
+        __builtin_prefetch(message(lane, t) + k);
+        if (kSums) __builtin_prefetch(likelihood(lane, t) + k);
+      }
+    }
   }
 
   // The message that enters a block, and then its inverse scale.
@@ -134,12 +149,12 @@ class Filter {
       shifts[i] = reduce<MaxPlus, Real>(largest);
     }
     for (int64_t i = 0; i < count; ++i) {
-      for (Real* value = &values.at(i, 0); value < &values.at(i + 1, 0); value += kStep) {
-        if constexpr (std::is_same_v<Ring, SumProduct>) {
-          store(value, exponential<Real>(load(value) - shifts[i]));  // An impossible step gives NaN, which is caught.
-        } else {
-          store(value, load(value) + MaxPlus::inverse(shifts[i]));
-        }
+      const Real shift = kSums ? -shifts[i] : MaxPlus::inverse(shifts[i]);  // For sums, NaN marks an impossible step.
+      for (int64_t k = 0; k < width; k += kStep) store(&values.at(i, k), load(&values.at(i, k)) + shift);
+    }
+    if constexpr (kSums) {
+      for (Real* value = values.data; value < values.data + count * width; value += kStep) {
+        store(value, exponential<Real>(load(value)));
       }
     }
   }
@@ -291,7 +306,10 @@ class Smoother : Filter<SumProduct, Real> {
   }
 
   static void add(double* sums, const Real* terms, int64_t count) {
-    for (int64_t i = 0; i < count; ++i) sums[i] += terms[i];
+    using Narrow = typename Register<Real, kWidth<double> * sizeof(Real)>::unaligned;
+    for (int64_t i = 0; i < count; i += kWidth<double>) {
+      store(sums + i, load(sums + i) + __builtin_convertvector(*reinterpret_cast<const Narrow*>(terms + i), Vector<double>));
+    }
   }
 
   void write_totals(int64_t slot, const double* values) const {
@@ -305,7 +323,7 @@ class Smoother : Filter<SumProduct, Real> {
     }
   }
 
-  const Smoothing<Real>& out;
+  const Smoothing<Real> out;
   const int64_t slot_rows;
   bool ends[kGroup];  // whether the step after the current one starts a sequence, or there is none
   Matrix ratios, backward, product;
@@ -365,7 +383,7 @@ class Tracer : Filter<Ring, Real> {
     }
   }
 
-  const Tracing<Real>& out;
+  const Tracing<Real> out;
   Real* scores;
   int32_t following[kGroup];
 };

@@ -10,16 +10,31 @@
 
 #include "xla/ffi/api/ffi.h"
 
-// Hands out arrays. It keeps them for the thread's next call, since fresh pages would cost as much as the pass.
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+// Faulting in small pages would take a fifth of a long pass.
+inline void ask_for_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr size_t kHugePage = 2 << 20;
+  if (std::align(kHugePage, kHugePage, start, bytes)) madvise(start, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+}
+
+// Hands out arrays. It keeps the smaller ones for the thread's next call, since fresh pages cost as much as a pass.
 class Arena {
  public:
   template <class T>
   T* take(int64_t count) {
     if (used_ == arrays_.size()) arrays_.emplace_back();
-    std::vector<Line>& lines = arrays_[used_++];
+    Array& array = arrays_[used_++];
     const size_t needed = count * sizeof(T) / sizeof(Line) + 1;
-    if (lines.size() < needed || lines.size() > std::max(kMostSpareLines, 2 * needed)) lines = std::vector<Line>(needed);
-    return reinterpret_cast<T*>(lines.data());
+    if (array.size < needed) {
+      array = {std::unique_ptr<Line[]>(new Line[needed]), needed};
+      ask_for_huge_pages(array.lines.get(), needed * sizeof(Line));
+    }
+    return reinterpret_cast<T*>(array.lines.get());
   }
 
   template <class T>
@@ -29,15 +44,24 @@ class Arena {
     return array;
   }
 
-  void reset() { used_ = 0; }
+  void release() {
+    used_ = 0;
+    for (Array& array : arrays_) {
+      if (array.size * sizeof(Line) > kMostKeptBytes) array = {};
+    }
+  }
 
  private:
   struct alignas(64) Line {
     unsigned char bytes[64];
   };
-  static constexpr size_t kMostSpareLines = 1 << 17;  // 8 MB
+  struct Array {
+    std::unique_ptr<Line[]> lines;
+    size_t size = 0;
+  };
+  static constexpr size_t kMostKeptBytes = 8 << 20;
 
-  std::vector<std::vector<Line>> arrays_;
+  std::vector<Array> arrays_;
   size_t used_ = 0;
 };
 
@@ -60,13 +84,13 @@ class Tasks {
     ++working_;
     lock.unlock();
     bool succeeded = true;
+    thread_local Arena arena;
     try {
-      thread_local Arena arena;
-      arena.reset();
       (*work)(arena, *this, task);
     } catch (const std::bad_alloc&) {
       succeeded = false;
     }
+    arena.release();
     lock.lock();
     if (!succeeded) taken_ = count_;
     succeeded_ &= succeeded;

@@ -4,6 +4,7 @@
 template <class Real, int Bytes = kVectorBytes>
 struct Register {
   typedef Real type __attribute__((vector_size(Bytes)));
+  typedef Real unaligned __attribute__((vector_size(Bytes), aligned(sizeof(Real))));
 };
 template <class Real, int Bytes = kVectorBytes>
 using Vector = typename Register<Real, Bytes>::type;
@@ -13,14 +14,12 @@ constexpr int kWidth = kVectorBytes / sizeof(Real);  // numbers in a vector
 
 template <class Real>
 inline Vector<Real> load(const Real* from) {
-  Vector<Real> value;
-  std::memcpy(&value, from, sizeof value);
-  return value;
+  return *reinterpret_cast<const typename Register<Real>::unaligned*>(from);
 }
 
 template <class Real>
 inline void store(Real* to, Vector<Real> value) {
-  std::memcpy(to, &value, sizeof value);
+  *reinterpret_cast<typename Register<Real>::unaligned*>(to) = value;
 }
 
 template <class Real>
@@ -62,7 +61,7 @@ inline Vector<Real> exponential(Vector<Real> x) {
   using Limits = std::numeric_limits<Real>;
   using Bits = Vector<std::conditional_t<sizeof(Real) == 4, uint32_t, uint64_t>>;
   constexpr int kFraction = Limits::digits - 1;          // bits
-  constexpr int kDegree = sizeof(Real) == 4 ? 7 : 13;    // of the Taylor series of exp(r)
+  constexpr int kDegree = sizeof(Real) == 4 ? 6 : 12;    // of the Taylor series of exp(r)
   constexpr Real kRounder = 3ull << (kFraction - 1);     // Adding this leaves the nearest integer in the low bits.
   constexpr Real kLog2High = 0.693359375;                // has few bits, so its product with n is exact
   constexpr Real kLog2Low = -2.121944400546905827679e-4;  // the rest of log(2)
@@ -72,8 +71,10 @@ inline Vector<Real> exponential(Vector<Real> x) {
   const Vector<Real> n = shifted - kRounder;
   const Vector<Real> r = x - n * kLog2High - n * kLog2Low;
   Vector<Real> series = filled(Real(kInverseFactorials[kDegree]));
-#pragma GCC unroll 16
-  for (int power = kDegree - 1; power >= 0; --power) series = series * r + Real(kInverseFactorials[power]);
+#pragma GCC unroll 8
+  for (int power = kDegree - 2; power >= 0; power -= 2) {  // Two terms at a time wait half as long.
+    series = series * (r * r) + (r * Real(kInverseFactorials[power + 1]) + Real(kInverseFactorials[power]));
+  }
   const Bits two_to_n = ((Bits)shifted + (Limits::max_exponent - 1)) << kFraction;
   return x < kLeast ? Vector<Real>{} : series * (Vector<Real>)two_to_n;
 }
@@ -92,7 +93,7 @@ struct Strided {
 
 // Rows x Vectors of a product, summed in registers.
 template <class Ring, int Rows, int Vectors, class Real>
-inline void multiply_tile(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t depth) {
+INLINED void multiply_tile(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t depth) {
   // A sum waits on its last addition, so a small tile keeps the odd and the even terms apart.
   constexpr int kParts = Rows * Vectors <= 4 ? 2 : 1;
   Vector<Real> sums[kParts][Rows][Vectors];
@@ -114,7 +115,7 @@ inline void multiply_tile(Strided<Real> left, Strided<Real> right, Strided<Real>
 }
 
 template <class Ring, int Vectors, class Real>
-inline void multiply_columns(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t rows, int64_t depth) {
+INLINED void multiply_columns(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t rows, int64_t depth) {
   int64_t i = 0;
   for (; i + 4 <= rows; i += 4) multiply_tile<Ring, 4, Vectors>(left.from(i, 0), right, out.from(i, 0), depth);
   for (; i < rows; ++i) multiply_tile<Ring, 1, Vectors>(left.from(i, 0), right, out.from(i, 0), depth);
@@ -122,7 +123,7 @@ inline void multiply_columns(Strided<Real> left, Strided<Real> right, Strided<Re
 
 // out = left (rows, depth) @ right (depth, columns). The rows of `right` and `out` are contiguous whole vectors.
 template <class Ring, class Real>
-inline void multiply(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t rows, int64_t depth,
+INLINED void multiply(Strided<Real> left, Strided<Real> right, Strided<Real> out, int64_t rows, int64_t depth,
                      int64_t columns) {
   for (int64_t j = 0; j < columns;) {
     // A tile of four rows by three vectors fills sixteen registers. One of a single vector wastes most of them.
