@@ -1,7 +1,7 @@
 """The sticky HDP-HMM of a plan, fitted and decoded row by row. Everything here runs in 64-bit mode."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,9 @@ from hdpvi.data import Sequences
 from hdpvi.data._internal import pad, runs_of
 from hdpvi.emissions import SharedGaussian, Windowed, Windows
 from hdpvi.hmm._internal import resized, trimmed
+from hdpvi.markov._internal import for_this_backend
+
+T = TypeVar("T")
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
@@ -143,8 +146,13 @@ def _features(windows: Windows, data: Sequences) -> Sequences:
     return windows(data)
 
 
-_local_step = driver_jit()(hmm.local_step)
+def _step(function: Callable[..., T]) -> Callable[..., T]:
+    compiled = driver_jit("method")(function)
+    return lambda *arguments: compiled(*arguments, method=for_this_backend("auto"))
+
+
+_local_step = _step(hmm.local_step)
 _global_step = driver_jit()(hmm.global_step)
 _elbo = driver_jit()(hmm.elbo)
-_viterbi = driver_jit()(hmm.viterbi)
-_marginals = driver_jit()(hmm.marginals)
+_viterbi = _step(hmm.viterbi)
+_marginals = _step(hmm.marginals)

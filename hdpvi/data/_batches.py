@@ -1,9 +1,16 @@
 """Cut sequences into batches of similar size that share compiled code."""
 
+import math
+
 import numpy as np
 
 from hdpvi.data._packing import balance, ranges
 from hdpvi.data._sequences import Sequences, end_to_end
+
+LEAST_STEPS = 16
+FEW_ROWS = 2**14  # Up to here, twice the rows cost far less than compiling does.
+BUCKETS_PER_OCTAVE = 4  # beyond that
+MOST_BUCKETED_ROWS = 2**21  # Beyond these, the padded copy costs more than compiling does.
 
 
 def take(data: Sequences, indices: np.ndarray) -> Sequences:
@@ -48,6 +55,26 @@ def common_shapes(sizes: np.ndarray) -> np.ndarray:
         alike = left & (kinds[:, :2] <= 1.25 * longest).all(1) & (longest <= 1.25 * kinds[:, :2]).all(1)
         padded[alike], left = kinds[alike].max(0), left & ~alike
     return padded[index.ravel()]
+
+
+def bucket(sizes: np.ndarray) -> np.ndarray:
+    """(steps, lanes, sequences) rounded up, so that data of a new size seldom need a new program."""
+    steps, lanes, sequences = map(int, sizes)
+    if steps * lanes > MOST_BUCKETED_ROWS:
+        return sizes
+    steps = _rounded_up(max(steps, LEAST_STEPS), 1 if steps * lanes <= FEW_ROWS else BUCKETS_PER_OCTAVE)
+    return np.array([steps, _rounded_up(lanes, BUCKETS_PER_OCTAVE), _rounded_up(sequences, 1)])
+
+
+def _rounded_up(size: int, per_octave: int) -> int:
+    unit = max(2 ** (size.bit_length() - 1) // per_octave, 1)
+    return unit * math.ceil(size / unit)
+
+
+def bucketed(data: Sequences) -> Sequences:
+    sizes = np.array([*data._lanes.shape, len(data)])
+    rounded = bucket(sizes)
+    return data if rounded is sizes else pad(data, rounded[:2], rounded[2])
 
 
 def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:

@@ -1,6 +1,6 @@
 """What other packages may use of `data` beyond its public names. It is no promise to users."""
 
-from hdpvi.data._batches import common_shapes, pad, shards, split, take, take_rows
+from hdpvi.data._batches import MOST_BUCKETED_ROWS, bucket, bucketed, common_shapes, pad, shards, split, take, take_rows
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
 from hdpvi.data._known import known_rows, with_known
@@ -12,11 +12,14 @@ from hdpvi.data._sequences import BadValue, end_to_end, read_sequences
 
 __all__ = [
     "BLOCK_ROWS",
+    "MOST_BUCKETED_ROWS",
     "SMALL_COUNT",
     "BadValue",
     "Names",
     "NodeIds",
     "as_graph",
+    "bucket",
+    "bucketed",
     "common_shapes",
     "end_to_end",
     "known_rows",

@@ -44,9 +44,14 @@ class Sequences(Struct):
         """How many states the known labels name: one more than the largest."""
         return 0 if self._known is None else int(np.max(self._known, initial=-1)) + 1
 
-    def _pad(self, per_row: Array, fill: float) -> Array:
-        """Rearrange (N, ...) as (B, T, ...)."""
-        padded = jnp.full((len(self), self.max_length, *per_row.shape[1:]), fill, per_row.dtype)
+    def _pad(self, per_row: Any, fill: float) -> Any:
+        """Rearrange (N, ...) as (B, T, ...). A NumPy array stays one, and may have more rows at its end."""
+        shape = (len(self), self.max_length, *per_row.shape[1:])
+        if isinstance(per_row, np.ndarray) and not is_traced(self):
+            on_host = np.full(shape, fill, per_row.dtype)
+            on_host[np.asarray(self._sequence), np.asarray(self._step)] = per_row[: len(self.values)]
+            return on_host
+        padded = jnp.full(shape, fill, per_row.dtype)
         return padded.at[self._sequence, self._step].set(per_row, unique_indices=True)
 
     def _unpad(self, padded: Any) -> Array:

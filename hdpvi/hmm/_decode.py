@@ -1,100 +1,151 @@
 """What a posterior says about data: paths, marginals, the ELBO and the likelihood.
 
-Called directly, these work in float64 wherever that is cheap and return NumPy arrays. Under jit, vmap or grad
-they follow the caller's 64-bit mode.
+Called directly, these work in float64 wherever that is cheap, pad the data to one of a few shapes so that a new length
+seldom compiles, and return NumPy arrays. Under jit, vmap or grad they follow the caller's 64-bit mode.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from hdpvi._foundation.devices.precision import is_eager, precisely
 from hdpvi.data import Sequences
+from hdpvi.data._internal import bucketed, with_known
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import checked, observe, too_coarse, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms
-from hdpvi.markov._internal import best_states, by_row, load_all, log_normalizers, scatter_rows, smooth
+from hdpvi.markov._internal import (
+    Method,
+    best_states,
+    by_row,
+    for_this_backend,
+    load_all,
+    log_normalizers,
+    scatter_rows,
+    smooth,
+)
+
+T = TypeVar("T")
 
 
-def viterbi(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Any:
-    """The most probable states under q(z): (B, T), in the input's order and rows, with -1 in the padding."""
-    return _decode(_viterbi, model, posterior, data, method)
+def viterbi(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
+    """The most probable states under q(z).
+
+    Args:
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        known: states to hold at some steps, as `fit` takes them.
+        method: that of `markov.forward_backward`.
+
+    Returns:
+        (B, T) states, in the input's order and rows, with -1 in the padding.
+    """
+    model, data = read(model, posterior, data, known)
+    return data._pad(decode(_viterbi, model, posterior, data, method), -1)
 
 
-def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Any:
-    """q(z_t = k): (B, T, K), with zeros in the padding."""
-    return _decode(_marginals, model, posterior, data, method)
+def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
+    """q(z_t = k). The arguments are those of `viterbi`.
+
+    Returns:
+        (B, T, K) probabilities, with zeros in the padding.
+    """
+    model, data = read(model, posterior, data, known)
+    return data._pad(decode(row_marginals, model, posterior, data, method), 0)
 
 
-def log_likelihood(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Any:
-    """(B,) log p(sequence) under the HMM that `hmm.parameters` describes, with the states summed out."""
-    return _decode(_log_likelihood, model, posterior, data, method)
+def log_likelihood(
+    model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto"
+) -> Any:
+    """log p(sequence) under the HMM that `hmm.parameters` describes. The arguments are those of `viterbi`.
+
+    Returns:
+        (B,) in nats, with the states summed out, except those that are `known`.
+    """
+    model, data = read(model, posterior, data, known)
+    return decode(_log_likelihood, model, posterior, data, method)[: len(data)]
 
 
-def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, method: str = "auto") -> Any:
-    """The evidence lower bound in nats, constants included.
+def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
+    """The evidence lower bound, E[log p(x, z, pi, phi, u) - log q].
 
-    `data` is either sequences, for which the best q(z) is found, or the `Statistics` of a local step.
+    Args:
+        data: sequences, for which the best q(z) is found, or the `Statistics` of a local step.
+
+    Returns:
+        A number of nats, constants included.
     """
     if isinstance(data, Statistics):
-        model = check_pair(model, posterior)
-        return precisely(_bound, model, posterior, data)
-    return _decode(_elbo, model, posterior, data, method)
+        return precisely(_bound, check_pair(model, posterior), posterior, data)
+    model, data = read(model, posterior, data, known)
+    return decode(_elbo, model, posterior, data, method)
 
 
-def _decode(function: Callable[..., Array], model: HDPHMM, posterior: Posterior, x: Any, method: str) -> Any:
+def read(model: HDPHMM, posterior: Posterior, x: Any, known: Any = None) -> tuple[HDPHMM, Sequences]:
+    """The model that belongs with the posterior, and the checked data."""
     model = check_pair(model, posterior)
-    data = checked(model.family, x)
+    data = with_known(checked(model.family, x), known)
+    if known is not None and is_eager(posterior, data) and data._num_known > posterior.num_states:
+        raise ValueError(f"known has labels up to {data._num_known - 1}, but there are {posterior.num_states} states")
+    return model, data
+
+
+def decode(function: Callable[..., T], model: HDPHMM, posterior: Posterior, data: Sequences, method: Method) -> T:
+    """Call a compiled `function`. What it gives for each row or sequence may have more at the end."""
     dtype = working_dtype(data)
-    if dtype == np.float32 and is_eager(model, posterior, data) and precisely(_needs_float64, model, posterior):
-        dtype = np.dtype(np.float64)
+    if is_eager(model, posterior, data):
+        if dtype == np.float32 and precisely(needs_float64, model, posterior):
+            dtype = np.dtype(np.float64)
+        data = bucketed(data)
+        method = for_this_backend(method)
     return precisely(partial(function, dtype=dtype, method=method), model, posterior, data)
 
 
 @jax.jit
-def _needs_float64(model: HDPHMM, posterior: Posterior) -> Array:
+def needs_float64(model: HDPHMM, posterior: Posterior) -> Array:
     statistics = posterior.emission_statistics
     sizes = posterior.theta[:, :-1].sum(0) - model.kappa
     return too_coarse(np.float32, jax.vmap(model.family.mean_weights)(statistics), statistics, sizes)
 
 
-_compiled = partial(jax.jit, static_argnames=("dtype", "method"))
+compiled = partial(jax.jit, static_argnames=("dtype", "method"))
 
 
-@_compiled
-def _viterbi(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, method: str) -> Array:
+@compiled
+def _viterbi(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
     observations = observe(model.family, data, dtype)
     potentials, load = expected_chain(model, posterior).on(model.family, observations)
     lanes = observations.lanes(data._lanes)
     states = by_row(best_states(potentials, lanes, load, method), lanes, len(data.values))
-    return data._pad(observations.fill_conditioned(states), -1)
+    return observations.fill_conditioned(states)
 
 
-@_compiled
-def _marginals(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, method: str) -> Array:
+@compiled
+def row_marginals(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
-    observations, chain = observe(model.family, data, dtype), expected_chain(model, posterior)
+    observations = observe(model.family, data, dtype)
+    chain = expected_chain(model, posterior)
     potentials, load = chain.on(model.family, observations)
     table = jnp.zeros((len(data.values), len(chain.active)), dtype)
-    out = smooth(potentials, observations.lanes(data._lanes), load, scatter_rows, table, method=method)
-    return data._pad(observations.fill_conditioned(out.visited) if model.family.num_lags else out.visited, 0)
+    table = smooth(potentials, observations.lanes(data._lanes), load, scatter_rows, table, method=method).visited
+    return observations.fill_conditioned(table) if model.family.num_lags else table
 
 
-@_compiled
-def _log_likelihood(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, method: str) -> Array:
+@compiled
+def _log_likelihood(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     return _per_sequence(model.family, mean_chain(model, posterior), data, dtype, method)
 
 
-@_compiled
-def _elbo(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: Any, method: str) -> Array:
+@compiled
+def _elbo(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     chain = expected_chain(model, posterior)
     # The KL term must see the same rounded weights as the recursion, for their errors to cancel.
     chain = chain._replace(weights=chain.weights.astype(dtype))
@@ -106,7 +157,7 @@ def _bound(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Array
     return bound(model, posterior, expected_chain(model, posterior), statistics)
 
 
-def _per_sequence(family: Family, chain: Chain, data: Sequences, dtype: Any, method: str) -> Array:
+def _per_sequence(family: Family, chain: Chain, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     """(B,) log-normalisers of `chain` on the sequences, differentiable in both."""
     observations = observe(family, data, dtype)
     potentials, load = chain.on(family, observations)

@@ -13,7 +13,7 @@ from hdpvi._foundation.devices import sharding
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import fresh
 from hdpvi.data import Batches, Sequences
-from hdpvi.data._internal import common_shapes, pad, shards, split, take
+from hdpvi.data._internal import MOST_BUCKETED_ROWS, bucket, common_shapes, pad, shards, split, take
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations, checked, observe
 
@@ -67,11 +67,11 @@ def feed(
             sizes[index] = np.maximum(sizes[index], (*piece._lanes.shape, len(piece)))
             num_rows += int(piece.lengths.sum())
             num_known = max(num_known, piece._num_known)
-    shapes = common_shapes(sharding.gathered(mesh, sizes).max(0))
+    shapes = np.array([bucket(shape) for shape in common_shapes(sharding.gathered(mesh, sizes).max(0))])
 
     def load(index: int) -> Batch:
         padded = pieces(index)
-        if num_batches > 1 or mesh:
+        if num_batches > 1 or mesh or len(padded[0].values) <= MOST_BUCKETED_ROWS:
             padded = [pad(piece, shapes[index, :2], shapes[index, 2]) for piece in padded]
         batches = [Batch(_observe(on_device, piece, dtype), jax.device_put(piece._lanes)) for piece in padded]
         return sharding.from_shards(mesh, batches) if mesh else batches[0]

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
-from hdpvi._foundation.devices import memory, sharding
+from hdpvi._foundation.devices import memory, sharding, tuning
 from hdpvi._foundation.devices.precision import fresh, is_eager
 from hdpvi.data import Batches, Sequences, as_sequences
 from hdpvi.data._internal import Names, read_sequences, with_known
@@ -106,13 +106,15 @@ def fit(
     )
     _check_start(plan.start, first._num_known)
     _check_batching(plan, data)
-    memory.check(*_footprint.needs(plan, first, dtype))
+    few_rows = isinstance(data, Sequences) and not mesh and len(data.values) <= tuning.current().float64_rows
+    first_dtype = np.dtype(np.float64) if few_rows else dtype
+    memory.check(*_footprint.needs(plan, first, first_dtype))
 
     def run() -> Result:
         common = sharding.shared_digest(mesh, _options_digest(plan, moves, dtype))
         saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(data)), mesh)
         try:
-            result, capped = plan.run(data, np.dtype(saved["dtype"]) if saved else dtype, monitor, saved)
+            result, capped = plan.run(data, np.dtype(saved["dtype"]) if saved else first_dtype, monitor, saved)
         except TooCoarse:
             result, capped = plan.run(data, np.dtype(np.float64), monitor, None)
         if capped:

@@ -14,6 +14,7 @@ from hdpvi._foundation.devices import sharding
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import fresh, precisely, to_host
 from hdpvi.data import Batches, Sequences
+from hdpvi.data._internal import bucketed
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import observe
 from hdpvi.hmm._decode import elbo, viterbi
@@ -21,7 +22,7 @@ from hdpvi.hmm._engine import Guess
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import resized
-from hdpvi.hmm._starts import guess
+from hdpvi.hmm._starts import full_block_rows, guess
 
 T = TypeVar("T")
 
@@ -54,7 +55,10 @@ class Start:
             return agreed(_resume(model, fresh(self.source), data, self.keep_earlier))
         num_known = int(sharding.gathered(mesh, data._num_known).max())
         options = self._room(), self.init_states, self.source, dtype
-        found = resized(*agreed(_guess(self.key, restart, model.family, data.replace(_known=None), *options)))
+        rows = data.replace(_known=None)
+        if self.source == "blocks" and len(data.values) >= full_block_rows(self.init_states):
+            rows = bucketed(rows)
+        found = resized(*agreed(_guess(self.key, restart, model.family, rows, *options)))
         if not num_known:
             return found, None
         known = jax.device_get(_of_labels(model.family, data, data._known, num_known).emissions)

@@ -1,5 +1,6 @@
 """Where a fit starts: blocks of steps merged by marginal likelihood, or the paper's k-means."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,9 @@ from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._steps import update
 
 STARTS = ("blocks", "kmeans")
-BLOCK_LENGTH = 20
-MAX_BLOCKS = 256
+BLOCK_LENGTH = 20  # rows: enough to tell states apart, and shorter than most visits
+MAX_BLOCKS = 256  # Merging them costs their square.
+MANY_FEATURES = 1000
 
 
 def init(
@@ -74,32 +76,41 @@ def guess(
     return statistics, jnp.int32(init_states or capacity)
 
 
+def full_block_rows(init_states: int | None) -> int:
+    """With at least this many rows, padding them does not change the start."""
+    return BLOCK_LENGTH * max(init_states or 0, BLOCK_LENGTH)
+
+
+def _blocks(key: Array, data: Sequences, num_blocks: int, length: int) -> Array:
+    """(blocks, length) rows or -1: a block from each of equal stretches of the data, at a random place in it."""
+    offset_key, place_key = jax.random.split(key)
+    num_rows = jnp.sum(data.lengths)
+    stride = jnp.maximum(length, num_rows.astype(float) / num_blocks)
+    places = jax.random.uniform(place_key, (num_blocks,), jnp.float32)
+    first = (jnp.arange(num_blocks) * stride + places * (stride - length)).astype(jnp.int32)
+    first -= jax.random.randint(offset_key, (), 0, length, jnp.int32)
+    rows = first[:, None] + jnp.arange(length)
+    sequence = data._sequence[jnp.clip(rows, 0, num_rows - 1)]
+    usable = (rows >= 0) & (rows < num_rows) & (sequence == sequence[:, length // 2, None])
+    return jnp.where(usable, rows, -1)
+
+
 def _from_blocks(
     key: Array, family: Family, data: Sequences, observations: Observations, capacity: int, init_states: int | None
 ) -> tuple[Statistics, Array]:
     """Cluster evenly spread blocks. Their number is bounded, so the cost does not grow with the data."""
-    num_rows = len(observations.observed)
-    length = max(1, min(BLOCK_LENGTH, num_rows // max(init_states or 0, BLOCK_LENGTH)))
-    affordable = MAX_BLOCKS if observations.num_features(family) <= 1000 else MAX_BLOCKS // 4
-    num_blocks = min(-(-num_rows // length) + 1, max(affordable, 2 * (init_states or 0)))
-    # One block from each of equal stretches of the data, at a random place in it.
-    offset_key, place_key = jax.random.split(key)
-    stride = max(length, num_rows / num_blocks)
-    first = jnp.arange(num_blocks) * stride + jax.random.uniform(place_key, (num_blocks,), jnp.float32) * (
-        stride - length
-    )
-    rows = (first.astype(jnp.int32) - jax.random.randint(offset_key, (), 0, length, jnp.int32))[:, None] + jnp.arange(
-        length
-    )
-    inside = (rows >= 0) & (rows < num_rows)
-    sequence = data._sequence[jnp.clip(rows, 0, num_rows - 1)]
-    rows = jnp.where(inside & (sequence == sequence[:, length // 2, None]), rows, -1)
+    padded_rows = len(observations.observed)
+    length = max(1, min(BLOCK_LENGTH, padded_rows // max(init_states or 0, BLOCK_LENGTH)))
+    affordable = MAX_BLOCKS if observations.num_features(family) <= MANY_FEATURES else MAX_BLOCKS // 4
+    num_blocks = min(math.ceil(padded_rows / length) + 1, max(affordable, 2 * (init_states or 0)))
+    rows = _blocks(key, data, num_blocks, length)
 
     sizes = (observations.observed[rows] & (rows >= 0)).sum(1).astype(float)
     blocks = jax.vmap(lambda rows: observations.gather(family, rows, jnp.ones((length, 1)))[0])(rows)
     emissions, sizes = agglomerate(family._block_evidence, blocks, sizes, init_states or 1, init_states or capacity)
     padding = max(0, capacity - num_blocks)
-    emissions, sizes = jnp.pad(emissions, ((0, padding), (0, 0)))[:capacity], jnp.pad(sizes, (0, padding))[:capacity]
+    emissions = jnp.pad(emissions, ((0, padding), (0, 0)))[:capacity]
+    sizes = jnp.pad(sizes, (0, padding))[:capacity]
 
     # Every transition gets a count: one with none would be as good as closed to the first local step.
     num_states = jnp.int32(init_states or jnp.maximum((sizes > 0).sum(), 1))

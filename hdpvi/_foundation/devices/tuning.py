@@ -19,6 +19,7 @@ class Tuning:
     spelled_out_work: int  # and up to this many lanes x states^2
     associative_work: int  # up to this many lanes x states^3, the scan's extra arithmetic costs less than waiting
     rooms: tuple[tuple[float, int], ...]  # (rows, the least room for states in a fit of up to that many rows)
+    float64_rows: int  # A fit of no more works in float64: that costs less than finding float32 too coarse.
     birth_states: int  # split in one call
     birth_windows: int  # of their rows in one call
     evidence_rows: int  # sets of statistics whose evidence one call finds
@@ -41,6 +42,7 @@ CPU = Tuning(
     spelled_out_work=2**14,
     associative_work=0,
     rooms=((150_000, 32), (1_000_000, 16), (float("inf"), 8)),  # On small data, padding costs less than compiling.
+    float64_rows=10_000,
     birth_states=8,
     birth_windows=64,
     evidence_rows=256,
@@ -57,6 +59,7 @@ ACCELERATOR = Tuning(
     spelled_out_work=2**20,
     associative_work=2**26,  # About 13 microseconds at 10 TFLOP/s, the wait for a step forward and a step back.
     rooms=((float("inf"), 8),),  # The scan's work grows with the cube of the room.
+    float64_rows=0,
     birth_states=64,
     birth_windows=1024,
     evidence_rows=2048,

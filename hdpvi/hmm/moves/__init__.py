@@ -6,9 +6,10 @@ from hdpvi.hmm.moves._delete import Delete
 from hdpvi.hmm.moves._exchange import Exchange
 from hdpvi.hmm.moves._merge import Merge
 from hdpvi.hmm.moves._reorder import Reorder
+from hdpvi.hmm.moves._transfer import Transfer
 from hdpvi.memoized import Repeat
 
-DEFAULT = (Repeat(Merge()), Delete(), Birth(), Exchange(), Reorder())
+DEFAULT = (Repeat(Merge()), Delete(), Birth(), Transfer(), Exchange(), Reorder())
 """What `moves=True` stands for."""
 
-__all__ = ["DEFAULT", "Birth", "Delete", "Draft", "Exchange", "Merge", "Reorder"]
+__all__ = ["DEFAULT", "Birth", "Delete", "Draft", "Exchange", "Merge", "Reorder", "Transfer"]

@@ -16,25 +16,32 @@ class Birth:
     """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
-        return [birth(split, round.new_name()) for split in round.once(splits) if split.gain > 0]
+        look, most_looks = ("hopeful split", 1) if round.last else ("split", ATTEMPTS)
+        names = [
+            name
+            for name in round.draft.names
+            if round.failures(look, name) < most_looks and round.failures("birth", name) < ATTEMPTS
+        ]
+        promising = [split for split in splits(round, names) if split.gain > 0]
+        for name in set(names) - {split.name for split in promising}:
+            round.record_failure(look, name)
+        return [birth(split, round.new_name()) for split in promising]
 
 
 def birth(split: Split, name: int) -> Proposal[Draft]:
     return Proposal("birth", (split.name,), lambda draft: split.applied(draft, name), growth=1, attempts=ATTEMPTS)
 
 
-def splits(round: Round[Draft]) -> list[Split]:
-    """The best split of each state that is still worth a look."""
-    look, most_looks = ("hopeful split", 1) if round.last else ("split", ATTEMPTS)
-    names = round.draft.names
-    states = [
-        state
-        for state, name in enumerate(names)
-        if round.failures(look, name) < most_looks and round.failures("birth", name) < ATTEMPTS
-    ]
-    if not states:
-        return []
-    found = best_splits(round._engine, round.draft, round.once(survey), states, hopeful=round.last)
-    for name in set(names[states]) - {split.name for split in found if split.gain > 0}:
-        round.record_failure(look, name)
-    return found
+def splits(round: Round[Draft], names: list[int]) -> list[Split]:
+    """The best split of each of these states that has one, best first. A round finds each only once."""
+    found = round.once(_no_splits_yet)
+    if new := [name for name in names if name not in found]:
+        states = [round.draft.place(name) for name in new]
+        found |= dict.fromkeys(new)
+        for split in best_splits(round._engine, round.draft, round.once(survey), states, hopeful=round.last):
+            found[split.name] = split
+    return sorted(filter(None, map(found.get, names)), key=lambda split: -split.gain)
+
+
+def _no_splits_yet(round: Round[Draft]) -> dict[int, Split | None]:
+    return {}

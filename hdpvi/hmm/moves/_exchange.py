@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdpvi.hmm._draft import STICK_COST, Draft
-from hdpvi.hmm.moves._birth import birth, splits
+from hdpvi.hmm.moves._birth import ATTEMPTS, birth, splits
 from hdpvi.hmm.moves._merge import all_merge_gains, merge_gains
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import merge
@@ -17,10 +17,11 @@ class Exchange:
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         draft = round.draft
         size = len(draft.names)
-        if round.last or "birth" in round.adopted or size == 1:
+        if round.last or round.adopted & {"birth", "transfer"} or size == 1:
             return []
+        names = [name for name in draft.names if round.failures("exchange look", name) < ATTEMPTS]
         scored = []
-        for split in round.once(splits):
+        for split in splits(round, names):
             born = birth(split, round.new_name())
             larger = born.apply(draft)
             state = draft.place(split.name)
@@ -32,10 +33,13 @@ class Exchange:
                 pairs = np.vstack([pairs, apart])
                 gains = np.r_[gains, round.once(all_merge_gains)[apart[:, 0], apart[:, 1]]]
             joined = merge(*larger.names[pairs[gains.argmax()]])
-            scored.append((split.gain + gains.max(), _together(born, joined, draft.names)))
-        return [proposal for gain, proposal in sorted(scored, key=lambda item: -item[0]) if gain > LEAST_GAIN]
+            if (gain := split.gain + gains.max()) > LEAST_GAIN:
+                scored.append((gain, _together(born, joined, draft.names)))
+            else:
+                round.record_failure("exchange look", split.name)
+        return [proposal for _, proposal in sorted(scored, key=lambda item: -item[0])]
 
 
 def _together(born: Proposal[Draft], joined: Proposal[Draft], existing: np.ndarray) -> Proposal[Draft]:
     names = tuple(name for name in dict.fromkeys(born.names + joined.names) if name in existing)
-    return Proposal("exchange", names, lambda draft: joined.apply(born.apply(draft)), attempts=2)
+    return Proposal("exchange", names, lambda draft: joined.apply(born.apply(draft)), attempts=ATTEMPTS)

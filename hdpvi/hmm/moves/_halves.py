@@ -3,6 +3,7 @@
 A call fits S states from each of several seeds. Their rows lie in W windows of R, and a window has one owner.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
-from hdpvi.hmm.moves._two_states import pair_marginals
+from hdpvi.hmm.moves._two_states import Edges, Matrix, pair_marginals
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
 POWER_ITERATIONS = 5  # A seed needs only a rough principal axis.
@@ -42,89 +43,139 @@ class Problem(NamedTuple):
     earlier: Array  # (S, F) statistics of earlier data, which stay with the first half
 
 
+class _Fit(NamedTuple):
+    """q(z) between two iterations."""
+
+    pairs: Matrix  # (R, W, seeds) each
+    edges: Edges
+    counted: Array  # (W, R, 2 seeds) or (W, R, 1): how far each row counts in the emissions of each half
+
+
 @driver_jit()
 def fit_halves(family: Family, rows: Observations, problem: Problem, iterations: int) -> Halves:
     """Variational EM from each seed. The result has leading axes of (S, seeds)."""
     dtype = rows.inputs.dtype
-    owned = problem.owners == jnp.arange(len(problem.earlier))[:, None]  # (S, W)
-    present = problem.present[..., None, None]
-    linked = ~problem.starts[..., None, None, None]
-    entries, exits = (jax.nn.one_hot(x, CONTEXTS, dtype=dtype) for x in (problem.entries, problem.exits))
+    # What informs a row's half beside its emission: (W, R, 2 CONTEXTS + 1).
     cut = problem.starts & (problem.entries < 0)
-    # What a row's half is informed by beside its emission: (W, R, 2 CONTEXTS + 2).
-    contexts = jnp.concatenate([entries, exits, jnp.stack([cut, problem.present], -1).astype(dtype)], -1)
-    free = jnp.array(True) if rows.known is None else rows.known[..., None] < 0  # A known row stays in the first half.
+    entries, exits = (jax.nn.one_hot(x, CONTEXTS, dtype=dtype) for x in (problem.entries, problem.exits))
+    contexts = jnp.concatenate([entries, exits, cut[..., None].astype(dtype)], -1)
 
-    def by_state(per_window: Array) -> Array:
-        flat = per_window.reshape(len(per_window), -1).astype(float)
-        return dot(owned.astype(float), flat).reshape(-1, *per_window.shape[1:])
+    second = jnp.concatenate([_seeds_from_inputs(rows, problem), problem.seeds], -1)
+    if rows.known is not None:
+        second &= rows.known[..., None] < 0
+    second = second.astype(dtype)
+    previous = jnp.roll(lax.collapse(second, 0, 2), 1, axis=0).reshape(second.shape).swapaxes(0, 1)
+    own = second.swapaxes(0, 1)
+    pairs = ((1 - previous) * (1 - own), (1 - previous) * own), (previous * (1 - own), previous * own)
+    counted = rows.observed[..., None].astype(dtype)
+    if rows.outliers is not None:
+        counted = jnp.repeat(counted * ~rows.outliers.stray[..., None], 2 * second.shape[-1], -1)
+    start = _Fit(pairs, Edges(previous[0], jnp.full_like(previous[0], 0.5)), counted)
 
-    def summarize(pairs: Array, counted: Array) -> Halves:
-        """From (W, R, seeds, 2, 2) pair marginals, and how far each row counts in each half's emissions."""
-        shares = pairs.sum(3) * present
-        flat = lax.collapse(shares, 2)
-        emissions = by_state(jax.vmap(family.statistics)(lax.collapse(shares * counted, 2), rows.inputs))
-        met = by_state(jnp.einsum("wrh,wrc->whc", flat, contexts, precision="highest")).reshape(*shape, 2, -1)
-        within = by_state((pairs * linked).sum(1))
-        entropy = xlogy(pairs.sum(4), pairs.sum(4)).sum(3) - xlogy(pairs, pairs).sum((3, 4))  # H[z_t | z_t-1]
-        return Halves(
-            emissions=emissions.reshape(*shape, 2, -1),
-            entries=met[..., :CONTEXTS],
-            moves=jnp.concatenate([within, met[..., CONTEXTS : 2 * CONTEXTS]], -1),
-            sizes=met[..., -1],
-            entropy=by_state((entropy * problem.present[..., None]).sum(1)),
+    summarize = partial(_summarize, family, rows, problem, contexts)
+
+    def iterate(_: Array, carry: tuple[Halves, _Fit]) -> tuple[Halves, _Fit]:
+        halves = summarize(carry[1])
+        return halves, _smooth(family, rows, problem, contexts, halves, carry[1].edges)
+
+    # With a blank start and one more turn, `summarize` is compiled once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(summarize, start))
+    halves, fit = lax.fori_loop(0, iterations + 1, iterate, (blank, start))
+    return halves._replace(entropy=_entropy(problem, fit.pairs))
+
+
+def _summarize(family: Family, rows: Observations, problem: Problem, contexts: Array, fit: _Fit) -> Halves:
+    """All but the entropy."""
+    (a, b), (c, d) = fit.pairs
+    num_seeds = a.shape[-1]
+    shares = jnp.concatenate([a + c, b + d], -1).swapaxes(0, 1) * problem.present[..., None]  # (W, R, 2 seeds)
+
+    def by_half(per_window: Array) -> Array:
+        """(W, 2 seeds, n) to (S, seeds, 2, n)."""
+        return _by_state(problem, per_window).reshape(-1, 2, num_seeds, per_window.shape[-1]).swapaxes(1, 2)
+
+    met = by_half(dot(shares.mT, contexts))
+    linked = ~problem.starts.T[..., None]
+    within = jnp.stack([_sum_rows(pair * linked) for pair in (a, b, c, d)], -1)
+    within = _by_state(problem, within).reshape(-1, num_seeds, 2, 2)
+    entries = met[..., :CONTEXTS]
+    return Halves(
+        emissions=by_half(jax.vmap(family.statistics)(shares * fit.counted, rows.inputs)),
+        entries=entries,
+        moves=jnp.concatenate([within, met[..., CONTEXTS:-1]], -1),
+        sizes=entries.sum(-1) + met[..., -1] + within.sum(-2),
+        entropy=jnp.zeros(within.shape[:2]),
+    )
+
+
+def _smooth(
+    family: Family, rows: Observations, problem: Problem, contexts: Array, halves: Halves, edges: Edges
+) -> _Fit:
+    dtype = rows.inputs.dtype
+    num_states, num_seeds, _, num_features = halves.emissions.shape
+    anchored = halves.emissions.swapaxes(1, 2).at[:, 0].add(problem.earlier[:, None])
+    weights = jax.vmap(family.expected_weights)(anchored.reshape(-1, num_features)).astype(dtype)
+    weights = jnp.nan_to_num(weights).reshape(num_states, 2 * num_seeds, num_features)
+    counted = rows.observed[..., None].astype(dtype)
+    if rows.outliers is None:
+        change = weights[:, num_seeds:] - weights[:, :num_seeds]
+        log_odds = jax.vmap(family.log_likelihoods)(change[problem.owners], rows.inputs)
+    else:
+        values = jax.vmap(family.log_likelihoods)(weights[problem.owners], rows.inputs)
+        counted *= jax.nn.sigmoid(values - rows.outliers.log_density[..., None])
+        values = jnp.logaddexp(values, rows.outliers.log_density[..., None])
+        log_odds = values[..., num_seeds:] - values[..., :num_seeds]
+
+    moves = _proportions(halves.moves + MOVE_PSEUDOCOUNT, 3)
+    # A run that the sample cut begins in either half in proportion to its size.
+    arrivals = jnp.concatenate([halves.entries, halves.sizes[..., None]], -1) + ENTRY_PSEUDOCOUNT
+    chances = jnp.concatenate([arrivals[..., :-1], moves[..., 2:], arrivals[..., -1:]], -1)
+    context_odds = jnp.log(chances[:, :, 1] / chances[:, :, 0]).astype(dtype).mT[problem.owners]
+    log_odds = jnp.where(rows.observed[..., None], log_odds, 0) + dot(contexts, context_odds)
+    if rows.known is not None:  # A known row stays in the first half.
+        log_odds = jnp.where(rows.known[..., None] < 0, log_odds, -jnp.inf)
+
+    second = jax.nn.sigmoid(log_odds).swapaxes(0, 1)  # (R, W, seeds)
+    moves = moves.astype(dtype)[problem.owners]
+
+    def potential(source: int, target: int) -> Array:
+        return jnp.where(problem.starts.T[..., None], 1, moves[..., source, target]) * (
+            second if target else 1 - second
         )
 
-    def smooth(halves: Halves) -> tuple[Array, Array]:
-        anchored = halves.emissions.at[:, :, 0].add(problem.earlier[:, None])
-        weights = jax.vmap(family.expected_weights)(lax.collapse(anchored, 0, 3)).astype(dtype)
-        weights = weights.reshape(len(owned), -1, weights.shape[-1])[problem.owners]
-        values = jnp.nan_to_num(jax.vmap(family.log_likelihoods)(weights, rows.inputs)).reshape(seeded.shape)
-        counted = observed
-        if rows.outliers is not None:
-            counted = observed * jax.nn.sigmoid(values - rows.outliers.log_density[..., None, None])
-            values = jnp.logaddexp(values, rows.outliers.log_density[..., None, None])
-        moves = _proportions(halves.moves + MOVE_PSEUDOCOUNT, 3)
-        # A run that the sample cut begins in either half in proportion to its size.
-        arrivals = _proportions(jnp.concatenate([halves.entries, halves.sizes[..., None]], -1) + ENTRY_PSEUDOCOUNT, 2)
-        log_contexts = jnp.log(jnp.concatenate([arrivals[..., :-1], moves[..., 2:], arrivals[..., -1:]], -1))
-        log_contexts = lax.collapse(log_contexts, 1, 3).astype(dtype)[problem.owners]
-        priors = jnp.einsum("wrc,whc->wrh", contexts[..., :-1], log_contexts, precision="highest")
-        values = values * observed + priors.reshape(values.shape)
-        log_odds = jnp.where(free, values[..., 1] - values[..., 0], -jnp.inf)
-        likelihoods = jax.nn.sigmoid(jnp.stack([-log_odds, log_odds], -1))
-        potentials = (
-            jnp.where(linked, moves[problem.owners, None, ..., :2].astype(dtype), 1) * likelihoods[..., None, :]
-        )
-        return pair_marginals(potentials.transpose(1, 3, 4, 0, 2)).transpose(3, 0, 4, 1, 2), counted
+    potentials = (potential(0, 0), potential(0, 1)), (potential(1, 0), potential(1, 1))
+    return _Fit(*pair_marginals(potentials, edges), counted)
 
-    def iterate(_: Array, carry: tuple[Halves, Array, Array]) -> tuple[Halves, Array, Array]:
-        halves = summarize(*carry[1:])
-        return halves, *smooth(halves)
 
-    second = jnp.concatenate([_seeds_from_inputs(rows, problem, owned), problem.seeds], -1) & free
-    seeded = jnp.stack([~second, second], -1).astype(dtype)  # (W, R, seeds, 2)
-    shape = len(owned), second.shape[-1]
-    previous = jnp.roll(lax.collapse(seeded, 0, 2), 1, axis=0).reshape(seeded.shape)
-    pairs = previous[..., None] * seeded[..., None, :]
-    observed = rows.observed[..., None, None].astype(dtype)
-    counted = observed if rows.outliers is None else (observed * ~rows.outliers.stray[..., None, None]) + 0 * seeded
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(summarize, pairs, counted))
-    return lax.fori_loop(0, iterations + 1, iterate, (blank, pairs, counted))[0]
+def _entropy(problem: Problem, pairs: Matrix) -> Array:
+    """(S, seeds) the sum of H[z_t | z_t-1]."""
+    terms = sum(xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b) for a, b in pairs)
+    return _by_state(problem, _sum_rows(terms * problem.present.T[..., None]))
+
+
+def _sum_rows(x: Array) -> Array:
+    """Over the first axis, as a product: XLA's own sum is several times slower."""
+    return dot(jnp.ones(len(x), x.dtype), x.reshape(len(x), -1)).reshape(x.shape[1:])
+
+
+def _by_state(problem: Problem, per_window: Array) -> Array:
+    """(W, ...) summed to (S, ...), in float64."""
+    owned = problem.owners == jnp.arange(len(problem.earlier))[:, None]
+    flat = per_window.reshape(len(per_window), -1).astype(float)
+    return dot(owned.astype(float), flat).reshape(-1, *per_window.shape[1:])
 
 
 def _proportions(counts: Array, axis: int) -> Array:
     return counts / counts.sum(axis, keepdims=True)
 
 
-def _seeds_from_inputs(rows: Observations, problem: Problem, owned: Array) -> Array:
+def _seeds_from_inputs(rows: Observations, problem: Problem) -> Array:
     """(W, R, 2): which side of its state's principal axis a row lies on, and which of two random rows is nearer."""
     x = jnp.where(rows.observed[..., None], rows.inputs, 0)
-    owned = owned.astype(x.dtype)
 
     def total(values: Array) -> Array:
         """Of (W, R, E) values over each state's rows, given back to each of its windows."""
-        return dot(owned, values.sum(1))[problem.owners, None]
+        return _by_state(problem, values.sum(1)).astype(x.dtype)[problem.owners, None]
 
     seen = rows.observed[..., None].astype(x.dtype)
     mean = total(x) / jnp.maximum(total(seen), 1)

@@ -16,7 +16,9 @@ from hdpvi.hmm.moves._halves import CONTEXTS, Halves, fit_halves
 from hdpvi.hmm.moves._seeds import SEQUENCE_START, Neighbours
 from hdpvi.hmm.moves._survey import LONG, SHORT, Sample, Survey, needs_long_samples
 
-ITERATIONS, LONG_ITERATIONS = 10, 30  # Wide halves take longer to come apart.
+ITERATIONS = 5  # of EM. More looks find more than longer ones do.
+HOPEFUL_ITERATIONS = 12
+LONG_ITERATIONS = 30  # Wide halves take longer to come apart.
 LONG_SAMPLES = 4  # of the largest states
 NOBODY = SEQUENCE_START - 1  # pads a list of neighbours
 TINY = 1e-9  # rows
@@ -72,7 +74,8 @@ def _fitted_splits(engine: Engine, draft: Draft, surveyed: Survey, samples: list
     calls, neighbours, tiles = [], [], []
     for tile, rows in surveyed.tiles(samples):
         problem, own_neighbours = _seeds.problem(surveyed.rng, tile, draft)
-        iterations = LONG_ITERATIONS if len(tile.samples[0].rows) > SHORT else ITERATIONS
+        usual = HOPEFUL_ITERATIONS if hopeful else ITERATIONS
+        iterations = LONG_ITERATIONS if len(tile.samples[0].rows) > SHORT else usual
         calls.append(fit_halves(engine.model.family, rows, problem, iterations))
         neighbours += own_neighbours
         tiles.append(tile.samples)

@@ -1,53 +1,48 @@
-"""Forward-backward for many chains of two states, whose transitions differ by step.
+"""Forward-backward for many chains of two states, whose steps lie in W windows of R rows.
 
-Steps lie in W windows of R rows. The windows are scanned side by side and then joined, in R + log W dependent steps.
-Every array of matrices is (2, 2, ...), from row to column, so that arithmetic runs along the long axes.
+The windows are scanned side by side, in R dependent steps. Each takes the messages at its edges from its neighbours'
+previous pass, so repeated passes, as in EM, converge to the marginals of the whole chain. A message is the share of
+the second state, and arithmetic runs along the long axes.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+Matrix = tuple[tuple[Array, Array], tuple[Array, Array]]
+"""A 2 x 2 matrix, from row to column, for each of (R, W, chains) steps."""
 
-def pair_marginals(potentials: Array) -> Array:
-    """p(z_t-1 = i, z_t = j), proportional to forward_t-1[i] potentials_t[i, j] backward_t[j].
 
-    Args:
-        potentials: (R, 2, 2, W, chains) positive transitions times likelihoods. Equal rows begin a new sequence.
+class Edges(NamedTuple):
+    """The (W, chains) messages that enter each window."""
 
-    Returns:
-        The same shape.
+    forward: Array
+    backward: Array
+
+
+def pair_marginals(potentials: Matrix, edges: Edges) -> tuple[Matrix, Edges]:
+    """p(z_t-1 = i, z_t = j), proportional to forward_t-1[i] potentials_t[i, j] backward_t[j]; and the next edges.
+
+    The potentials are transitions times likelihoods. Equal rows begin a new sequence, as one must in the first step.
     """
-    identity = jnp.broadcast_to(jnp.eye(2, dtype=potentials.dtype)[:, :, None, None], potentials.shape[1:])
+    (a, b), (c, d) = potentials
 
-    def step(carry: tuple[Array, Array], both: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return (_product(carry[0], both[0]), _product(both[1], carry[1])), carry
+    def step(messages: Edges, t: Array) -> tuple[Edges, Edges]:
+        forward, backward = messages
+        u = len(a) - 1 - t
+        return Edges(_passed(forward, a[t], b[t], c[t], d[t]), _passed(backward, a[u], c[u], b[u], d[u])), messages
 
-    (windows, _), (earlier, later) = lax.scan(step, (identity, identity), (potentials, potentials[::-1]))
-    entering, leaving = _edges(windows, identity)
-    forward = (entering[:, None] * earlier).sum(1)  # (R, 2, W, chains)
-    backward = (later[::-1] * leaving).sum(2)
-    pairs = forward[:, :, None] * potentials * backward[:, None]
-    return pairs / pairs.sum((1, 2), keepdims=True)
-
-
-def _edges(windows: Array, identity: Array) -> tuple[Array, Array]:
-    """The (2, W, chains) messages that enter each window from either side, by Hillis and Steele's doubling."""
-    count = windows.shape[2]
-    place = jnp.arange(count)[:, None]
-
-    def shifted(matrices: Array, distance: Array | int) -> Array:
-        exists = (place >= distance) & (place < count + distance)
-        return jnp.where(exists, jnp.roll(matrices, distance, axis=2), identity)
-
-    def double(level: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        prefixes, suffixes = carry
-        return _product(shifted(prefixes, 2**level), prefixes), _product(suffixes, shifted(suffixes, -(2**level)))
-
-    prefixes, suffixes = lax.fori_loop(0, (count - 1).bit_length(), double, (windows, windows))
-    return shifted(prefixes, 1).sum(0), shifted(suffixes, -1).sum(1)
+    leaving, (forward, backward) = lax.scan(step, edges, jnp.arange(len(a)))
+    backward = backward[::-1]
+    first = (1 - forward) * a * (1 - backward), (1 - forward) * b * backward
+    second = forward * c * (1 - backward), forward * d * backward
+    scale = 1 / (first[0] + first[1] + second[0] + second[1])
+    pairs = (first[0] * scale, first[1] * scale), (second[0] * scale, second[1] * scale)
+    return pairs, Edges(jnp.roll(leaving.forward, 1, axis=0), jnp.roll(leaving.backward, -1, axis=0))
 
 
-def _product(first: Array, second: Array) -> Array:
-    """Up to a scale."""
-    product = first[:, 0, None] * second[0] + first[:, 1, None] * second[1]
-    return product / (product[0, 0] + product[0, 1] + product[1, 0] + product[1, 1])
+def _passed(message: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
+    """(1 - message, message) @ [[a, b], [c, d]], as a share."""
+    second = (1 - message) * b + message * d
+    return second / (second + (1 - message) * a + message * c)
