@@ -17,15 +17,20 @@ class Birth:
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         look, most_looks = ("hopeful split", 1) if round.last else ("split", ATTEMPTS)
+        # Most hopes are false, and not all get a trial. They are raised again only if the number of states changes.
+        hope = f"hope among {len(round.draft.names)}"
         names = [
             name
             for name in round.draft.names
-            if round.failures(look, name) < most_looks and round.failures("birth", name) < ATTEMPTS
+            if round.failures(look, name) < most_looks
+            and round.failures("birth", name) < ATTEMPTS
+            and not round.failures(hope, name)
         ]
-        promising = [split for split in splits(round, names) if split.gain > 0]
-        for name in set(names) - {split.name for split in promising}:
-            round.record_failure(look, name)
-        return [birth(split, round.new_name()) for split in promising]
+        promising = {split.name: split for split in splits(round, names) if split.gain > 0}
+        for name in names:
+            if round.last or name not in promising:
+                round.record_failure(hope if name in promising else look, name)
+        return [birth(split, round.new_name()) for split in promising.values()]
 
 
 def birth(split: Split, name: int) -> Proposal[Draft]:
@@ -34,7 +39,7 @@ def birth(split: Split, name: int) -> Proposal[Draft]:
 
 def splits(round: Round[Draft], names: list[int]) -> list[Split]:
     """The best split of each of these states that has one, best first. A round finds each only once."""
-    found = round.once(_no_splits_yet)
+    found = round.once(splits_so_far)
     if new := [name for name in names if name not in found]:
         states = [round.draft.place(name) for name in new]
         found |= dict.fromkeys(new)
@@ -43,5 +48,6 @@ def splits(round: Round[Draft], names: list[int]) -> list[Split]:
     return sorted(filter(None, map(found.get, names)), key=lambda split: -split.gain)
 
 
-def _no_splits_yet(round: Round[Draft]) -> dict[int, Split | None]:
+def splits_so_far(round: Round[Draft]) -> dict[int, Split | None]:
+    """Through `round.once`, those that the round has found, by name."""
     return {}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdpvi.hmm._draft import STICK_COST, Draft
-from hdpvi.hmm.moves._birth import ATTEMPTS, birth, splits
+from hdpvi.hmm.moves._birth import ATTEMPTS, birth, splits, splits_so_far
 from hdpvi.hmm.moves._merge import all_merge_gains, merge_gains
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import merge
@@ -19,7 +19,8 @@ class Exchange:
         size = len(draft.names)
         if round.last or round.adopted & {"birth", "transfer"} or size == 1:
             return []
-        names = [name for name in draft.names if round.failures("exchange look", name) < ATTEMPTS]
+        at_hand = round.once(splits_so_far)
+        names = [name for name in draft.names if name in at_hand or not round.failures("exchange look", name)]
         scored = []
         for split in splits(round, names):
             born = birth(split, round.new_name())

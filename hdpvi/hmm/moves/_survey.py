@@ -25,6 +25,7 @@ WINDOW = 32  # consecutive rows of a state that are sampled together
 SHORT = 1024  # rows in a sample: enough to fit two halves with up to about a hundred features
 LONG = 4096  # Halves with more would learn a short sample by heart.
 MANY_FEATURES = range(129, 2049)  # that call for long samples; beyond these, one would take too much memory
+MANY_ROWS = 24 * SHORT  # Beyond these, most samples are full, so a tile has fewer of them.
 FEW_STATES_FEATURES = 512  # Beyond these, an empty place in a tile costs more than another call.
 
 
@@ -169,8 +170,11 @@ def tile_shape(num_rows: int, num_features: int) -> tuple[int, int]:
     backend = tuning.current()
     fewer = 1 if num_features <= FEW_STATES_FEATURES else 4
     longest = LONG if needs_long_samples(num_rows, num_features) else SHORT
-    windows = backend.birth_windows // fewer if num_rows > LONG else 0
-    return backend.birth_states // fewer, max(windows, longest // WINDOW)
+    slots, windows = backend.birth_states, backend.birth_windows
+    if num_rows > MANY_ROWS:
+        windows *= 2
+        slots = windows * WINDOW // SHORT
+    return slots // fewer, max(windows // fewer if num_rows > LONG else 0, longest // WINDOW)
 
 
 def _joined(parts: list[Observations]) -> Observations:
