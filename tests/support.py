@@ -5,7 +5,10 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
+import hdpvi
+from hdpvi import hdp, hmm
 from hdpvi.datasets import LabelledSequences
+from hdpvi.emissions._internal import observe
 
 
 def levels(seed=0, gap=6.0):
@@ -30,3 +33,20 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def posterior_of(model, x, labels):
+    """The posterior of an HDP-HMM, with no spare room, given a state for every row."""
+    with jax.enable_x64():
+        return jax.device_get(_posterior_of(model, hdpvi.as_sequences(x), np.ravel(labels), int(np.max(labels)) + 1))
+
+
+@jax.jit(static_argnums=3)
+def _posterior_of(model, data, labels, size):
+    rows = observe(model.family, data, float)
+    counts = rows.label_counts(labels, size)
+    theta = jax.numpy.pad(
+        counts + 0.1 + model.kappa * np.eye(size + 1, size, -1), ((0, 0), (0, 1)), constant_values=0.1
+    )
+    sticks = hdp.Sticks(np.full(size, 0.3), np.full(size, 10.0))
+    return hmm.Posterior(sticks, theta, rows.label_statistics(model.family, labels, size), np.int32(size))

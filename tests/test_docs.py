@@ -44,7 +44,7 @@ def test_links_lead_somewhere():
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     packages = [value for name in hdpvi.__all__ if inspect.ismodule(value := getattr(hdpvi, name))]
+    packages += [hdpvi.hmm.moves, hdpvi.mmsb.moves, hdpvi.markov.kernels]
     listed = set(re.findall(r"`(\w+)`", page.partition("## Conventions")[0]))
-    assert listed == {"hdpvi", *hdpvi.__all__, *(name for package in packages for name in package.__all__)} - {
-        "__version__"
-    }
+    public = {"hdpvi", *hdpvi.__all__, *(name for package in packages for name in package.__all__)}
+    assert listed == public - {"__version__"}

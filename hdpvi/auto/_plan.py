@@ -23,6 +23,7 @@ WANDER_BLOCKS = 8  # How far a state's rows stray from its mean is measured over
 WANDER_PENALTY = 2.5  # and a change of state must explain this many times as much as they usually do.
 # The limits of that, as shares of the metric's penalty: the cuts that were made must stay worth making.
 CHANGE_PENALTIES = 1e-3, 0.7
+KNOWN_AXES = 16  # at least, where some states are known
 
 
 class Plan(NamedTuple):
@@ -56,14 +57,14 @@ class Plan(NamedTuple):
         return BLOCKS_PER_VISIT * self.block
 
 
-def plan(key: Array, data: Sequences, duration: float | None, max_states: int | None) -> Plan:
-    """Choose the model for `data`."""
+def plan(key: Array, data: Sequences, duration: float | None, max_states: int | None, num_known: int = 0) -> Plan:
+    """Choose the model for `data`. It leaves room, and more axes, for `num_known` states that labels may add."""
     rng, longest = np.random.default_rng(np.asarray(jax.random.key_data(key))), _longest_block(data.lengths)
     windows = Windows.from_data(key, data, [d for d in DILATIONS if NUM_TAPS // 2 * d <= longest])
     data = windows.standardized(data)
     if duration is not None:  # It is taken at its word: nothing is left out for changing gradually.
         blocks = _blocks.sample(rng, windows.views, data, min(_block_for(duration), longest), FIT_CELLS)
-        return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states, stated=True)
+        return _plan_on(windows, blocks, _scale.survey(windows.views, blocks), None, max_states, num_known, stated=True)
 
     by_length = {each.length: each for each in _blocks.doubling(rng, windows.views, data, longest, SURVEY_CELLS)}
     surveys = {length: _scale.survey(windows.views, blocks) for length, blocks in by_length.items()}
@@ -72,7 +73,7 @@ def plan(key: Array, data: Sequences, duration: float | None, max_states: int | 
         blocks, gradual = by_length[length], _scale.gradual_columns(surveys.values(), length)
         if not blocks.complete:
             blocks = _blocks.sample(rng, windows.views, data, length, FIT_CELLS)
-        return _plan_on(windows, blocks, surveys[length], gradual, max_states, stated=False)
+        return _plan_on(windows, blocks, surveys[length], gradual, max_states, num_known, stated=False)
 
     # Persistence gives a first scale, and the visits that are found there correct it.
     for length in _scale.first_lengths(list(surveys.values())):
@@ -111,6 +112,7 @@ def _plan_on(
     seen: _scale.Survey,
     gradual: np.ndarray | None,
     max_states: int | None,
+    num_known: int,
     stated: bool,
 ) -> Plan:
     """Cut the blocks into visits, and merge those into states. `stated` says whether the user chose the scale."""
@@ -125,7 +127,13 @@ def _plan_on(
 
     # With one covariance for all states, only the span of their means bears on which state a row is in.
     basis = np.linalg.svd(means - means[0], full_matrices=False)[2][: len(means) - 1].T
-    basis = np.pad(basis, ((0, 0), (0, capacity(len(means)) - basis.shape[1])))
+    room = capacity(len(means) + num_known)
+    if num_known:  # The labels may tell apart what these means do not, so add the axes along which blocks vary most.
+        room = max(room, KNOWN_AXES)
+        rest = metric.points - metric.points @ basis @ basis.T
+        spreads, axes = np.linalg.eigh(rest.T @ rest)
+        basis = np.c_[basis, axes[:, ::-1][:, : min(room, len(spreads)) - basis.shape[1]]]
+    basis = np.pad(basis, ((0, 0), (0, room - basis.shape[1])))
     wander = _wander(metric.points - means[np.repeat(states, lengths)], runs)
     change_penalty = np.clip(WANDER_PENALTY * wander, *np.multiply(CHANGE_PENALTIES, metric.penalty))
     visits, explained = _visits.among(metric.points, runs, means, change_penalty)

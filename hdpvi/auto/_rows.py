@@ -9,7 +9,8 @@ from jax import Array
 from hdpvi import hdp, hmm
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import to_host
-from hdpvi.auto import _visits
+from hdpvi.auto import _known, _visits
+from hdpvi.auto._known import Known
 from hdpvi.auto._plan import Plan
 from hdpvi.data import Sequences
 from hdpvi.data._internal import pad, runs_of
@@ -32,15 +33,35 @@ class Fitted(NamedTuple):
     temperature: float  # rows that count as one observation
 
 
-def fit(plan: Plan, data: Sequences, report: Callable[[int, float], None]) -> Fitted:
-    """Laps from the plan's states. Any that end up unused, or too alike, are dropped or merged, and laps go on."""
+def fit(
+    plan: Plan, data: Sequences, known: Known | None, max_states: int | None, report: Callable[[int, float], None]
+) -> Fitted:
+    """From the plan's states. With `known` labels, the regimes that those give are the start of a second fit."""
     features = _features(plan.windows, padded(data))
+    fitted = _settled(plan, data, features, None, report)
+    if known is None:
+        return fitted
+    first = _known.spread(known, fitted.labels[data._sequence, data._step], data)
+    values = np.asarray(features.values)[: len(first)]
+    counted = (first >= 0) & ~np.isnan(values[:, 0])
+    size = max(first.max() + 1, known.num_states)
+    sizes = np.bincount(first[counted], minlength=size)
+    sums = np.column_stack([np.bincount(first[counted], column, size) for column in values[counted].T])
+    plan = plan._replace(means=sums / np.maximum(sizes, 1)[:, None], shares=(sizes + 1) / (sizes + 1).sum())
+    rows = np.pad(known.rows, (0, len(features.values) - len(first)), constant_values=-1)
+    return _settled(plan, data, features.replace(_known=rows), max_states, report)
+
+
+def _settled(
+    plan: Plan, data: Sequences, features: Sequences, max_states: int | None, report: Callable[[int, float], None]
+) -> Fitted:
+    """Laps. States that end up unused, or too alike, are dropped or merged, and laps go on."""
     model, statistics = _start(plan, len(data.values))
     variance = _variance(plan)
     while True:
         posterior, statistics, trace, converged = _laps(model, statistics, features, plan.block, report)
         labels = _cropped(_viterbi(model, posterior, features), data)
-        groups = _regrouped(plan, labels, _means(statistics, variance))
+        groups = _regrouped(plan, labels, _means(statistics, variance), features._num_known, max_states)
         if np.array_equal(groups, np.eye(len(groups))):
             break
         rows = np.pad(groups, (1, 0))
@@ -109,15 +130,18 @@ def _laps(
     return posterior, resized(statistics, num_states), trace, converged
 
 
-def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """(new K, K) which states make up each new one, by the plan's rule. A state with no rows is in none."""
+def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray, num_known: int, most: int | None) -> np.ndarray:
+    """(new K, K) which states make up each new one, by the plan's rule. A state with no rows is in none, unless known."""
     _, starts, stops, states = runs_of(labels)
     lengths, num_states = (stops - starts).astype(float), len(means)
     sizes, squares = np.bincount(states, lengths, num_states), np.bincount(states, lengths**2, num_states)
-    used = np.flatnonzero(sizes)
+    used = np.flatnonzero((sizes > 0) | (np.arange(num_states) < num_known))
+    sizes = np.maximum(sizes, 1)
     # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
     visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
-    merged = _visits.merge(means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty)
+    merged = _visits.merge(
+        means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty, most or np.inf, num_known
+    )
     if len(used) == num_states == merged.max() + 1:
         return np.eye(num_states)
     groups = np.zeros((merged.max() + 1, num_states))

@@ -10,7 +10,7 @@ from hdpvi._foundation.checks import check_sizes, random_key, real
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import fresh, is_eager
-from hdpvi.auto import _rows
+from hdpvi.auto import _known, _rows
 from hdpvi.auto._plan import Plan, plan
 from hdpvi.auto._segmentation import Segmentation
 from hdpvi.data import Batches, Sequences, as_sequences
@@ -26,6 +26,7 @@ def segment(
     key: Array | None = None,
     duration: float | None = None,
     max_states: int | None = None,
+    known: Any = None,
     progress: bool | None = None,
 ) -> Segmentation:
     """Find the regimes of recordings: the stretches that a person would mark as one activity, speaker or condition.
@@ -41,6 +42,8 @@ def segment(
         duration: about how many rows a visit to a state should last, for finer or coarser states than it would
             choose. It acts in steps of a factor of two.
         max_states: a cap on the number of states. The most alike are merged until it holds.
+        known: the states of some rows, shaped like `labels`: numbers with -1 where unknown, or names with "" or None.
+            Label k is state k, and names are numbered as they first appear. Other states are still found.
         progress: whether to show a bar; by default only in a terminal or a notebook.
 
     Returns:
@@ -52,7 +55,7 @@ def segment(
     >>> found.segments.state.tolist(), found.segments.start.round(-2).tolist()
     ([0, 1, 0], [0, 1000, 2000])
     """
-    return segment_named(data, names_of(data), key, duration, max_states, progress)
+    return segment_named(data, names_of(data), key, duration, max_states, known, progress)
 
 
 def segment_named(
@@ -61,6 +64,7 @@ def segment_named(
     key: Array | None,
     duration: float | None,
     max_states: int | None,
+    known: Any,
     progress: bool | None,
 ) -> Segmentation:
     """`segment`, for data whose columns have these names."""
@@ -74,18 +78,29 @@ def segment_named(
     monitor = Monitor(progress, None, None)
     sequences = fresh(jax.tree.map(np.asarray, as_sequences(data)))
     memory.check(*_needs(sequences))
+    given = None if known is None else _known.read(known, sequences)
+    num_known = given.num_states if given else 0
+    if num_known > (max_states or num_known):
+        raise ValueError(f"known has {num_known} states, so max_states must be at least that")
 
     def report(num_states: int, elbo: float) -> None:
         monitor.show(f"{num_states} states, ELBO {elbo:,.1f}")
 
     def run() -> Segmentation:
         monitor.show("choosing the time scale", steps=0)
-        chosen = plan(key, sequences, duration, max_states)
-        fitted = _rows.fit(chosen, sequences, report)
+        chosen = plan(key, sequences, duration, max_states, num_known)
+        fitted = _rows.fit(chosen, sequences, given if num_known else None, max_states, report)
         description = _describe(chosen, fitted, names)
         result = fitted.result.replace(posterior=fitted.result.posterior.replace(column_names=names))
         return Segmentation(
-            result, fitted.labels, fitted.probabilities, description, chosen.duration, sequences.values, names
+            result,
+            fitted.labels,
+            fitted.probabilities,
+            description,
+            chosen.duration,
+            sequences.values,
+            names,
+            names=given.names if given else None,
         )
 
     return monitor.run(run)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,12 +26,14 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
 
     Attributes:
         result: the fitted HDP-HMM. Every function of `hmm` that reads a fit takes it with the raw rows.
-        labels: (B, T) each row's state, as `hmm.viterbi` gives it, with -1 in the padding. Common states come first.
+        labels: (B, T) each row's state, as `hmm.viterbi` gives it, with -1 in the padding. Known states come first,
+            and then the common ones.
         probabilities: (B, T, K) of each state at each row, under the tempered model.
         description: what was chosen.
         duration: the time scale in rows. Pass half or twice this to `segment` for finer or coarser states.
         signal: (N, D) the recordings end to end, for `plot`.
         columns: their names, if the data had any.
+        names: of the first states, if `known` gave them as text.
     """
 
     result: hmm.Result
@@ -40,6 +43,7 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
     duration: int = static()
     signal: Any
     columns: tuple[str, ...] | None = static()
+    names: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def num_states(self) -> int:
@@ -49,6 +53,11 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
     def segments(self) -> np.recarray:
         """A record for each visit: its `sequence`, `start`, `stop` (one past its end) and `state`. pandas takes it."""
         return np.rec.fromarrays(runs_of(self.labels), dtype=[(name, int) for name in SEGMENT_FIELDS])
+
+    @property
+    def usage(self) -> np.recarray:
+        """Each recording's occupancy, durations and transition counts, as `hmm.usage` gives them. pandas takes it."""
+        return hmm.usage(self.labels, self.num_states)
 
     def predict(self, data: Any) -> np.ndarray:
         """(B, T) labels of other recordings with the same columns. Each row gets one of the states found here."""
@@ -66,12 +75,15 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
         segments, size, present = self.segments, self.num_states, self.labels >= 0
         rows, visits = np.bincount(self.labels[present], minlength=size), np.bincount(segments.state, minlength=size)
         chosen = np.take_along_axis(self.probabilities, self.labels[..., None], 2)[present, 0]
-        columns = {
+        columns: dict[str, tuple[Any, str]] = {}
+        if self.names:
+            columns["name"] = (self.names + ("",) * (size - len(self.names)), "s")
+        columns |= {
             "rows": (rows, ","),
             "share": (rows / rows.sum(), ".1%"),
             "visits": (visits, ","),
-            "mean visit": (rows / visits, ",.0f"),
-            "certainty": (np.bincount(self.labels[present], chosen, size) / rows, ".0%"),
+            "mean visit": (rows / np.maximum(visits, 1), ",.0f"),
+            "certainty": (np.bincount(self.labels[present], chosen, size) / np.maximum(rows, 1), ".0%"),
         }
         heading = f"{counted(size, 'state')} in {counted(len(segments), 'segment')}."
         return f"{heading} {self.description}\n{table('state', columns)}"

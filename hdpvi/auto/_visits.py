@@ -43,7 +43,12 @@ def among(points: np.ndarray, runs: np.ndarray, means: np.ndarray, penalty: floa
 
 
 def merge(
-    means: np.ndarray, sizes: np.ndarray, visits: np.ndarray, penalty: Callable[[int], float], most: float = np.inf
+    means: np.ndarray,
+    sizes: np.ndarray,
+    visits: np.ndarray,
+    penalty: Callable[[int], float],
+    most: float = np.inf,
+    num_known: int = 0,
 ) -> np.ndarray:
     """Join groups, the closest pair first, and give each its new number, from the largest down.
 
@@ -58,21 +63,25 @@ def merge(
         means: (G, A).
         sizes: (G,) their numbers of points.
         visits: (G,) the length of the visit that a point of each lies in, on average.
+        num_known: the first this many groups are never joined with one another, and keep their numbers.
     """
     means, sizes, visits = means.astype(float), sizes.astype(float), visits.astype(float)
     group, alive = np.arange(len(sizes)), np.ones(len(sizes), bool)
 
     def costs_of(a: int) -> np.ndarray:
         costs = ((means - means[a]) ** 2).sum(1) / (1 / visits + 1 / visits[a])
-        return np.where(alive & (np.arange(len(alive)) != a), costs, np.inf)
+        others = np.arange(len(alive))
+        return np.where(alive & (others != a) & (np.maximum(others, a) >= num_known), costs, np.inf)
 
     costs = np.array([costs_of(a) for a in range(len(sizes))])
     nearest = costs.argmin(1)
-    for left in range(len(sizes), 1, -1):
+    for left in range(len(sizes), max(num_known, 1), -1):
         a = int(costs[np.arange(len(costs)), nearest].argmin())
         b = int(nearest[a])
         if costs[a, b] > penalty(left) and left <= most:
             break
+        if b < num_known:
+            a, b = b, a
         share = sizes[b] / (sizes[a] + sizes[b])
         means[a] += share * (means[b] - means[a])
         visits[a] += share * (visits[b] - visits[a])
@@ -82,5 +91,7 @@ def merge(
         costs[a] = costs[:, a] = costs_of(a)
         # A row that only came closer to `a` may stay as it is: that pair is found from row `a`.
         stale = alive & np.isin(nearest, (a, b))
+        stale[a] = True
         nearest[stale] = costs[stale].argmin(1)
+    sizes[:num_known] = np.inf
     return np.argsort(np.argsort(-sizes, kind="stable"))[group]

@@ -1,6 +1,7 @@
 """`hdpvi segment`: find the regimes in a table. JAX is imported only once the arguments have parsed."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     labels: Any
     summary: str
     draw: Callable[[], Any]  # returns a figure
+    names: tuple[str, ...] | None  # of the first states
 
 
 def register(commands: Any) -> None:
@@ -39,6 +41,9 @@ def register(commands: Any) -> None:
     table = parser.add_argument_group("table")
     table.add_argument("--sequence", **NAMES, help="the column(s) that name each row's sequence (default: detected)")
     _common.add_table_options(table)
+    table.add_argument(
+        "--known", metavar="COLUMN", help="the states of some rows, as numbers or names; blank elsewhere"
+    )
     states = parser.add_argument_group("states", "By default the model is chosen from the data, as by hdpvi.segment.")
     states.add_argument(
         "--time-scale", type=float, metavar="STEPS", help="about how long a visit lasts, for finer or coarser states"
@@ -74,16 +79,17 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--time-scale is for the model that is chosen from the data, but --{flag} states one")
     with outputs(options, *options.files) as files:
         table = _read(options)
+        known = _read_known(options)
         try:
-            outcome = _fit_stated(options, table) if stated else _fit_chosen(options, table)
+            outcome = _fit_stated(options, table, known) if stated else _fit_chosen(options, table, known)
         except BadValue as error:
             place = _common.locate(table, error.sequence, error.row, error.column)
             raise ValueError(f"{place}: {error.problem}") from None
         report = _report(options, table, outcome)
         if "labels" in files:
-            _common.write_labels(format_labels(table, outcome.labels), files["labels"])
+            _common.write_labels(format_labels(table, outcome.labels, outcome.names), files["labels"])
         if "segments" in files:
-            _common.write_labels(format_segments(table, outcome.labels), files["segments"])
+            _common.write_labels(format_segments(table, outcome.labels, outcome.names), files["segments"])
         if "model" in files:
             archive.write(files["model"], outcome.result)
         if "plot" in files:
@@ -91,7 +97,7 @@ def run(options: argparse.Namespace) -> None:
     print(report)
 
 
-def _fit_chosen(options: argparse.Namespace, table: "Table") -> Outcome:
+def _fit_chosen(options: argparse.Namespace, table: "Table", known: Any) -> Outcome:
     import jax
 
     from hdpvi._foundation.checks import real
@@ -100,27 +106,32 @@ def _fit_chosen(options: argparse.Namespace, table: "Table") -> Outcome:
 
     duration = None if options.time_scale is None else real("--time-scale", options.time_scale, least=1)
     key, progress = jax.random.key(options.seed), False if options.quiet else None
-    found = segment_named(table.sequences, tuple(table.columns), key, duration, options.max_states, progress)
+    found = segment_named(table.sequences, tuple(table.columns), key, duration, options.max_states, known, progress)
 
     def draw() -> Any:
         picture = _common.figure(11, figure_height(len(table.sequences), len(table.columns)))
         found.plot(table.truth, names=table.sequence_ids, ax=picture.subplots())
         return picture
 
-    return Outcome(found.result, found.labels, str(found), draw)
+    return Outcome(found.result, found.labels, str(found), draw, found.names)
 
 
-def _fit_stated(options: argparse.Namespace, table: "Table") -> Outcome:
+def _fit_stated(options: argparse.Namespace, table: "Table", known: Any) -> Outcome:
     import jax
 
-    data = hdpvi.as_sequences(table.sequences)
-    _common.note_partly_missing(table, family := _family(options, data))
+    from hdpvi.auto._internal import read_known
+
+    data = hdpvi.as_sequences(table.sequences)._noted(column_names=tuple(table.columns))
+    rows, names = (None, None) if known is None else read_known(known, data)
+    family = _family(options, data)
+    if not family._uses_cells:
+        _common.note_partly_missing(table, family)
     model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
     model = model if options.duration is None else model.with_duration(options.duration)
     settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
     key, progress = jax.random.key(options.seed), False if options.quiet else None
-    result = hdpvi.hmm.fit(key, model, data, progress=progress, **settings)
-    labels = hdpvi.hmm.viterbi(model, result.posterior, data)
+    result = hdpvi.hmm.fit(key, model, data, known=rows, progress=progress, **settings)
+    labels = hdpvi.hmm.viterbi(model, result.posterior, data, known=rows)
 
     def draw() -> Any:
         height = min(1.5 + 0.5 * len(data), 9)
@@ -130,7 +141,8 @@ def _fit_stated(options: argparse.Namespace, table: "Table") -> Outcome:
         hdpvi.plot.elbo(result, ax=below)
         return picture
 
-    return Outcome(result, labels, str(result), draw)
+    named = "".join(f"\nState {number} is {name!r}." for number, name in enumerate(names or ()))
+    return Outcome(result, labels, f"{result}{named}", draw, names)
 
 
 def _read(options: argparse.Namespace) -> "Table":
@@ -138,7 +150,7 @@ def _read(options: argparse.Namespace) -> "Table":
 
     from hdpvi.io import Table, read_table
 
-    layout = _common.table_options(options, "sequence")
+    layout = _layout(options)
     if options.files:
         table = read_table(options.files, symbols=options.family == "categorical", **layout)
         _common.note_table(table)
@@ -149,6 +161,31 @@ def _read(options: argparse.Namespace) -> "Table":
     rows = np.split(np.arange(sum(map(len, truth))), len(truth))
     ids = [str(index) for index in range(len(truth))]
     return Table(sequences, ["x", "y"], "sequence", ids, rows, [part + 1 for part in rows], truth, None, {}, [])
+
+
+def _layout(options: argparse.Namespace) -> dict[str, Any]:
+    layout = _common.table_options(options, "sequence")
+    if options.known is not None and not options.files:
+        raise ValueError("--known describes a FILE, and none was given")
+    if options.known not in (None, options.truth):
+        layout["ignore"] = [*(options.ignore or ()), options.known]
+    return layout
+
+
+def _read_known(options: argparse.Namespace) -> Any:
+    """A label for each row of each sequence: numbers if they all are, and otherwise text."""
+    import numpy as np
+
+    from hdpvi.io import read_table
+
+    if options.known is None:
+        return None
+    ignore = [*(options.ignore or ()), *{options.truth} - {None, options.known}]
+    layout = _layout(options) | {"truth": options.known, "ignore": ignore}
+    labels = read_table(options.files, symbols=options.family == "categorical", **layout).truth or []
+    if all(re.fullmatch(r"(\d+(\.0*)?|-1\.0*)?", cell) for cell in np.unique(np.concatenate(labels))):
+        return [np.where(part == "", "-1", part).astype(float) for part in labels]
+    return labels
 
 
 def _family(options: argparse.Namespace, data: Any) -> Any:

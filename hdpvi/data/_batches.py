@@ -18,7 +18,16 @@ def take(data: Sequences, indices: np.ndarray) -> Sequences:
     if not len(indices):
         nothing = np.zeros(0, np.int32)
         known = None if data._known is None else nothing
-        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0, _known=known)
+        return Sequences(
+            data.values[:0],
+            nothing,
+            nothing,
+            nothing,
+            nothing.reshape(0, 0),
+            0,
+            _known=known,
+            _most_missing=data._most_missing,
+        )
     lengths = np.asarray(data.lengths, np.int64)
     return take_rows(data, (np.cumsum(lengths) - lengths)[indices], lengths[indices])
 
@@ -27,7 +36,7 @@ def take_rows(data: Sequences, first: np.ndarray, lengths: np.ndarray) -> Sequen
     """Runs of rows as sequences of their own."""
     rows = ranges(first, lengths)
     known = None if data._known is None else np.asarray(data._known)[rows]
-    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known)
+    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known, _most_missing=data._most_missing)
 
 
 def split(data: Sequences, num_batches: int) -> list[Sequences]:
@@ -94,4 +103,5 @@ def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
         grow(data._lanes, -1, steps, lanes),
         int(steps),
         _known=None if data._known is None else grow(data._known, -1, rows),
+        _most_missing=data._most_missing,
     )

@@ -3,8 +3,8 @@
 from hdpvi.data._batches import MOST_BUCKETED_ROWS, bucket, bucketed, common_shapes, pad, shards, split, take, take_rows
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
-from hdpvi.data._known import known_rows, with_known
-from hdpvi.data._names import Names, names_of, places, shown
+from hdpvi.data._known import known_rows, per_row, with_known
+from hdpvi.data._names import Names, column_numbers, names_of, places, shown
 from hdpvi.data._node_ids import NodeIds, names, rows_of
 from hdpvi.data._packing import ranges
 from hdpvi.data._runs import runs_of
@@ -20,12 +20,14 @@ __all__ = [
     "as_graph",
     "bucket",
     "bucketed",
+    "column_numbers",
     "common_shapes",
     "end_to_end",
     "known_rows",
     "names",
     "names_of",
     "pad",
+    "per_row",
     "places",
     "ranges",
     "read_sequences",

@@ -42,3 +42,14 @@ def shown(column: int, names: Names | None) -> str:
 
 def _listed(names: Names, most: int = 8) -> str:
     return f"[{', '.join(map(repr, names[:most]))}{', ...' * (len(names) > most)}]"
+
+
+def column_numbers(columns: Any, names: Names | None, size: int) -> list[int]:
+    """The numbers of columns that are given by name or by number."""
+    numbers = []
+    for column in [columns] if np.isscalar(columns) else columns:
+        known: Sequence[Any] = (names or ()) if isinstance(column, str) else range(size)
+        if column not in known:
+            raise ValueError(f"the data have no column {column!r}: they have {size}" + f", {names}" * bool(names))
+        numbers.append(known.index(column))
+    return numbers

@@ -31,6 +31,8 @@ class Sequences(Struct):
     max_length: int = static()
     column_names: Names | None = note(default=None, kw_only=True)
     _known: Any = dataclasses.field(default=None, kw_only=True)  # (N,) each row's known state or -1; see _known
+    # At least the most cells that a partly missing row lacks; zero to count such rows as unobserved.
+    _most_missing: int = dataclasses.field(default=0, kw_only=True, metadata={"static": True})
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -118,7 +120,18 @@ def read_sequences(x: Any, lengths: Any = None) -> Sequences:
     data = end_to_end(values, sizes)._noted(column_names=names_of(x))
     if not is_traced(values):
         data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
+        data = data._noted(_most_missing=_most_missing(values))
     return data
+
+
+def _most_missing(values: np.ndarray) -> int:
+    """A power of two, as far as the width allows, so that other gaps seldom need a new program."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return 0
+    counts = missing.sum(1)
+    most = int(counts.max(initial=0, where=counts < values.shape[1]))
+    return most and min(1 << (most - 1).bit_length(), values.shape[1] - 1)
 
 
 def end_to_end(values: Any, lengths: np.ndarray) -> Sequences:

@@ -8,6 +8,7 @@ from hdpvi.emissions._conformance import check_family
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
+from hdpvi.emissions._linear_regression import LinearRegression
 from hdpvi.emissions._multinomial import Multinomial
 from hdpvi.emissions._poisson import Poisson
 from hdpvi.emissions._product import Product
@@ -24,6 +25,7 @@ __all__ = [
     "DiagonalGaussian",
     "Family",
     "Gaussian",
+    "LinearRegression",
     "Multinomial",
     "Poisson",
     "Product",

@@ -12,6 +12,8 @@ from hdpvi._foundation.devices import memory
 from hdpvi._foundation.numerics.linalg import normal_draw
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
+from hdpvi.emissions._family import Moments
+from hdpvi.emissions._gaps import MEMORY
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import concrete_sequences, measure
 
@@ -26,7 +28,8 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     `limits` and `constant` see `Gaussian`.
 
     The model conditions on the first `order` rows of each sequence, which take the state of the row after them.
-    A step counts as unobserved if it, or a row that it is conditioned on, has any NaN.
+    `hmm` integrates out the missing cells of a row. Where it is conditioned on one, that is taken to lie about its
+    column's last value. A step counts as unobserved if it, or a row that it is conditioned on, is all NaN.
 
     >>> AutoRegressive(mean=np.eye(3, 6), precision=1.0, dof=5, scale=1.0).order
     2
@@ -81,6 +84,10 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     num_lags = order
 
     @property
+    def _memory(self) -> int:
+        return self.order + MEMORY
+
+    @property
     def _whole_prior(self) -> RegressionPrior:
         return RegressionPrior(
             self.center, self.mean, self.precision, self.intercept_precision, self.dof, self.scale, self.jitter
@@ -102,6 +109,9 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return dict(zip(("coefficients", "intercept", "covariance"), self._regression(weights), strict=True))
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return Moments(parameters["intercept"], parameters["covariance"], parameters["coefficients"])
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         mean = dot(parameters["coefficients"], history.ravel()) + parameters["intercept"]

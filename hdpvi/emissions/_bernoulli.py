@@ -10,7 +10,7 @@ from jax import Array
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.numerics.draws import log_dirichlet
 from hdpvi._foundation.numerics.special import log_rising
-from hdpvi.emissions._family import Family, shared_width, split_missing
+from hdpvi.emissions._family import Family, Moments, shared_width, split_missing
 from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences
 
@@ -69,6 +69,10 @@ class Bernoulli(Family, saved_as="emissions.Bernoulli"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return {"probability": jnp.exp(weights.reshape(2, -1)[0])}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        chance = parameters["probability"]
+        return Moments(chance, jnp.diag(chance * (1 - chance)))
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return jax.random.bernoulli(key, parameters["probability"]).astype(int)

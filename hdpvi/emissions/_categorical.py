@@ -11,7 +11,7 @@ from hdpvi._foundation.checks import count, real
 from hdpvi._foundation.numerics.draws import log_dirichlet
 from hdpvi._foundation.numerics.special import log_rising
 from hdpvi._foundation.pytrees import static
-from hdpvi.emissions._family import Family, is_count
+from hdpvi.emissions._family import Family, Moments, is_count
 from hdpvi.emissions._spread import concrete_sequences
 
 MAX_INFERRED_SYMBOLS = 1_000_000
@@ -76,6 +76,14 @@ class Categorical(Family, saved_as="emissions.Categorical"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return {"probabilities": jnp.exp(weights)}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        symbols, chances = jnp.arange(self.num_symbols), parameters["probabilities"]
+        mean = (symbols * chances).sum(keepdims=True)
+        return Moments(mean, ((symbols - mean) ** 2 * chances).sum(keepdims=True)[None])
+
+    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
+        return {0: parameters["probabilities"]}
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return jax.random.categorical(key, jnp.log(parameters["probabilities"]))[None]

@@ -10,7 +10,7 @@ from jax import Array
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.special import log_rising
-from hdpvi.emissions._family import shared_width, split_missing
+from hdpvi.emissions._family import Moments, shared_width, split_missing
 from hdpvi.emissions._real import RealValued
 from hdpvi.emissions._spread import STRONGEST, concrete_sequences, measure, within_states
 
@@ -103,6 +103,9 @@ class DiagonalGaussian(RealValued, saved_as="emissions.DiagonalGaussian"):
         _, linear, quadratic = weights.reshape(3, -1)
         variance = -0.5 / quadratic
         return {"mean": self.mean + linear * variance * jnp.sqrt(self.scale), "variance": variance * self.scale}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return Moments(parameters["mean"], jnp.diag(parameters["variance"]))
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key, parameters["mean"].shape)

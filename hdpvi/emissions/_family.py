@@ -33,6 +33,15 @@ class Plain(NamedTuple):
     squared: bool  # whether the features of v are the upper triangle of v v^T, and not v itself
 
 
+class Moments(NamedTuple):
+    """A row given its state has the mean coefficients @ history + intercept, with the history latest first."""
+
+    intercept: Array  # (D,)
+    covariance: Array  # (D, D)
+    coefficients: Array | None = None  # (D, lags D)
+
+
+MOMENT_DRAWS = 2**14  # for a family that does not state its moments
 MOST_FEATURES_PER_INPUT = 4  # for all the rows' features to be worth holding at once
 
 
@@ -58,6 +67,8 @@ class Family(Struct, ABC):
 
     support: ClassVar[str] = "a real number"
     """Completes the error message "... is not" for values that `in_support` refuses."""
+
+    _uses_cells: ClassVar[bool] = False  # whether `_gaps` can integrate out the missing cells of a row
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]  # A dataclass would replace an inherited one.
@@ -147,6 +158,29 @@ class Family(Struct, ABC):
             return None
         few = jax.eval_shape(self.features, inputs).shape[1] <= MOST_FEATURES_PER_INPUT * inputs.shape[1]
         return Plain(self.features(inputs), squared=False) if few else None
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        """Of what `draw` gives, here by Monte Carlo. With `unknown_inputs`, columns that are only given vary too."""
+        if self.num_lags:
+            raise ValueError(f"the moments of {type(self).__name__}'s rows are not known: use hmm.simulate")
+        keys = jax.random.split(jax.random.key(0), MOMENT_DRAWS)
+        history = jnp.zeros((0, self.num_columns or 1))
+        rows = jax.vmap(lambda key: self.draw(key, parameters, history))(keys).astype(float)
+        centred = rows - rows.mean(0)
+        return Moments(rows.mean(0), dot(centred.T, centred) / MOMENT_DRAWS)
+
+    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
+        """For each column of symbols, whose mean means nothing, their probabilities."""
+        return {}
+
+    @property
+    def _memory(self) -> int:
+        """How many earlier rows bear on a row's likelihood."""
+        return self.num_lags
+
+    def _causal(self) -> "Family":
+        """The family whose likelihoods never look at later rows."""
+        return self
 
     def _inherits(self, base: type, *methods: str) -> bool:
         return all(getattr(type(self), name) is getattr(base, name) for name in methods)

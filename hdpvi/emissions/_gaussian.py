@@ -11,6 +11,7 @@ from hdpvi._foundation.devices import memory
 from hdpvi._foundation.numerics.linalg import normal_draw
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._diagonal_gaussian import DiagonalGaussian
+from hdpvi.emissions._family import Moments
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import concrete_sequences, measure, within_states
 
@@ -20,7 +21,7 @@ MAX_BLOCK_COLUMNS = 8  # Beyond these, a short block cannot pay for a full covar
 class Gaussian(Regression, saved_as="emissions.Gaussian"):
     """x ~ Normal(mu, Sigma), with Sigma ~ InverseWishart(dof, scale) and mu ~ Normal(mean, Sigma / mean_precision).
 
-    The prior mean of Sigma is scale / (dof - D - 1). A row with any NaN counts as unobserved, with a warning.
+    The prior mean of Sigma is scale / (dof - D - 1). `hmm` integrates out the missing cells of a row.
 
     Attributes:
         jitter: a covariance added to every row's second moment, so that no state's variance can shrink to nothing.
@@ -81,6 +82,9 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
     def parameters(self, weights: Array) -> dict[str, Array]:
         _, mean, covariance = self._regression(weights)
         return {"mean": mean, "covariance": covariance}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return Moments(parameters["mean"], parameters["covariance"])
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return normal_draw(key, parameters["mean"], parameters["covariance"])

@@ -1,5 +1,6 @@
 """What other packages may use of `emissions` beyond its public names. It is no promise to users."""
 
+from hdpvi.emissions._family import Moments
 from hdpvi.emissions._footprint import COPIES_PER_STATE, FEWER_FEATURES, bytes_per_row, features_need
 from hdpvi.emissions._observations import (
     Observations,
@@ -20,6 +21,7 @@ __all__ = [
     "COPIES_PER_STATE",
     "FEWER_FEATURES",
     "NUM_TAPS",
+    "Moments",
     "Observations",
     "Outliers",
     "View",

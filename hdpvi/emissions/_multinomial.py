@@ -13,7 +13,7 @@ from hdpvi._foundation.numerics.special import gammaln, log_rising
 from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
 from hdpvi.data._internal import names_of
-from hdpvi.emissions._family import Family, is_count
+from hdpvi.emissions._family import Family, Moments, is_count
 
 
 class Multinomial(Family, saved_as="emissions.Multinomial"):
@@ -89,6 +89,11 @@ class Multinomial(Family, saved_as="emissions.Multinomial"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return {"probabilities": jnp.exp(weights[:-1])}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        shares = parameters["probabilities"]
+        covariance = jnp.diag(shares) - jnp.outer(shares, shares)
+        return Moments(self.simulated_length * shares, self.simulated_length * covariance)
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         words = jax.random.choice(key, self.vocab_size, (self.simulated_length,), p=parameters["probabilities"])

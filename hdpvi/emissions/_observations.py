@@ -12,7 +12,10 @@ from jax import Array, lax
 from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
 from hdpvi.data._internal import read_sequences, shown
+from hdpvi.emissions import _gaps
 from hdpvi.emissions._family import Family
+from hdpvi.emissions._gaps import Gaps
+from hdpvi.emissions._regression import Regression
 from hdpvi.markov._internal import Lanes, Linear, Load, row_blocks
 
 MAX_ROUNDING = 5e-3  # nats per row
@@ -35,6 +38,7 @@ class Observations(NamedTuple):
     position: Array  # its step in the hidden chain; negative for rows that an autoregression conditions on
     outliers: Outliers | None = None
     known: Array | None = None  # its state, or -1 where that is unknown
+    gaps: Gaps | None = None  # its missing cells, for which `inputs` have stand-ins
 
     def lanes(self, rows: Array) -> Lanes:
         """The hidden chains of a (steps, lanes) table of rows."""
@@ -48,11 +52,14 @@ class Observations(NamedTuple):
 
         def load(rows: Array) -> Array:
             values = family.log_likelihoods(weights, self.inputs[rows])
+            if self.gaps is not None:
+                values += self._gap_factors(family, rows, weights)
             if self.outliers is not None:
                 values = jnp.logaddexp(values, self.outliers.log_density[rows, None])
             return jnp.where(self.allowed(rows, active), jnp.where(self.observed[rows, None], values, 0), -jnp.inf)
 
-        plain = family._plain_inputs(self.inputs) if self.outliers is None and self.known is None else None
+        ordinary = self.outliers is None and self.known is None and self.gaps is None
+        plain = family._plain_inputs(self.inputs) if ordinary else None
         if plain is None:
             return load
         inputs = jnp.where(self.observed[:, None], plain.inputs, 0).astype(weights.dtype)
@@ -68,13 +75,24 @@ class Observations(NamedTuple):
     def gather(self, family: Family, rows: Array, responsibilities: Array, weights: Array | None = None) -> Array:
         """(K, F) statistics of `rows` under (n, K) `responsibilities`. Row -1 counts for nothing.
 
-        Given the states' (K, F) `weights`, a row counts only as far as it is no outlier of the state.
+        Given the states' (K, F) `weights`, a row counts only as far as it is no outlier of the state, and
+        its missing cells take their distribution under the state. Otherwise their stand-ins count.
         """
         inputs, counted = self.inputs[rows], (self.observed[rows] & (rows >= 0))[:, None]
         if weights is not None and self.outliers is not None:
             values = family.log_likelihoods(weights.astype(inputs.dtype), inputs)
             responsibilities *= jax.nn.sigmoid(values - self.outliers.log_density[rows, None])
-        return family.statistics(jnp.where(counted, responsibilities, 0).astype(inputs.dtype), inputs)
+        responsibilities = jnp.where(counted, responsibilities, 0).astype(inputs.dtype)
+        statistics = family.statistics(responsibilities, inputs)
+        if weights is not None and self.gaps is not None:
+            _, pull_back = jax.vjp(partial(self._gap_factors, family, rows), weights.astype(inputs.dtype))
+            statistics += pull_back(responsibilities)[0]
+        return statistics
+
+    def _gap_factors(self, family: Family, rows: Array, weights: Array) -> Array:
+        assert isinstance(family, Regression) and self.gaps is not None
+        cells = jnp.where((self.observed[rows] & (rows >= 0))[:, None], self.gaps.cells[rows], -1)
+        return _gaps.log_factors(family, weights, self.inputs[rows], Gaps(cells, self.gaps.precisions[rows]))
 
     def without(self, flagged: Array | None) -> "Observations":
         """Given (N,) which rows are outliers. Those are then unobserved, with their whole density in `log_base`."""
@@ -113,15 +131,29 @@ class Observations(NamedTuple):
 @partial(jax.jit, static_argnames="dtype")
 def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
     """Encode in the widest float that is enabled, and round the inputs to `dtype`."""
-    x, lags = jnp.asarray(family._modelled(data), float), family.num_lags
-    window = jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
-    observed, window = usable_windows(family, window, data._step >= lags)
+    x = jnp.asarray(family._modelled(data), float)
+    lags = family.num_lags
+    eligible = data._step >= lags
+    gaps, gap_log_base = None, 0
+
+    def windows(x: Array) -> Array:
+        return jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
+
+    if data._most_missing and isinstance(family, Regression) and family._uses_cells:
+        missing = windows(jnp.isnan(x))
+        eligible &= ~missing.all(2).any(1)
+        x, variances = _gaps.stand_ins(family, x, data)
+        gaps, gap_log_base = _gaps.find(
+            family, missing & eligible[:, None, None], windows(variances), data._most_missing
+        )
+    observed, window = usable_windows(family, windows(x), eligible)
     rows = Observations(
         inputs=family.encode(window[:, 0], window[:, 1:]),
         observed=observed,
-        log_base=jnp.where(observed, family._log_base_given(window[:, 0], window[:, 1:]), 0),
+        log_base=jnp.where(observed, family._log_base_given(window[:, 0], window[:, 1:]) + gap_log_base, 0),
         position=data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1),
         known=data._known,
+        gaps=gaps,
     )
     rows = family._with_outliers(rows, data)
     outliers = rows.outliers and rows.outliers._replace(log_density=rows.outliers.log_density.astype(dtype))
@@ -139,9 +171,14 @@ def usable_windows(family: Family, window: Array, eligible: Array) -> tuple[Arra
     return observed, jnp.where(observed[:, None, None], window, stand_in)
 
 
-def checked(family: Family, x: Any) -> Sequences:
-    """`x` as sequences that `family` can model, with any named columns in the family's order."""
+def checked(family: Family, x: Any, cells: bool = False) -> Sequences:
+    """`x` as sequences that `family` can model, with any named columns in the family's order.
+
+    `cells` says whether the caller can integrate out the missing cells of a row, where the family can.
+    """
     data = read_sequences(x)
+    if not (cells and family._uses_cells):
+        data = data._noted(_most_missing=0)
     name, columns = type(family).__name__, data.values.shape[1]
     if family.num_columns not in (None, columns):
         hint = " Pass several sequences of one column as a list of arrays." if family.num_columns == 1 else ""
@@ -183,11 +220,11 @@ def _columns_of(data: Sequences, columns: list[int]) -> np.ndarray:
 
 def _warn_of_partly_missing(family: Family, values: np.ndarray, data: Sequences) -> None:
     missing = np.isnan(values)
-    if not family.factorizes and (partly := missing.any(1) & ~missing.all(1)).any():
+    if not (family.factorizes or data._most_missing) and (partly := missing.any(1) & ~missing.all(1)).any():
         first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
         warnings.warn(
             f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
-            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row{hint}",
+            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row here{hint}",
             stacklevel=5,
         )
 

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.special import log_rising
-from hdpvi.emissions._family import Family, is_count, shared_width, split_missing
+from hdpvi.emissions._family import Family, Moments, is_count, shared_width, split_missing
 from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences
 
@@ -76,6 +76,9 @@ class Poisson(Family, saved_as="emissions.Poisson"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return {"mean": -weights.reshape(2, -1)[0]}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return Moments(parameters["mean"], jnp.diag(parameters["mean"]))
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return jax.random.poisson(key, parameters["mean"])

@@ -1,7 +1,7 @@
 """Different families for different columns."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,10 +12,10 @@ from jax import Array
 from hdpvi._foundation.checks import instance
 from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._internal import BadValue, Names
+from hdpvi.data._internal import BadValue, column_numbers
 from hdpvi.emissions._bernoulli import Bernoulli
 from hdpvi.emissions._binary_linear import BinaryLinearGaussian
-from hdpvi.emissions._family import Family
+from hdpvi.emissions._family import Family, Moments
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._observations import usable_windows
 from hdpvi.emissions._spread import concrete_sequences
@@ -79,7 +79,7 @@ class Product(Family, saved_as="emissions.Product"):
         data = concrete_sequences(data)
         size = data.values.shape[1]
         pairs = groups.items() if isinstance(groups, Mapping) else groups
-        chosen = [(maker, _numbers(columns, data.column_names, size)) for maker, columns in pairs]
+        chosen = [(maker, column_numbers(columns, data.column_names, size)) for maker, columns in pairs]
         left = np.setdiff1d(np.arange(size), [column for _, group in chosen for column in group])
         binary = (Bernoulli().in_support(data.values) | np.isnan(data.values)).all(0)[left]
         chosen += [(Gaussian, left[~binary].tolist())] * (not binary.all())
@@ -164,12 +164,37 @@ class Product(Family, saved_as="emissions.Product"):
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         parts = []
-        for index, (family, group) in enumerate(self._pairs()):
-            suffix = f"_{index}"
-            own = {name.removesuffix(suffix): value for name, value in parameters.items() if name.endswith(suffix)}
+        for index, (family, group, own) in enumerate(self._parameters(parameters)):
             past = history[: family.num_lags, group] if family.num_lags else jnp.zeros((0, len(group)))
             parts.append(family.draw(jax.random.fold_in(key, index), own, past).astype(float))
         return jnp.concatenate(parts)[self._order]
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        size = self.num_columns
+        intercept, covariance = jnp.zeros(size), jnp.zeros((size, size))
+        coefficients = jnp.zeros((size, self.num_lags * size))
+        for family, group, own in self._parameters(parameters):
+            part = family._moments(own, unknown_inputs)
+            intercept = intercept.at[np.array(group)].set(part.intercept)
+            covariance = covariance.at[np.ix_(group, group)].set(part.covariance)
+            if part.coefficients is not None:
+                lagged = (size * np.arange(family.num_lags)[:, None] + group).ravel()
+                coefficients = coefficients.at[np.ix_(group, lagged)].set(part.coefficients)
+        return Moments(intercept, covariance, coefficients)
+
+    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
+        parts = self._parameters(parameters)
+        return {group[column]: x for family, group, own in parts for column, x in family._symbols(own).items()}
+
+    def _parameters(self, parameters: dict[str, Array]) -> Iterator[tuple[Family, list[int], dict[str, Array]]]:
+        """Each family with its columns and its own parameters."""
+        for index, (family, group) in enumerate(self._pairs()):
+            suffix = f"_{index}"
+            yield (
+                family,
+                group,
+                {name.removesuffix(suffix): x for name, x in parameters.items() if name.endswith(suffix)},
+            )
 
     def _modelled(self, data: Sequences) -> Array:
         parts = [family._modelled(data.replace(values=data.values[:, group])) for family, group in self._pairs()]
@@ -200,17 +225,6 @@ class Product(Family, saved_as="emissions.Product"):
         """Each family with its part of (..., F) statistics or weights."""
         widths = [family._widths(len(group)).features for family, group in self._pairs()]
         return zip(self.families, jnp.split(vectors, np.cumsum(widths)[:-1], axis=-1), strict=True)
-
-
-def _numbers(columns: Any, names: Names | None, size: int) -> list[int]:
-    """The numbers of columns that are given by name or by number."""
-    numbers = []
-    for column in [columns] if np.isscalar(columns) else columns:
-        known: Sequence[Any] = (names or ()) if isinstance(column, str) else range(size)
-        if column not in known:
-            raise ValueError(f"the data have no column {column!r}: they have {size}" + f", {names}" * bool(names))
-        numbers.append(known.index(column))
-    return numbers
 
 
 def _made(maker: Any, data: Sequences, group: list[int]) -> Family:

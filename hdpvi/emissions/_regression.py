@@ -6,9 +6,10 @@ the upper triangle of v v^T, and one Cholesky factor of (prior + sum of v v^T) h
 """
 
 import dataclasses
+import math
 import operator
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,8 @@ class Regression(RealValued):
     """Attributes: `constant`, the columns that no state learns: in all they are Normal(center, diag(scale))."""
 
     constant: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, repr=False, metadata={"static": True})
+
+    _uses_cells: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -184,16 +187,26 @@ class Regression(RealValued):
 
     def _regression(self, weights: Array) -> tuple[Array, Array, Array]:
         """Coefficients, intercept and covariance of x = coefficients @ history + intercept + noise."""
-        prior, size = self._prior, self._size
-        form = self._symmetric(weights)
-        covariance = inverse(-form[-size:, -size:] - jnp.diag(jnp.diag(form)[-size:]))
-        root = cholesky(prior.scale)
-        slopes = dot(root, dot(covariance, form[-size:, :-size]))
+        prior = self._prior
+        slopes, covariance = self._whitened_regression(weights)
         coefficients, intercept = prior.coefficients, prior.center + slopes[:, 0]
         if self.num_lags:
             coefficients = coefficients + dot(slopes[:, 1:], whitener(prior.precision))
             intercept -= dot(coefficients, jnp.tile(prior.center, self.num_lags))
-        return self._with_constant_columns(coefficients, intercept, dot(root, dot(covariance, root.T)))
+        return self._with_constant_columns(coefficients, intercept, covariance)
+
+    def _whitened_regression(self, weights: Array) -> tuple[Array, Array]:
+        """In the data's units: the slopes of the residual on (1, r), and the covariance of its noise."""
+        size = self._size
+        form = self._quadratic_form(weights)
+        covariance = inverse(form[-size:, -size:])
+        root = cholesky(self._prior.scale)
+        return -dot(root, dot(covariance, form[-size:, :-size])), dot(root, dot(covariance, root.T))
+
+    def _quadratic_form(self, weights: Array) -> Array:
+        """The Q for which weights . features(v) = -v^T Q v / 2."""
+        form = self._symmetric(weights)
+        return -form - jnp.diag(jnp.diag(form))
 
     def _with_constant_columns(
         self, coefficients: Any, intercept: Array, covariance: Array
@@ -208,7 +221,7 @@ class Regression(RealValued):
         return coefficients, intercept, jnp.diag(jnp.diag(whole.scale)).at[np.ix_(varying, varying)].set(covariance)
 
     def _symmetric(self, triangle: Array) -> Array:
-        width = 1 + (self.num_lags + 1) * self._size
+        width = math.isqrt(2 * len(triangle))
         index = np.zeros((width, width), np.int32)
         index[np.triu_indices(width)] = np.arange(len(triangle))
         return triangle[np.maximum(index, index.T)]

@@ -1,5 +1,6 @@
 """Any family, with a share of its rows allowed to be outliers."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from hdpvi._foundation.checks import instance, real
 from hdpvi.data import Sequences
 from hdpvi.emissions._binary_linear import BinaryLinearGaussian
-from hdpvi.emissions._family import Family
+from hdpvi.emissions._family import Family, Moments
 from hdpvi.emissions._observations import Observations, Outliers
 from hdpvi.emissions._wrapper import Wrapper
 
@@ -37,6 +38,8 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
 
     family: Family
     share: Any = 0.3
+    # Whether the rows that set c_t end at t, as they must for filtering.
+    _trailing: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if isinstance(instance("family", self.family, Family), Robust | BinaryLinearGaussian):
@@ -66,6 +69,19 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
     def in_support(self, values: np.ndarray) -> np.ndarray:
         return self.family.in_support(values)
 
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return self.family._moments(parameters, unknown_inputs)
+
+    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
+        return self.family._symbols(parameters)
+
+    @property
+    def _memory(self) -> int:
+        return self.num_lags + 2 * REACH
+
+    def _causal(self) -> Family:
+        return self._noted(_trailing=True)
+
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return self.family.draw(key, parameters, history)
 
@@ -78,16 +94,16 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
     def _with_outliers(self, rows: Observations, data: Sequences) -> Observations:
         nothing = jnp.zeros(rows.num_features(self), rows.inputs.dtype)
         log_prior_predictive = self.log_predictive(self.predictor(nothing), rows.inputs) + rows.log_base
-        log_level = _running_median(log_prior_predictive, rows.observed, data)
+        log_level = _running_median(log_prior_predictive, rows.observed, data, REACH * self._trailing)
         log_base = jnp.where(rows.observed, rows.log_base + jnp.log1p(-self.share), 0)
         log_outlier = jnp.where(rows.observed, jnp.log(self.share) + log_level - log_base, 0)
         stray = rows.observed & (log_prior_predictive < log_level + jnp.log(self.share))
         return rows._replace(log_base=log_base, outliers=Outliers(log_outlier, stray))
 
 
-def _running_median(values: Array, observed: Array, data: Sequences) -> Array:
-    """(N,) the lower median of the observed values within `REACH` rows of each, in its own sequence."""
-    offsets = jnp.arange(-REACH, REACH + 1)
+def _running_median(values: Array, observed: Array, data: Sequences, lag: int) -> Array:
+    """(N,) the lower median of the observed values within `REACH` rows of the row `lag` before, in its sequence."""
+    offsets = jnp.arange(-REACH, REACH + 1) - lag
     rows = jnp.clip(jnp.arange(len(values))[:, None] + offsets, 0, len(values) - 1)
     steps = data._step[:, None] + offsets
     usable = (steps >= 0) & (steps < jnp.asarray(data.lengths)[data._sequence, None]) & observed[rows]

@@ -12,6 +12,7 @@ from hdpvi._foundation.devices import memory
 from hdpvi._foundation.numerics.linalg import cholesky, normal_draw, whitener
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
+from hdpvi.emissions._family import Moments
 from hdpvi.emissions._real import RealValued
 from hdpvi.emissions._spread import concrete_sequences, measure, within_states
 
@@ -96,6 +97,9 @@ class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         return {"mean": self.mean + dot(cholesky(self.covariance), weights[1:])}
+
+    def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
+        return Moments(parameters["mean"], jnp.asarray(self.covariance))
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return normal_draw(key, parameters["mean"], self.covariance)

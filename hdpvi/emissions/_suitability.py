@@ -20,7 +20,9 @@ def warn_if_unsuited(family: Family, data: Sequences) -> None:
         return
     values, problems = np.asarray(data.values), {}
     for part, columns in family._parts(values.shape[1]):
-        for column in columns if isinstance(part, RealValued) else ():
+        given = getattr(part, "covariates", ())  # Any values will do for these.
+        modelled = [column for place, column in enumerate(columns) if place not in given]
+        for column in modelled if isinstance(part, RealValued) else ():
             enough = (~np.isnan(values[:, column])).sum() >= FEWEST_ROWS
             if enough and (problem := _problem(describe(values[:, column]), isinstance(family, Robust))):
                 problems[column] = problem

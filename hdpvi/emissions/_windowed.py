@@ -44,5 +44,11 @@ class Windowed(Wrapper, saved_as="emissions.Windowed"):
     def _parts(self, num_columns: int) -> list[tuple[Family, list[int]]]:
         return []  # No family sees a column as it is.
 
+    def _causal(self) -> Family:
+        raise ValueError(
+            "a Windowed family, such as that of hdpvi.segment, looks at later rows and so cannot filter or forecast: "
+            "fit a family of the rows, with the segments as known= if you want the same states"
+        )
+
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         raise ValueError("a Windowed family describes rows and cannot draw them: to simulate, fit a family of the rows")

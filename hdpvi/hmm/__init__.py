@@ -3,23 +3,33 @@
 from hdpvi.hmm import moves
 from hdpvi.hmm._decode import elbo, log_likelihood, marginals, viterbi
 from hdpvi.hmm._fit import fit
+from hdpvi.hmm._forecast import Forecast, forecast
+from hdpvi.hmm._impute import impute
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._online import Filtered, FilterState, filter
 from hdpvi.hmm._parameters import Parameters, parameters, simulate
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import init
 from hdpvi.hmm._steps import global_step, laps, local_step
 from hdpvi.hmm._stochastic import Stochastic
+from hdpvi.hmm._usage import usage
 
 __all__ = [
     "HDPHMM",
+    "FilterState",
+    "Filtered",
+    "Forecast",
     "Parameters",
     "Posterior",
     "Result",
     "Statistics",
     "Stochastic",
     "elbo",
+    "filter",
     "fit",
+    "forecast",
     "global_step",
+    "impute",
     "init",
     "laps",
     "local_step",
@@ -28,5 +38,6 @@ __all__ = [
     "moves",
     "parameters",
     "simulate",
+    "usage",
     "viterbi",
 ]

@@ -91,7 +91,7 @@ def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, m
 def read(model: HDPHMM, posterior: Posterior, x: Any, known: Any = None) -> tuple[HDPHMM, Sequences]:
     """The model that belongs with the posterior, and the checked data."""
     model = check_pair(model, posterior)
-    data = with_known(checked(model.family, x), known)
+    data = with_known(checked(model.family, x, cells=True), known)
     if known is not None and is_eager(posterior, data) and data._num_known > posterior.num_states:
         raise ValueError(f"known has labels up to {data._num_known - 1}, but there are {posterior.num_states} states")
     return model, data

@@ -55,22 +55,24 @@ def feed(
         """One for each local device. A process with fewer batches than another has empty ones."""
         part = fresh(parts[index] if index < len(parts) else take(parts[0], np.zeros(0, int)))
         try:
-            part = checked(family, part) if check else part
+            part = checked(family, part, cells=True) if check else part
         except ValueError as error:
             raise ValueError(f"batch {index}: {error}") from error
         return shards(part, len(mesh.local_devices) if mesh else 1)
 
     sizes = np.zeros((num_batches, 3), np.int64)  # steps, lanes, sequences
-    num_rows = num_known = 0
+    num_rows = num_known = most_missing = 0
     for index in range(num_batches):
         for piece in pieces(index, check=on_disk):
             sizes[index] = np.maximum(sizes[index], (*piece._lanes.shape, len(piece)))
             num_rows += int(piece.lengths.sum())
             num_known = max(num_known, piece._num_known)
+            most_missing = max(most_missing, piece._most_missing)
+    most_missing = int(sharding.gathered(mesh, most_missing).max())
     shapes = np.array([bucket(shape) for shape in common_shapes(sharding.gathered(mesh, sizes).max(0))])
 
     def load(index: int) -> Batch:
-        padded = pieces(index)
+        padded = [piece._noted(_most_missing=most_missing) for piece in pieces(index)]
         if num_batches > 1 or mesh or len(padded[0].values) <= MOST_BUCKETED_ROWS:
             padded = [pad(piece, shapes[index, :2], shapes[index, 2]) for piece in padded]
         batches = [Batch(_observe(on_device, piece, dtype), jax.device_put(piece._lanes)) for piece in padded]

@@ -170,6 +170,6 @@ def _read(family: Family, data: Any, start: str | Result, known: Any) -> tuple[S
         if first.values.shape[1] == (family.num_columns or first.values.shape[1]):  # Or the fit will refuse them.
             warn_if_unsuited(family, first)
         return Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches)), names
-    sequences = checked(family._noted(column_names=names), as_sequences(data))
+    sequences = checked(family._noted(column_names=names), as_sequences(data), cells=True)
     warn_if_unsuited(family, sequences)
     return fresh(with_known(sequences, known)), names or sequences.column_names

@@ -52,14 +52,14 @@ def simulate(
     model = check_pair(model, posterior)
     family = model.family
     shape = (family.num_lags, family.num_columns or 1)
-    history = np.zeros(shape) + _center(family) if history is None else history
+    history = np.zeros(shape) + center_of(family) if history is None else history
     if np.shape(history) != shape:
         raise ValueError(f"history must have shape {shape}, got {np.shape(history)}")
     run = partial(_simulate, count("num_steps", num_steps), count("num_sequences", num_sequences))
     return precisely(run, random_key(key), model, posterior, history)
 
 
-def _center(family: Family) -> Any:
+def center_of(family: Family) -> Any:
     """(D,) the row that autoregressions begin from, and zero for other columns."""
     center = np.zeros(family.num_columns or 1)
     for part, columns in family._parts(len(center)):
@@ -95,13 +95,22 @@ def _simulate(
     num_steps: int, num_sequences: int, key: Array, model: HDPHMM, posterior: Posterior, history: Array
 ) -> tuple[Array, Array]:
     chain = mean_chain(model, posterior)
-    emissions = jax.vmap(model.family.parameters)(chain.weights)
+    run = partial(
+        continue_chain, model.family, chain, log_first=chain.log_rows[0], history=jnp.asarray(history, float)[::-1]
+    )
+    return jax.vmap(run)(jax.random.split(key, (num_sequences, num_steps)))
+
+
+def continue_chain(family: Family, chain: Chain, keys: Array, log_first: Array, history: Array) -> tuple[Array, Array]:
+    """A row and a state for each key, from the first state's (K,) log probabilities and the history, latest first."""
+    emissions = jax.vmap(family.parameters)(chain.weights)
 
     def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (state, history), (state_key, row_key) = carry, jax.random.split(key)
-        state = jax.random.categorical(state_key, chain.log_rows[state + 1]).astype(jnp.int32)
-        row = model.family.draw(row_key, jax.tree.map(lambda x: x[state], emissions), history)
-        return (state, jnp.vstack([row, history[:-1]]) if len(history) else history), (row, state)
+        logits, history = carry
+        state_key, row_key = jax.random.split(key)
+        state = jax.random.categorical(state_key, logits).astype(jnp.int32)
+        row = family.draw(row_key, jax.tree.map(lambda x: x[state], emissions), history)
+        history = jnp.vstack([row, history[:-1]]) if len(history) else history
+        return (chain.log_rows[state + 1], history), (row, state)
 
-    start = jnp.int32(-1), jnp.asarray(history, float)[::-1]
-    return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(jax.random.split(key, (num_sequences, num_steps)))
+    return lax.scan(step, (log_first.astype(chain.log_rows.dtype), history), keys)[1]

@@ -39,7 +39,7 @@ def init(
             rises, and "kmeans" uses them all.
         start: "blocks" or "kmeans".
     """
-    data = checked(instance("model", model, HDPHMM).family, data)
+    data = checked(instance("model", model, HDPHMM).family, data, cells=True)
     check_sizes("states", count("max_states", max_states), init_states)
     start = choice("start", start, STARTS)
     posterior = _init(random_key(key), model, data, working_dtype(data), max_states, init_states, start)

@@ -42,7 +42,7 @@ class Details(NamedTuple):
 def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "auto") -> Statistics:
     """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
     model = check_pair(model, posterior)
-    data = checked(model.family, data)
+    data = checked(model.family, data, cells=True)
     return _local_step(model, posterior, data, working_dtype(data), method)
 
 
@@ -84,7 +84,7 @@ def laps(
 ) -> tuple[Posterior, Array]:
     """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
     model = check_pair(model, posterior)
-    data = checked(model.family, data)
+    data = checked(model.family, data, cells=True)
     after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
     return after._noted(column_names=model.family.column_names or data.column_names), trace
 
@@ -136,7 +136,7 @@ def summarize(
     emissions, labels = out.visited
     counts = jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
-    # outliers, this also holds the entropy of whether they are, and the outliers' densities.
+    # outliers, this also holds the entropy of whether they are, and the outliers' densities; likewise for missing cells.
     rounded_weights = chain.weights.astype(observations.inputs.dtype)
     expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, rounded_weights)
     log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()

@@ -1,5 +1,7 @@
 """The state of each step, or of each segment, as a table."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,13 +12,13 @@ from hdpvi.io._table import Table
 __all__ = ["format_labels", "format_segments"]
 
 
-def format_labels(table: Table, labels: ArrayLike) -> str:
+def format_labels(table: Table, labels: ArrayLike, names: Sequence[str] | None = None) -> str:
     """CSV text with a line for each data row of the table's file, in the file's order.
 
     The columns are the ``file`` if there are several, the sequence id, the carried columns, ``step`` (from 0 within
     the sequence) and ``state``, which is taken from the (B, T) integer `labels` and is empty where they are
     negative. Ids are quoted unless they are plain numbers, and one that a spreadsheet would run as a formula gets an
-    apostrophe in front.
+    apostrophe in front. With the `names` of the first states, a last column is ``state name``.
     """
     labels = _checked(table, labels)
     owners, steps = np.empty((2, sum(map(len, table.rows))), int)
@@ -26,10 +28,12 @@ def format_labels(table: Table, labels: ArrayLike) -> str:
     given = _origins(table, owners) | table.carried
     header = [f"{name} (input)" if name in ("step", "state") else name for name in given]
     states = ("" if state < 0 else state for state in labels[owners, steps].tolist())
-    return format_csv([*header, "step", "state"], zip(*given.values(), steps.tolist(), states, strict=True))
+    named = _named(labels[owners, steps], names)
+    cells = zip(*given.values(), steps.tolist(), states, *named.values(), strict=True)
+    return format_csv([*header, "step", "state", *named], cells)
 
 
-def format_segments(table: Table, labels: ArrayLike) -> str:
+def format_segments(table: Table, labels: ArrayLike, names: Sequence[str] | None = None) -> str:
     """CSV text with a line for each run of one state in the (B, T) `labels`, written as by `format_labels`.
 
     The columns are the ``file`` if there are several, the sequence id, ``start`` and ``stop`` (steps from 0 within the
@@ -42,10 +46,17 @@ def format_segments(table: Table, labels: ArrayLike) -> str:
         for name, cells in _origins(table, owners).items()
     ]
     columns += [("start", starts.tolist()), ("stop", stops.tolist()), ("state", states.tolist())]
+    columns += _named(states, names).items()
     for name, cells in table.carried.items():
         for end, steps in (("first", starts), ("last", stops - 1)):
             columns.append((f"{end} {name}", [cells[table.rows[n][t]] for n, t in zip(owners, steps, strict=True)]))
     return format_csv([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
+
+
+def _named(states: np.ndarray, names: Sequence[str] | None) -> dict[str, list[object]]:
+    if not names:
+        return {}
+    return {"state name": [names[state] if 0 <= state < len(names) else "" for state in states.tolist()]}
 
 
 def _origins(table: Table, owners: np.ndarray) -> dict[str, np.ndarray]:

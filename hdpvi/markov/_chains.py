@@ -1,7 +1,8 @@
 """The public chain algorithms, on one (T, K) sequence or a padded (B, T, K) batch."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hdpvi._foundation.checks import random_key
-from hdpvi.markov import _packed
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi.markov import _packed, _varying
 from hdpvi.markov._lanes import Potentials
 from hdpvi.markov._padded import as_batch, padded_path, unbatch
 from hdpvi.markov.kernels import Sequential
+from hdpvi.markov.kernels._adapter import Adapter
 from hdpvi.markov.kernels._choice import Method, kernel_for
 from hdpvi.markov.kernels._lane_kernel import Expectations
+
+T = TypeVar("T")
 
 
 class Smoothed(NamedTuple):
@@ -37,7 +42,8 @@ def forward_backward(
 
     Args:
         log_initial: (K,). No potential needs to be normalised, and any may be -inf.
-        log_transitions: (K, K), from row to column.
+        log_transitions: (K, K), from row to column. Or (T, K, K) or (B, T, K, K), where those of step t lead into it:
+            the first step's are not used, and may be left out. Those run sequentially, and with no kernel of yours.
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
             For a step that exists but was not observed, give log-likelihoods of zero instead.
@@ -48,7 +54,9 @@ def forward_backward(
     >>> out.transition_counts.round(3).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
+    if _varies(arguments[0], method):
+        return unbatch(Smoothed(*_each(_varying.smooth, *arguments)), single)
     return unbatch(_smooth(method, *arguments)[0], single)
 
 
@@ -64,7 +72,9 @@ def log_normalizer(
 
     The arguments are those of `forward_backward`.
     """
-    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
+    if _varies(arguments[0], method):
+        return unbatch(_each(_varying.log_normalizer, *arguments), single)
     return unbatch(_log_normalizer(method, *arguments), single)
 
 
@@ -80,8 +90,10 @@ def viterbi(
 
     The arguments are those of `forward_backward`.
     """
-    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))
+    if _varies(potentials, method):
+        return unbatch(_each(_varying.path, potentials, values, mask), single)
     return unbatch(padded_path(partial(_packed.best_states, potentials, method=method), values, mask), single)
 
 
@@ -98,10 +110,27 @@ def sample_path(
 
     The arguments after `key` are those of `forward_backward`.
     """
-    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
+    (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))
+    if _varies(potentials, method):
+        noise = uniform(random_key(key), values.shape[:2], values.dtype)
+        return unbatch(_each(_varying.path, potentials, values, mask, noise), single)
     sample = partial(_packed.sample_states, random_key(key), potentials, method=method)
     return unbatch(padded_path(sample, values, mask), single)
+
+
+def _varies(potentials: Potentials, method: Method) -> bool:
+    varies = potentials.log_transitions.ndim > 2
+    if isinstance(kernel_for(method), Adapter) and varies:
+        raise ValueError("a chain kernel takes (K, K) transitions: leave out method= where they vary by step")
+    return varies
+
+
+def _each(function: Callable[..., T], potentials: Potentials, values: Array, mask: Array | None, *more: Array) -> T:
+    """A function of one sequence with varying transitions, for a batch."""
+    mask = jnp.ones(values.shape[:2], bool) if mask is None else mask
+    axes = Potentials(None, 0 if potentials.log_transitions.ndim == 4 else None)  # type: ignore[arg-type]
+    return jax.vmap(function, (axes, 0, 0, *(0 for _ in more)))(potentials, values, mask, *more)
 
 
 def _results(out: Expectations) -> tuple[Smoothed, Array]:

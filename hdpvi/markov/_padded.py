@@ -6,20 +6,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from hdpvi.markov._lanes import Lanes, Load, Potentials, as_lanes, by_row
 
 
-def as_batch(initial: Any, transitions: Any, values: Any, mask: Any) -> tuple[tuple[Potentials, Array, Any], bool]:
-    """Check shapes, and give one sequence a batch axis."""
+def as_batch(
+    initial: ArrayLike, transitions: ArrayLike, values: ArrayLike, mask: ArrayLike | None, varying: bool = False
+) -> tuple[tuple[Potentials, Array, Any], bool]:
+    """Check shapes, and give one sequence a batch axis. If `varying`, transitions may have axes of steps."""
     initial, transitions, values = map(jnp.asarray, (initial, transitions, values))
     if values.ndim not in (2, 3) or not values.size:
         raise ValueError(f"log_likelihoods must have shape (T, K) or (B, T, K) and not be empty, got {values.shape}")
-    size = values.shape[-1]
+    steps, size = values.shape[-2:]
     mask = None if mask is None else jnp.asarray(mask, bool)
+    leading: tuple[int, ...] = ()
+    if varying and transitions.ndim > 2:
+        leading = values.shape[:-1][-(transitions.ndim - 2) :]
+        if transitions.shape == (*leading[:-1], steps - 1, size, size):
+            transitions = jnp.pad(transitions, [(0, 0)] * (len(leading) - 1) + [(1, 0), (0, 0), (0, 0)])
     for name, x, shape in (
         ("log_initial", initial, (size,)),
-        ("log_transitions", transitions, (size, size)),
+        ("log_transitions", transitions, (*leading, size, size)),
         ("mask", mask, values.shape[:-1]),
     ):
         if x is not None and x.shape != shape:

@@ -17,7 +17,8 @@ class HiddenMarkov(distributions.Distribution):
 
     Args:
         log_initial: (K,), and
-        log_transitions: (K, K), both normalised.
+        log_transitions: (K, K), both normalised; -inf forbids a transition. Or (..., T, K, K), where those of step t
+            lead into it.
         observations: a distribution whose batch shape is (..., T, K): one per step and state. Leading axes are
             independent sequences. Use `.expand` if it is the same at every step.
         mask: (..., T), false at padding. A step whose value has a NaN is there, but unobserved.
@@ -34,14 +35,16 @@ class HiddenMarkov(distributions.Distribution):
         self, log_initial: Any, log_transitions: Any, observations: distributions.Distribution, mask: Any = None
     ) -> None:
         shape = observations.batch_shape
-        if len(shape) < 2 or jnp.shape(log_initial) != shape[-1:] or jnp.shape(log_transitions) != shape[-1:] * 2:
+        by_step = jnp.shape(log_transitions)[:-2]
+        sizes_agree = jnp.shape(log_initial) == shape[-1:] and jnp.shape(log_transitions)[-2:] == shape[-1:] * 2
+        if len(shape) < 2 or not sizes_agree or by_step[-1:] not in ((), shape[-2:-1], (shape[-2] - 1,)):
             raise ValueError(
                 f"observations need batch shape (..., T, K), got {shape}, with log_initial (K,) and log_transitions "
-                f"(K, K), got {jnp.shape(log_initial)} and {jnp.shape(log_transitions)}"
+                f"(K, K) or (..., T, K, K), got {jnp.shape(log_initial)} and {jnp.shape(log_transitions)}"
             )
         self.log_initial, self.log_transitions, self.observations = log_initial, log_transitions, observations
         self.steps_mask = jnp.ones(shape[-2], bool) if mask is None else jnp.asarray(mask, bool)
-        batch_shape = jnp.broadcast_shapes(shape[:-2], self.steps_mask.shape[:-1])
+        batch_shape = jnp.broadcast_shapes(shape[:-2], self.steps_mask.shape[:-1], by_step[:-1])
         super().__init__(batch_shape, shape[-2:-1] + observations.event_shape, validate_args=False)
 
     @property
@@ -68,7 +71,7 @@ class HiddenMarkov(distributions.Distribution):
         )
         mask = jnp.broadcast_to(self.steps_mask, shape).reshape(-1, shape[-1])
         states = markov.sample_path(
-            states_key, self.log_initial, self.log_transitions, jnp.zeros((*mask.shape, size)), mask
+            states_key, self.log_initial, self._transitions(shape[:-1]), jnp.zeros((*mask.shape, size)), mask
         )
         values = self.observations.expand((*shape, size)).sample(values_key)
         index = jnp.maximum(states, 0).reshape(shape + (1,) * (1 + event_dim))
@@ -103,10 +106,20 @@ class HiddenMarkov(distributions.Distribution):
             value = value.astype(int)  # A NaN makes the symbols floats, which cannot be looked up.
         return jnp.where(usable, self.observations.log_prob(value), jnp.where(missing, 0, -jnp.inf))
 
+    def _transitions(self, batch: tuple[int, ...]) -> Array:
+        """For sequences of this shape, flattened."""
+        if jnp.ndim(self.log_transitions) <= 3:
+            return self.log_transitions
+        each = jnp.shape(self.log_transitions)[-3:]
+        return jnp.broadcast_to(self.log_transitions, batch + each).reshape(-1, *each)
+
     def _on_chain(self, algorithm: Any, value: Any) -> Array:
         values = self._log_likelihoods(self._checked(value))
+        values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, (*self.batch_shape, 1, 1)))
         mask = jnp.broadcast_to(self.steps_mask, values.shape[:-1]).reshape(-1, values.shape[-2])
-        result = algorithm(self.log_initial, self.log_transitions, values.reshape(-1, *values.shape[-2:]), mask)
+        result = algorithm(
+            self.log_initial, self._transitions(values.shape[:-2]), values.reshape(-1, *values.shape[-2:]), mask
+        )
         return result.reshape(values.shape[:-2] + result.shape[1:])
 
 

@@ -1,0 +1,179 @@
+"""The native kernel against the reference in JAX. CI also runs this file under the sanitizers."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from hdpvi import markov
+from hdpvi.markov import _packed, kernels
+from hdpvi.markov._lanes import Lanes, Linear, Potentials, Tally
+from tests.markov.test_chains import random_chain
+from tests.oracles import smooth_in_log_space
+
+pytestmark = pytest.mark.skipif(not kernels.describe().startswith("native"), reason=kernels.describe())
+widths = pytest.mark.parametrize("vector_bytes", [16, 64])
+
+
+@partial(jax.jit, static_argnums=0)
+def everything(kernel, chains):
+    return kernel.smooth(chains), kernel.best_path(chains), kernel.sample(jax.random.key(0), chains)
+
+
+@pytest.mark.parametrize(
+    ("shape", "vector_bytes", "x64"),
+    [
+        ((9, 140, 5), 64, False),
+        pytest.param((9, 140, 5), 16, True, marks=pytest.mark.ci),
+        pytest.param((2, 130, 37), 16, False, marks=pytest.mark.ci),
+        pytest.param((2, 130, 37), 64, True, marks=pytest.mark.ci),
+    ],
+    ids=str,
+)
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([1, 8, 30, 400]), zeros=st.sampled_from([0, 0.1]))
+def test_hard_packed_chains_equal_the_reference(shape, vector_bytes, x64, seed, spread, zeros):
+    rng = np.random.default_rng(seed)
+    starts = rng.random(shape[:2]) < 0.02
+    starts[:, 0] = True
+    chains = kernels.Chains(*random_chain(seed, shape, spread, zeros), starts, rng.random(shape[:2]))
+    with jax.enable_x64(x64):
+        ours, theirs = (everything(kernel, chains) for kernel in (kernels.Native(vector_bytes), kernels.Sequential()))
+    tolerance = 1e-9 if x64 else 2e-4
+    chex.assert_trees_all_close(ours[0], theirs[0], rtol=tolerance, atol=tolerance)
+    assert_array_equal(ours[1], theirs[1])
+    assert (ours[2] != theirs[2]).mean() < 0.01  # Rounding can tip a draw.
+
+
+@widths
+@pytest.mark.parametrize("size", [1, 2, 8, 9, 16, 33, 70])
+def test_any_number_of_states_and_any_mask(size, vector_bytes):
+    """Straight on the scaled pass, so that no redo in log space can hide a fault."""
+    initial, transitions, values = map(np.float32, random_chain(size, (9, 150, size), 2))
+    mask = np.random.default_rng(0).random((9, 150)) < np.linspace(0, 1, 9)[:, None]
+    kernel = kernels.Native(vector_bytes)
+
+    @jax.jit
+    def run(potentials, values, mask):
+        return kernel._once(potentials, partial(kernel._padded_sums, values=values, mask=mask), log_space=False)
+
+    out = jax.device_get(run(Potentials(initial, transitions), np.where(mask[..., None], values, np.nan), mask))
+    assert not out.visited[~mask].any()
+    for lane in (1, 5, 8):
+        total, marginals, counts = smooth_in_log_space(
+            *map(np.float64, (initial, transitions, values[lane, mask[lane]]))
+        )
+        assert_allclose(out.log_scales[:, lane].sum(), total, rtol=1e-5)
+        assert_allclose(out.visited[lane, mask[lane]], marginals, atol=2e-5)
+        assert_allclose(out.transition_counts[lane], counts, atol=2e-4)
+
+
+@widths
+@pytest.mark.parametrize("squared", [False, True])
+def test_fused_likelihoods_and_statistics_equal_the_reference(x64, squared, vector_bytes):
+    """With inactive states, padding between sequences, and more lanes than fill the tasks evenly."""
+    rng, steps, count, size = np.random.default_rng(0), 135, 261, 11
+    inputs = rng.normal(size=(steps * count, 5))
+    features = (inputs[:, :, None] * inputs[:, None])[:, *np.triu_indices(5)] if squared else inputs
+    coefficients, active = rng.normal(size=(size, features.shape[1])) / 3, np.isin(np.arange(size), [0, 1, 2, 4, 6])
+    rows = np.where(rng.random((steps, count)) < 0.03, -1, rng.permutation(len(inputs)).reshape(steps, count))
+    starts = (rows < 0) | np.roll(rows < 0, 1, axis=0) | (np.arange(steps) == 0)[:, None]
+    lanes = Lanes(rows.astype(np.int32), starts, rows >= 0)
+
+    @partial(jax.jit, static_argnums=0)
+    def run(method, potentials, features, inputs, lanes):
+        load = Linear(
+            lambda n: jnp.where(active, features[n] @ coefficients.T, -jnp.inf), inputs, squared, coefficients, active
+        )
+        tally = Tally(lambda n, marginals: marginals.T @ features[n], jnp.array(True))
+        nothing = jnp.zeros(coefficients.shape), jnp.full(len(inputs), -1, jnp.int32)
+        out = _packed.smooth_once(potentials, lanes, load, tally, nothing, log_space=False, method=method)
+        return out, _packed.best_states(potentials, lanes, load, method) * lanes.present
+
+    potentials = Potentials(*random_chain(1, (1, size))[:2])
+    (ours, our_path), (theirs, their_path) = (
+        run(method, potentials, features, inputs, lanes) for method in (kernels.Native(vector_bytes), "sequential")
+    )
+    chex.assert_trees_all_close((*ours[:3], ours.visited[0]), (*theirs[:3], theirs.visited[0]), rtol=1e-9, atol=1e-9)
+    assert (ours.visited[1] != theirs.visited[1]).mean() < 0.002  # The reference compares three digits.
+    assert_array_equal(our_path, their_path)
+
+
+@pytest.mark.ci
+def test_lanes_of_several_blocks_equal_the_reference(x64):
+    chain = random_chain(2, (8, 5000, 60), 2)
+    for function in (markov.forward_backward, markov.viterbi):
+        chex.assert_trees_all_close(function(*chain, method="native"), function(*chain, method="sequential"), atol=1e-8)
+
+
+def test_a_vmap_over_sequences_is_one_call():
+    chain = random_chain(3, (2, 3, 6, 4))
+    each = jax.vmap(partial(markov.forward_backward, method="native"), (None, None, 0))
+    nested = jax.jit(jax.vmap(each, (None, None, 0))).trace(*chain)
+    assert "-> (tensor<6x6xf32>" in nested.lower().as_text().partition("@hdpvi_chain")[2].splitlines()[0]
+    marginals = nested.lower().compile()(*chain).marginals
+    assert_allclose(marginals[1, 2], smooth_in_log_space(*chain[:2], chain[2][1, 2])[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_only_a_program_for_the_cpu_holds_the_kernel(platform):
+    traced = markov.forward_backward.trace(*random_chain(4, (5, 2)))
+    assert ("hdpvi_chain" in traced.lower(lowering_platforms=(platform,)).as_text()) == (platform == "cpu")
+
+
+def in_new_process(script, **environment):
+    run = subprocess.run([sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+PRELUDE = """
+import hashlib, jax, numpy as np
+from hdpvi import markov
+chain = [np.random.default_rng(0).normal(size=shape).astype('f') for shape in (7, (7, 7), (64, 500, 7))]
+"""
+
+
+@pytest.mark.ci
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="threads are limited through the affinity")
+def test_the_number_of_threads_changes_no_bit():
+    script = """
+from hdpvi.markov._internal import Potentials, Tally, smooth_once
+from hdpvi.markov._lanes import as_lanes, ignore
+run = jax.jit(lambda a, b, c: smooth_once(Potentials(a, b), *as_lanes(c, None), ignore, None, log_space=False))
+print(hashlib.sha256(b''.join(np.asarray(x).tobytes() for x in run(*chain)[:3])).hexdigest())
+"""
+    one_core = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+    assert in_new_process(one_core + PRELUDE + script) == in_new_process(PRELUDE + script, NPROC="8")
+
+
+@pytest.mark.ci
+def test_sharded_sequences_give_the_same_result():
+    script = """
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+mesh = Mesh(np.array(jax.devices()), ('d',))
+plain = markov.forward_backward(*chain).marginals
+sharded = markov.forward_backward(*chain[:2], jax.device_put(chain[2], NamedSharding(mesh, P('d')))).marginals
+mapped = jax.shard_map(markov.forward_backward, mesh=mesh, in_specs=(P(), P(), P('d')), out_specs=P('d'), check_vma=False)
+print(max(abs(np.asarray(x) - np.asarray(plain)).max() for x in (sharded, jax.jit(mapped)(*chain).marginals)))
+"""
+    assert float(in_new_process(PRELUDE + script, JAX_NUM_CPU_DEVICES="4")) < 1e-5
+
+
+@pytest.mark.ci
+def test_a_library_that_will_not_load_leaves_plain_jax(tmp_path):
+    (tmp_path / "broken.so").write_text("not a library")
+    script = PRELUDE + "print(markov.kernels.describe(), markov.viterbi(*chain).sum())"
+    output = in_new_process(script, HDPVI_NATIVE=str(tmp_path / "broken.so"))
+    assert "plain JAX" in output
+    assert "would not load" in output
+    assert output.split()[-1] == in_new_process(script).split()[-1]
