@@ -11,6 +11,7 @@ from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._multinomial import Multinomial
 from hdpvi.emissions._poisson import Poisson
 from hdpvi.emissions._product import Product
+from hdpvi.emissions._projected import ProjectedGaussian
 from hdpvi.emissions._robust import Robust
 from hdpvi.emissions._shared_gaussian import SharedGaussian
 from hdpvi.emissions._windowed import Windowed
@@ -27,6 +28,7 @@ __all__ = [
     "Multinomial",
     "Poisson",
     "Product",
+    "ProjectedGaussian",
     "Robust",
     "SharedGaussian",
     "Windowed",

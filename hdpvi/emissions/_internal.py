@@ -11,7 +11,9 @@ from hdpvi.emissions._observations import (
     working_dtype,
 )
 from hdpvi.emissions._pairing import paired, resumed
-from hdpvi.emissions._spread import is_smooth
+from hdpvi.emissions._projected import NUM_AXES, in_ranges, principal_axes, ranges
+from hdpvi.emissions._rank_one import gaussian_within, row_scores, with_row
+from hdpvi.emissions._spread import Spread, is_smooth, measure
 from hdpvi.emissions._suitability import warn_if_unsuited
 from hdpvi.emissions._windows import CHUNK_CELLS, NUM_TAPS, View, ramps
 
@@ -19,20 +21,29 @@ __all__ = [
     "CHUNK_CELLS",
     "COPIES_PER_STATE",
     "FEWER_FEATURES",
+    "NUM_AXES",
     "NUM_TAPS",
     "Observations",
     "Outliers",
+    "Spread",
     "View",
     "bytes_per_row",
     "check_support",
     "checked",
     "features_need",
+    "gaussian_within",
+    "in_ranges",
     "is_smooth",
+    "measure",
     "observe",
     "paired",
+    "principal_axes",
     "ramps",
+    "ranges",
     "resumed",
+    "row_scores",
     "too_coarse",
     "warn_if_unsuited",
+    "with_row",
     "working_dtype",
 ]
