@@ -10,7 +10,9 @@ from jax import Array
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.numerics.special import log_rising
 from hdpvi._foundation.numerics.stable import dot
+from hdpvi.emissions import Family, Multinomial
 from hdpvi.nrm._model import NRMMixture, Posterior
+from hdpvi.nrm._steps import SUMS
 
 
 def redundant_pairs(model: NRMMixture, posterior: Posterior, threshold: float) -> list[tuple[int, int]]:
@@ -33,12 +35,21 @@ def _best_partners(model: NRMMixture, posterior: Posterior) -> tuple[Array, Arra
 
     That is the share of the cluster's own gain in log-likelihood over the prior mean that its partner achieves.
     """
-    fits = dot(posterior.statistics.T, jax.vmap(model.family.mean_weights, 1, 1)(posterior.statistics))
+    fits = _fits(model.family, posterior.statistics)
     gains = fits - fits[:, jnp.argmin(posterior.births), None]
     rank = jnp.argsort(jnp.argsort(posterior.sizes))
     allowed = posterior.active & posterior.active[:, None] & (rank > rank[:, None])
     similarity = jnp.where(allowed, gains / jnp.maximum(jnp.diag(gains), 1e-9)[:, None], -jnp.inf)
     return similarity.argmax(1), similarity.max(1)
+
+
+def _fits(family: Family, statistics: Array) -> Array:
+    """(C, C) the log-likelihood of one cluster's rows under another's mean parameters, less `log_base`."""
+    if isinstance(family, Multinomial):  # The terms are very many and have one sign, so float32 pays and is enough.
+        shapes = jnp.float32(family._prior[:, None] + jnp.maximum(statistics, 0))
+        probabilities = jnp.maximum(shapes[:-1] / shapes[-1], np.finfo(np.float32).tiny)
+        return dot(jnp.float32(statistics[:-1]).T, jnp.log(probabilities))
+    return dot(statistics.T, jax.vmap(family.mean_weights, 1, 1)(statistics))
 
 
 @driver_jit()
@@ -48,7 +59,7 @@ def _log_odds(model: NRMMixture, posterior: Posterior, pair: Any) -> Array:
         jnp.concatenate([x[pair], x[pair].sum(0)[None]]) for x in (posterior.statistics.T, posterior.sizes)
     )
     terms = jax.vmap(model.family.log_evidence)(statistics) + log_rising(1 - model.sigma, jnp.maximum(sizes - 1, 0))
-    log_new = model._log_new_weight(model._log_u_mode(posterior.num_rows, posterior.expected_clusters))
+    log_new = model._log_new_weight(posterior._log_u(model))
     return terms[2] - terms[0] - terms[1] - log_new
 
 
@@ -63,5 +74,5 @@ def merge_columns(x: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
 def merged(posterior: Posterior, pairs: list[tuple[int, int]]) -> Posterior:
     births, (kept, absorbed) = np.array(posterior.births), np.transpose(pairs)
     births[kept], births[absorbed] = np.minimum(births[kept], births[absorbed]), -1
-    sums = {name: merge_columns(getattr(posterior, name), pairs) for name in ("statistics", "sizes", "log_vacancies")}
+    sums = {name: merge_columns(getattr(posterior, name), pairs) for name in SUMS}
     return posterior.replace(**sums, births=births)

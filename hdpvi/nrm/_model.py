@@ -1,5 +1,6 @@
 """A mixture under the normalized generalized gamma process, and its streaming posterior."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -83,6 +84,9 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         births: (C,) how many rows had been seen when it opened; -1 in a free slot.
         num_rows: rows seen, not counting empty or missing ones.
         num_refused: rows that would have opened a cluster, had there been a slot. Zero after `nrm.fit`.
+        numbers: (C,) the number of each slot's cluster, and in a free slot the number that a new one will get. None
+            until a continued stream retires a number: clusters are then numbered from 0 in the order of their slots.
+        num_forgotten: how many rows' worth has been forgotten, or None.
         column_names: those of the fitted table, by which other tables are matched to it.
     """
 
@@ -92,6 +96,8 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
     births: Any
     num_rows: Any
     num_refused: Any
+    numbers: Any = dataclasses.field(default=None, kw_only=True)
+    num_forgotten: Any = dataclasses.field(default=None, kw_only=True)
     column_names: Names | None = note(default=None, kw_only=True)
     _fitted_family: Family | None = note(default=None, kw_only=True, saved=False)
 
@@ -109,9 +115,23 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         """The expected number of clusters that hold a row (supplement, Eq. 18)."""
         return (self.active * -jnp.expm1(jnp.minimum(self.log_vacancies, 0))).sum()
 
+    @property
+    def _slot_numbers(self) -> Any:
+        """(C,) right for the slots that hold a cluster."""
+        return self.active.cumsum(dtype="int32") - 1 if self.numbers is None else self.numbers
+
+    @property
+    def _num_numbers(self) -> int:
+        """How many numbers have been given out, retired ones included."""
+        return int(self.num_clusters if self.numbers is None else self.numbers[self.births.argmin()])
+
+    def _log_u(self, model: NRMMixture) -> Array:
+        remembered = self.num_rows if self.num_forgotten is None else self.num_rows - self.num_forgotten
+        return model._log_u_mode(remembered, self.expected_clusters)
+
     def _log_urn(self, model: NRMMixture, log_u: Array | None = None) -> tuple[Array, Array]:
         """The log prior weights of Eq. 23, with that of a new cluster in the first free slot; and that slot."""
-        log_u = model._log_u_mode(self.num_rows, self.expected_clusters) if log_u is None else log_u
+        log_u = self._log_u(model) if log_u is None else log_u
         free, usable = jnp.argmin(self.births), self.active & (self.sizes > model.sigma)
         existing = jnp.where(usable, jnp.log(jnp.where(usable, self.sizes - model.sigma, 1)), -jnp.inf)
         return jnp.where(jnp.arange(len(existing)) == free, model._log_new_weight(log_u), existing), free

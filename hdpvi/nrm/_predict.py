@@ -1,4 +1,4 @@
-"""What a posterior says about rows and clusters. Clusters are numbered in the order of their slots, from 0."""
+"""What a posterior says about rows and clusters. Arrays over clusters are indexed by their numbers."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,13 +13,17 @@ from hdpvi._foundation.checks import count as whole_number
 from hdpvi._foundation.devices.precision import fresh, is_eager, precisely
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct
+from hdpvi.emissions._internal import gaussian_within
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
+from hdpvi.nrm._scorers import Tokens, scorer_of, tokens_of
 from hdpvi.nrm._steps import check_columns
+
+GAUSSIAN_BATCH = 128  # rows that are scored in one matrix product
 
 
 class Parameters(Struct, saved_as="nrm.Parameters"):
-    """Posterior means, for the K clusters.
+    """Posterior means, for the K clusters. A number that a continued stream has retired has no size and no weight.
 
     Attributes:
         sizes: (K,) the expected number of rows.
@@ -40,7 +44,10 @@ def log_predictive(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
 def responsibilities(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
     """(N, K) the probability of each existing cluster. Under jit there is a column for each slot."""
     shares = _per_row("shares", model, posterior, rows)
-    return shares[:, np.asarray(posterior.active)] if isinstance(shares, np.ndarray) else shares
+    if not isinstance(shares, np.ndarray):
+        return shares
+    slots = _slots(posterior)
+    return shares[:, slots] * np.asarray(posterior.active)[slots]
 
 
 def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
@@ -50,8 +57,17 @@ def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
 
 def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
     """The fitted parameters in readable form."""
-    model = check_pair(model, posterior)
-    return jax.tree.map(lambda x: x[np.asarray(posterior.active)], precisely(_parameters, model, posterior))
+    model, slots = check_pair(model, posterior), _slots(posterior)
+    found = jax.tree.map(lambda x: x[slots], precisely(_parameters, model, posterior))
+    return found.replace(weights=found.weights * np.asarray(posterior.active)[slots])
+
+
+def _slots(posterior: Posterior) -> np.ndarray:
+    """(K,) the slot of each number; for a retired one, a free slot."""
+    active = np.asarray(posterior.active)
+    slots = np.full(posterior._num_numbers, active.argmin())
+    slots[np.asarray(posterior._slot_numbers)[active]] = np.flatnonzero(active)
+    return slots
 
 
 def top_words(
@@ -64,33 +80,40 @@ def top_words(
     words = np.arange(probabilities.shape[1]) if vocabulary is None else np.asarray(vocabulary)
     if len(words) != probabilities.shape[1]:
         raise ValueError(f"vocabulary must have {probabilities.shape[1]} words, got {len(words)}")
-    return words[np.argsort(-probabilities, axis=1, kind="stable")[:, : whole_number("count", count)]].tolist()
+    best = words[np.argsort(-probabilities, axis=1, kind="stable")[:, : whole_number("count", count)]].tolist()
+    return [line if posterior.active[slot] else [] for line, slot in zip(best, _slots(posterior), strict=True)]
 
 
 def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> Any:
     model = check_pair(model, posterior)
-    run = partial(_score, output=output, dtype=jnp.result_type(float))
-    width = _rows.width_of(model.family, len(posterior.statistics))
+    dtype, width = jnp.result_type(float), _rows.width_of(model.family, len(posterior.statistics))
     if not is_eager(model, posterior, x):
-        return run(model, posterior, _rows.read_rows(model.family, x, width=width))
+        return _score(model, posterior, _rows.read_rows(model.family, x, width=width), None, output, dtype)
     parts = []
     with jax.enable_x64():
-        pair = jax.device_put(fresh((model, posterior)))
+        model_there, posterior_there = jax.device_put(fresh((model, posterior)))
         for block, size in _rows.blocks(model.family, x, width):
             check_columns(model, posterior, block)
-            parts.append(np.asarray(run(*pair, block))[:size])
+            parts.append(score_block(output, model_there, posterior_there, block, dtype)[:size])
     if not parts:
         raise ValueError("there are no rows")
     return np.concatenate(parts)
 
 
+def score_block(output: str, model: NRMMixture, posterior: Posterior, block: _rows.Data, dtype: Any) -> np.ndarray:
+    """Each row's "density", "shares" or "label", in 64-bit mode."""
+    return np.asarray(_score(model, posterior, block, tokens_of(model.family, block), output, dtype))
+
+
 @partial(jax.jit, static_argnames=("output", "dtype"))
-def _score(model: NRMMixture, posterior: Posterior, data: _rows.Data, output: str, dtype: Any) -> Array:
-    rows, log_urn = (
-        _rows.as_rows(model.family, data, dtype, differentiable=True),
-        jax.nn.log_softmax(posterior._log_urn(model)[0]),
-    )
+def _score(
+    model: NRMMixture, posterior: Posterior, data: _rows.Data, tokens: Tokens | None, output: str, dtype: Any
+) -> Array:
+    rows = _rows.as_rows(model.family, data, dtype, differentiable=True)
+    log_urn = jax.nn.log_softmax(posterior._log_urn(model)[0])
     score = rows.scorer(posterior.statistics)
+    if tokens is not None:
+        score = partial(scorer_of(model.family, data, tokens, dtype).scores, posterior.statistics.astype(float), None)
 
     def visit(row: Array) -> Array:
         logits = log_urn + jnp.where(rows.present[row], score(row), 0)
@@ -99,9 +122,10 @@ def _score(model: NRMMixture, posterior: Posterior, data: _rows.Data, output: st
         shares = jax.nn.softmax(logits, where=posterior.active)
         if output == "shares":
             return shares
-        return jnp.where(rows.present[row], jnp.cumsum(posterior.active, dtype=jnp.int32)[shares.argmax()] - 1, -1)
+        return jnp.where(rows.present[row] & posterior.active.any(), posterior._slot_numbers[shares.argmax()], -1)
 
-    return lax.map(visit, jnp.arange(len(rows.present), dtype=jnp.int32))
+    batch = GAUSSIAN_BATCH if gaussian_within(model.family) and len(rows.present) % GAUSSIAN_BATCH == 0 else None
+    return lax.map(visit, jnp.arange(len(rows.present), dtype=jnp.int32), batch_size=batch)
 
 
 @jax.jit

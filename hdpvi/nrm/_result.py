@@ -1,5 +1,6 @@
 """What `nrm.fit` returns."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,15 +17,21 @@ class Result(Struct, saved_as="nrm.Result"):
     """A fitted mixture. Print it for a summary.
 
     Attributes:
-        posterior: NumPy arrays in float64, with the clusters largest first and then the free slots.
+        posterior: NumPy arrays in float64, with the clusters in the order of their numbers and then the free slots.
+            Those of a first fit are numbered from the largest, as are those that each continuation adds.
         cluster_trace: (blocks, 2) the rows visited so far and the number of clusters, about every thousand rows.
+        merges: (M, 3) a record for each number that a continued stream has retired: the rows seen by then, that
+            number, and the number of the cluster that absorbed it, or -1 if it faded away.
     """
 
     model: NRMMixture
     posterior: Posterior
     cluster_trace: Any
+    merges: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.merges is None:
+            self._set(merges=np.zeros((0, 3), np.int64))
         if isinstance(self.posterior, Posterior):
             self._set(posterior=self.posterior._noted(_fitted_family=self.model.family))
 
@@ -32,14 +39,27 @@ class Result(Struct, saved_as="nrm.Result"):
     def num_clusters(self) -> int:
         return int(self.posterior.num_clusters)
 
+    def renumber(self, labels: Any) -> np.ndarray:
+        """Labels from earlier in this stream, with each merged cluster's number replaced by that of its heir.
+
+        The number of a cluster that faded away stays as it is, since no other will get it. So does -1.
+        """
+        labels, current = np.asarray(labels), np.append(np.arange(self.posterior._num_numbers), -1)
+        if labels.size and (labels.dtype.kind not in "iu" or labels.min() < -1 or labels.max() >= len(current) - 1):
+            raise ValueError(f"labels must be whole numbers from -1 to {len(current) - 2}, as this stream has given")
+        for _, retired, heir in self.merges[::-1]:
+            current[retired] = retired if heir < 0 else current[heir]
+        return current[labels.astype(int)]
+
     def summary(self, vocabulary: Sequence[str] | None = None) -> str:
         """A table of the clusters, with their top words if they are of documents."""
         sizes = np.asarray(self.posterior.sizes)[self.posterior.active]
+        numbers = np.asarray(self.posterior._slot_numbers)[self.posterior.active]
         columns: dict[str, Any] = {"rows": (sizes, ",.1f"), "share": (sizes / sizes.sum(), ".1%")}
         if isinstance(self.model.family, Multinomial):
             words = top_words(self.model, self.posterior, vocabulary, 8)
-            columns["top words"] = ([" ".join(map(str, line)) for line in words], "s")
-        return f"{self!r}\n{table('cluster', columns)}"
+            columns["top words"] = ([" ".join(map(str, line)) for line in words if line], "s")
+        return f"{self!r}\n{table('cluster', {'cluster': (numbers, '')} | columns)}"
 
     def __repr__(self) -> str:
         prior = {0: "Dirichlet-process", 0.5: "Inverse-Gaussian"}.get(

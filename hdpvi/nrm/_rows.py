@@ -208,6 +208,8 @@ def as_rows(family: Family, data: Data, dtype: Any, differentiable: bool = False
 
 
 def num_features(family: Family, num_columns: int) -> int:
+    if isinstance(family, Multinomial):  # Tracing it would take a twentieth of a small fit.
+        return family.vocab_size + 1
     return family._widths(num_columns).features
 
 

@@ -11,11 +11,14 @@ from jax import Array, lax
 
 from hdpvi._foundation.checks import count, instance, is_traced
 from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.data import Documents
 from hdpvi.data._internal import names_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._rows import Data, Rows
+
+SUMS = ("statistics", "sizes", "log_vacancies")  # the fields of a posterior that add over rows
 
 
 def init(model: NRMMixture, *, max_clusters: int = 127, num_columns: int | None = None) -> Posterior:
@@ -69,83 +72,50 @@ def _update(model: NRMMixture, posterior: Posterior, data: Data, size: int | Non
     rows = _rows.as_rows(model.family, data, jnp.result_type(float), differentiable=True)
 
     def visit(row: Array, posterior: Posterior) -> Posterior:
-        weights, opened, refused = assign(model, posterior, rows, row)
+        weights, opened, refused = assign(model, posterior, rows.scorer(posterior.statistics)(row), rows.present[row])
         posterior = absorb(posterior, rows, row, weights, opened)
         return posterior.replace(num_refused=posterior.num_refused + refused)
 
     return lax.fori_loop(0, len(rows.present) if size is None else size, visit, posterior)
 
 
-def assign(model: NRMMixture, posterior: Posterior, rows: Rows, row: Array) -> tuple[Array, Array, Array]:
-    """A row's soft assignment (Eq. 15), a mask of the slot that it opens, and whether it lacked one to open."""
-    log_urn, free = posterior._log_urn(model)
-    scores = rows.scorer(posterior.statistics)(row)
-    logits, is_free = log_urn + scores, jnp.arange(len(scores)) == free
-    wanted = rows.present[row] & (jax.nn.softmax(logits)[free] > model._threshold)
+def assign(
+    model: NRMMixture, posterior: Posterior, scores: Array, present: Array, log_u: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """A row's soft assignment (Eq. 15), a mask of the slot that it opens, and whether it lacked one to open.
+
+    `scores` are its (C,) log predictive densities.
+    """
+    log_urn, free = posterior._log_urn(model, log_u)
+    logits, is_free = log_urn + jnp.where(present, scores, 0), jnp.arange(len(scores)) == free
+    top = finite_max(jnp.where(is_free, -jnp.inf, logits))
+    shares = jnp.exp(jnp.where(is_free, -jnp.inf, logits) - top)
+    is_first = shares.sum() == 0
+    total = jnp.where(is_first, 1, shares.sum())
+    new = jnp.where(is_first, 1, lax.logistic(logits[free] - top - jnp.log(total)))
+    wanted = present & (new > model._threshold)
     opens = wanted & (posterior.num_clusters < len(scores) - 1)
-    weights = jax.nn.softmax(
-        jnp.where(is_free & ~opens, -jnp.inf, logits), where=rows.present[row] & (opens | ~is_free)
-    )
-    return jnp.where(rows.present[row], weights, 0), is_free & opens, wanted & ~opens
+    new = jnp.where(opens, new, 0)
+    weights = jnp.where(is_free, new, shares * ((1 - new) / total))
+    return jnp.where(present, weights, 0), is_free & opens, wanted & ~opens
 
 
 def absorb(
     posterior: Posterior, rows: Rows, row: Array, weights: Array, opened: Any = False, sign: Any = 1
 ) -> Posterior:
     """Add a row to the clusters with `weights` (Eq. 18), or with a `sign` of -1 take it out."""
+    statistics = rows.add(posterior.statistics, row, sign * weights)
+    return count_row(posterior, rows.present[row], weights, opened, sign).replace(statistics=statistics)
+
+
+def count_row(posterior: Posterior, present: Array, weights: Array, opened: Any, sign: Any) -> Posterior:
+    """All of `absorb` but the statistics."""
     return posterior.replace(
-        statistics=rows.add(posterior.statistics, row, sign * weights),
         sizes=posterior.sizes + sign * weights,
         log_vacancies=posterior.log_vacancies + sign * jnp.log(jnp.maximum(1 - weights, 1e-12)),
         births=jnp.where(opened, posterior.num_rows, posterior.births),
-        num_rows=posterior.num_rows + (sign * rows.present[row]).astype(jnp.int32),
+        num_rows=posterior.num_rows + (sign * present).astype(jnp.int32),
     )
-
-
-def sweep(
-    model: NRMMixture, posterior: Posterior, rows: Rows, first: Any, stop: Any, stored: Array | None, revisit: bool
-) -> tuple[Array, Posterior, Array | None, Array]:
-    """Visit rows from `first` until `stop`, or until every slot but the spare is taken, so that a driver can grow them.
-
-    `stored` holds each row's soft assignment. To `revisit` is EP: a row is first taken out, and afterwards clusters
-    below the threshold are removed. Returns the next row, the posterior, `stored`, and a mask of the slots that
-    were emptied, whose weights in other blocks are now void.
-    """
-
-    def remove(carry: tuple[Posterior, Array, Array]) -> tuple[Posterior, Array, Array]:
-        posterior, stored, emptied = carry
-        slot = jnp.argmax(too_small(posterior))
-        cleared = {
-            name: getattr(posterior, name).at[..., slot].set(0) for name in ("statistics", "sizes", "log_vacancies")
-        }
-        return (
-            posterior.replace(**cleared, births=posterior.births.at[slot].set(-1)),
-            stored.at[:, slot].set(0),
-            emptied.at[slot].set(True),
-        )
-
-    def too_small(posterior: Posterior) -> Array:
-        return posterior.active & (posterior.sizes < model._threshold)
-
-    def visit(carry: Any) -> Any:
-        row, posterior, stored, emptied = carry
-        if revisit:
-            posterior = absorb(posterior, rows, row, stored[row].astype(float), sign=-1)
-        weights, opened, _ = assign(model, posterior, rows, row)
-        if stored is not None:  # Add just what will later be taken out.
-            weights = weights.astype(stored.dtype).astype(float)
-            stored = stored.at[row].set(weights.astype(stored.dtype))
-        posterior = absorb(posterior, rows, row, weights, opened)
-        if revisit:
-            posterior, stored, emptied = lax.while_loop(
-                lambda c: too_small(c[0]).any(), remove, (posterior, stored, emptied)
-            )
-        return row + 1, posterior, stored, emptied
-
-    def unfinished(carry: Any) -> Array:
-        return (carry[0] < stop) & (carry[1].num_clusters < len(posterior.sizes) - 1)
-
-    return lax.while_loop(unfinished, visit, (first, posterior, stored, jnp.zeros(len(posterior.sizes), bool)))
 
 
 def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:

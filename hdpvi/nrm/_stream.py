@@ -1,73 +1,127 @@
 """A posterior being driven over blocks of rows, whose slots grow as needed. Everything here runs in 64-bit mode."""
 
-from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._internal import BLOCK_ROWS
 from hdpvi.emissions import Multinomial
 from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES
-from hdpvi.nrm import _merges, _rows, _steps
+from hdpvi.nrm import _merges, _numbers, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
+from hdpvi.nrm._predict import score_block
 from hdpvi.nrm._rows import Data
+from hdpvi.nrm._scorers import tokens_of
+from hdpvi.nrm._sweep import Span, sweep
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
+FIRST_SLOTS, FIRST_SLOTS_FOR_DOCUMENTS = 32, 128  # Each doubling compiles again.
+SPARE_SLOTS = 4
+FADES_PER_HALF_LIFE = 8  # Forgetting touches every statistic, so it is done in steps, which are then of 8%.
+NEVER = np.iinfo(np.int32).max
 
 
 class Stream:
+    """The state of a fit.
+
+    Args:
+        start: the host posterior that is continued, if any.
+        num_stored_rows: how many rows' soft assignments will be kept, for EP; or None to keep none.
+        labels: the slots that the first rows are put in.
+    """
+
     def __init__(
         self,
         model: NRMMixture,
-        posterior: Posterior | None,
+        start: Posterior | None,
         dtype: Any,
-        stored: list[np.ndarray] | None,
-        num_stored_rows: int,
+        num_stored_rows: int | None,
+        half_life: float | None,
+        labels: np.ndarray,
     ) -> None:
-        self.model, self.dtype = jax.device_put(model), dtype
-        self.posterior: Any = posterior
-        self.stored = stored  # each block's soft assignments, for EP
-        self.num_stored_rows = num_stored_rows  # once it has seen them all
+        self.model, self.host_family = jax.device_put(model), model.family
+        self.start, self.dtype, self.half_life, self.labels = start, dtype, half_life, labels
+        self.num_stored_rows = num_stored_rows or 0
+        self.posterior: Any = start and start.replace(numbers=None)
+        self.stored: list[np.ndarray] | None = None if num_stored_rows is None else []  # for each block
+        self.merges: list[_numbers.Merge] = []
 
-    def visit(self, block: Data, size: int, index: int) -> None:
+    def state(self) -> dict[str, Any]:
+        """All that changes, as a copy that can be saved."""
+        stored = self.stored and [weights.copy() for weights in self.stored]
+        return {"posterior": to_host(self.posterior), "stored": stored, "merges": list(self.merges)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.posterior, self.merges = state["posterior"], list(state.get("merges", ()))
+        self.stored = state["stored"] and [weights.copy() for weights in state["stored"]]
+
+    def visit(self, block: Data, size: int, index: int, power: float = 1.0) -> None:
         """ADF on a block that is new, and EP on one that is `stored`."""
-        if self.posterior is None:
-            slots = 128 if isinstance(block, Documents) else 32
-            num_features = _rows.num_features(self.model.family, _rows.num_columns(block))
-            self._check_room(num_features, slots)
-            self.posterior = _steps.empty(num_features, slots)
+        self.posterior = self._empty(block) if self.posterior is None else self.posterior
         _steps.check_columns(self.model, self.posterior, block)
-        revisit, first, block = index < len(self.stored or ()), 0, jax.device_put(block)
+        revisit = index < len(self.stored or ())
+        given = self.labels[:0] if revisit else self.labels[index * BLOCK_ROWS :][:BLOCK_ROWS]
+        labels = np.pad(given.astype(np.int32), (0, BLOCK_ROWS - len(given)), constant_values=-1)
+        first, rows = 0, jax.device_put((block, tokens_of(self.host_family, block)))
         if self.stored is not None and not revisit:
             self.stored.append(np.zeros((size, len(self.posterior.sizes)), self.dtype))
         while first < size:
             if self.num_clusters >= len(self.posterior.sizes) - 1:
                 self._grow()
             stored = None if self.stored is None else np.pad(self.stored[index], ((0, BLOCK_ROWS - size), (0, 0)))
-            state = jax.device_put(self.posterior)
-            row, self.posterior, stored, emptied = _sweep(
-                self.model, state, block, first, size, stored, revisit, self.dtype
-            )
-            first = int(row)
+            span = Span(first, size, self._next_fade(), labels, power)
+            swept = sweep(self.model, jax.device_put(self.posterior), *rows, span, stored, revisit, self.dtype)
+            first, self.posterior = int(swept.row), swept.posterior
             if self.stored is not None:
-                if (emptied := np.flatnonzero(np.asarray(emptied))).size:
+                if (emptied := np.flatnonzero(np.asarray(swept.emptied))).size:
                     for weights in self.stored:
                         weights[:, emptied] = 0
-                self.stored[index] = np.array(np.asarray(stored)[:size])
+                self.stored[index] = np.array(np.asarray(swept.stored)[:size])
+            if self.half_life is not None and int(self.posterior.num_rows) == span.most_rows:
+                self.posterior = _faded(self.model, self.posterior, 0.5 ** (self._fade_rows / self.half_life))
+
+    def log_predictive(self, block: Data) -> float:
+        return float(score_block("density", self.model, self.posterior, block, self.dtype).sum())
 
     def merge(self, threshold: float) -> None:
         while self.posterior is not None and (pairs := _merges.redundant_pairs(self.model, self.posterior, threshold)):
-            self.posterior = _merges.merged(to_host(self.posterior), pairs)
+            numbers = _numbers.inherited(self.start, self.posterior).tolist()
+            # A cluster that has a number outlives one that has none.
+            pairs = [(b, a) if numbers[a] < 0 <= numbers[b] else (a, b) for a, b in pairs]
+            seen = int(self.posterior.num_rows)
+            self.merges += [[seen, numbers[gone], numbers[kept]] for kept, gone in pairs if numbers[gone] >= 0]
+            self.posterior = _merges.merged(self.posterior, pairs)
             if self.stored is not None:  # EP will take out the merged weights, so the vacancies must be theirs.
                 before = _merges.merge_columns(self._log_vacancies(), pairs)
                 self.stored = [_merges.merge_columns(weights, pairs) for weights in self.stored]
                 vacancies = self.posterior.log_vacancies - before + self._log_vacancies()
                 self.posterior = self.posterior.replace(log_vacancies=vacancies)
+
+    @property
+    def _fade_rows(self) -> int:
+        assert self.half_life is not None
+        return max(int(self.half_life / FADES_PER_HALF_LIFE), 1)
+
+    def _next_fade(self) -> int:
+        """The number of rows seen at which to forget next. It does not depend on how the stream is cut."""
+        if self.half_life is None:
+            return NEVER
+        return min((int(self.posterior.num_rows) // self._fade_rows + 1) * self._fade_rows, NEVER)
+
+    def _empty(self, block: Data) -> Posterior:
+        slots = FIRST_SLOTS_FOR_DOCUMENTS if isinstance(block, Documents) else FIRST_SLOTS
+        if len(self.labels):  # Most of the clusters are known, and every slot is scored.
+            slots = max(slots // 2, 1 << int(self.labels.max() + SPARE_SLOTS).bit_length())
+        num_features = _rows.num_features(self.host_family, _rows.num_columns(block))
+        self._check_room(num_features, slots)
+        return _steps.empty(num_features, slots)
 
     def _log_vacancies(self) -> Any:
         return sum(np.log(np.maximum(1 - weights.astype(float), 1e-12)).sum(0) for weights in self.stored or ())
@@ -90,22 +144,19 @@ class Stream:
         slots = len(self.posterior.sizes)
         self._check_room(len(self.posterior.statistics), 2 * slots)
         more = _steps.empty(len(self.posterior.statistics), slots)
-        self.posterior = jax.tree.map(
-            lambda a, b: np.concatenate([a, b], -1) if b.ndim else a, to_host(self.posterior), more
+        fields = (*_steps.SUMS, "births")
+        self.posterior = self.posterior.replace(
+            **{name: np.concatenate([getattr(self.posterior, name), getattr(more, name)], -1) for name in fields}
         )
         if self.stored is not None:
             self.stored = [np.pad(weights, ((0, 0), (0, slots))) for weights in self.stored]
 
 
-def by_size(posterior: Posterior) -> Posterior:
-    """A host posterior with the clusters largest first."""
-    host = to_host(posterior)
-    order = np.argsort(np.where(host.active, -host.sizes, 1), kind="stable")
-    return jax.tree.map(lambda x: np.ascontiguousarray(x[..., order]) if x.ndim else x, host)
-
-
-@partial(jax.jit, static_argnames=("revisit", "dtype"))
-def _sweep(
-    model: NRMMixture, posterior: Posterior, data: Data, first: int, stop: int, stored: Any, revisit: bool, dtype: Any
-) -> Any:
-    return _steps.sweep(model, posterior, _rows.as_rows(model.family, data, dtype), first, stop, stored, revisit)
+@driver_jit()
+def _faded(model: NRMMixture, posterior: Posterior, factor: float) -> Posterior:
+    """Every row's weight multiplied by `factor`. Clusters that fall below the threshold are removed."""
+    lasts = posterior.active & (factor * posterior.sizes >= model._threshold)
+    sums = {name: jnp.where(lasts, factor * getattr(posterior, name), 0) for name in _steps.SUMS}
+    return posterior.replace(
+        **sums, births=jnp.where(lasts, posterior.births, -1), num_forgotten=posterior.num_rows - sums["sizes"].sum()
+    )

@@ -83,7 +83,8 @@ def test_a_stream_is_saved_and_resumed(tmp_path):
     hdpvi.save(tmp_path / "half", nrm.fit(KEY, model, x[:13], merge_threshold=None))
     resumed = nrm.fit(KEY, model, x[13:], start=hdpvi.load(tmp_path / "half"), merge_threshold=None)
     whole = nrm.fit(KEY, model, x, merge_threshold=None)
-    assert_allclose(resumed.posterior.statistics, whole.posterior.statistics, rtol=1e-4, atol=1e-6)
+    by_size = np.argsort(-resumed.posterior.sizes, kind="stable")
+    assert_allclose(resumed.posterior.statistics[:, by_size], whole.posterior.statistics, rtol=1e-4, atol=1e-6)
     assert resumed.cluster_trace[-1].tolist() == [30, whole.num_clusters]
 
 
