@@ -18,6 +18,7 @@ MODULES = (
     "samplers",
     "communities",
     "streams",
+    "vectors",
     "local_transitions",
     "scale",
     "files",

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.infer import MCMC
+from scipy import sparse
 from scipy.special import gammaln, softmax
 
 import hdpvi
@@ -59,6 +60,35 @@ def kos() -> list[harness.Row]:
         ]
         rows.append(harness.summarize(draws, method="Gibbs", prior=prior, epochs=215))
     return rows
+
+
+def snippets(counts: Any, rng: np.random.Generator, length: int = 10) -> Any:
+    """Two short documents of `length` random tokens from each document, in a random order."""
+    tokens = [rng.permutation(np.repeat(row.indices, row.data.astype(int))) for row in sparse.csr_matrix(counts)]
+    words = rng.permutation(np.vstack([t[: 2 * length].reshape(2, -1) for t in tokens if len(t) >= 2 * length]))
+    places = np.arange(len(words)).repeat(length), words.ravel()
+    return sparse.csr_array((np.ones(words.size), places), (len(words), counts.shape[1]))
+
+
+def short_documents() -> list[harness.Row]:
+    """KOS cut into documents of ten tokens: the held-out nats a token that a fit gains over one cluster."""
+    (train, test), rows = (snippets(part, np.random.default_rng(0)) for part in kos_split()), []
+    methods = {"ADF": {}, "EP, not validated": {"num_epochs": 10, "validate": False}, "EP": {"num_epochs": 10}}
+    for concentration, mass in ((0.1, 1), (0.1, 100), (0.02, 10)):
+        model = nrm.NRMMixture(WORDS.replace(concentration=concentration), mass)
+        one = nrm.log_predictive(model, nrm.from_assignments(model, train, np.zeros(train.shape[0], int)), test).sum()
+        rows.append({"concentration": str(concentration), "mass": mass})
+        for name, options in methods.items():
+            posterior = nrm.fit(KEY, model, train, progress=False, **options).posterior
+            rows[-1][name] = (nrm.log_predictive(model, posterior, test).sum() - one) / test.sum()
+    return rows
+
+
+def chosen() -> list[harness.Row]:
+    """`hdpvi.cluster` with no options, on KOS."""
+    train, test = kos_split()
+    result = hdpvi.cluster(train, progress=False).result
+    return [{"method": "cluster"} | scored(result.model, result.posterior, test)]
 
 
 def power_law() -> list[harness.Row]:
@@ -125,7 +155,7 @@ def memory() -> list[harness.Row]:
     return [harness.in_new_process(fit_stream, size) for size in (26_600, 266_000)]
 
 
-EXPERIMENTS = kos, power_law, adf_speed, memory
+EXPERIMENTS = kos, short_documents, chosen, power_law, adf_speed, memory
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

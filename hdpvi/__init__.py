@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from hdpvi._version import __version__
 
 if TYPE_CHECKING:
-    from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
-    from hdpvi.auto import Segmentation, segment
+    from hdpvi import datasets, emissions, estimators, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
+    from hdpvi.auto import Clustering, Segmentation, cluster, segment
     from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
     from hdpvi.memoized._internal import Checkpoint
@@ -15,14 +15,17 @@ if TYPE_CHECKING:
 __all__ = [
     "Batches",
     "Checkpoint",
+    "Clustering",
     "Documents",
     "Graph",
     "Segmentation",
     "Sequences",
     "__version__",
     "as_sequences",
+    "cluster",
     "datasets",
     "emissions",
+    "estimators",
     "hdp",
     "hmm",
     "io",
@@ -41,11 +44,13 @@ __all__ = [
 _HOMES = {
     "Batches": "data",
     "Checkpoint": "memoized._internal",
+    "Clustering": "auto",
     "Documents": "data",
     "Graph": "data",
     "Segmentation": "auto",
     "Sequences": "data",
     "as_sequences": "data",
+    "cluster": "auto",
     "load": "io",
     "save": "io",
     "segment": "auto",

@@ -1,8 +1,9 @@
 """`hdpvi cluster`: fit a mixture to a stream of rows. JAX is imported only once the arguments have parsed."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import hdpvi
 from hdpvi._foundation.printing import counted
@@ -14,6 +15,13 @@ if TYPE_CHECKING:
     from hdpvi.nrm import NRMMixture, Result
 
 MAX_TUNING_ROWS = 5000
+MODEL_OPTIONS = ("family", "concentration", "mass", "sigma", "tau", "tune")
+
+
+class Outcome(NamedTuple):
+    result: "Result"
+    summary: str
+    labels: Callable[[], Any]
 
 
 def register(commands: Any) -> None:
@@ -34,8 +42,12 @@ def register(commands: Any) -> None:
         help="of the words, if the corpus does not say (default: 0 if it occurs)",
     )
     _common.add_table_options(file)
-    model = parser.add_argument_group("model")
-    model.add_argument("--family", choices=_cluster_input.FAMILIES, help="a table's emissions (default: gaussian)")
+    model = parser.add_argument_group(
+        "model", "Any of these states the model. Without them, it is chosen from the data."
+    )
+    model.add_argument(
+        "--family", choices=_cluster_input.FAMILIES, help="a table's emissions (gaussian, if only a prior is stated)"
+    )
     model.add_argument("--concentration", type=float, help="the prior count of each word (default: 0.1; bars: 0.5)")
     model.add_argument("--mass", type=float, help="a larger one expects more clusters (default: 1)")
     model.add_argument("--sigma", type=float, help="0 is the Dirichlet process, 0.5 the inverse-Gaussian (default: 0)")
@@ -46,38 +58,43 @@ def register(commands: Any) -> None:
         default=None,
         help=f"choose mass and tau, unless given, on the first 10%% of the rows, at most {MAX_TUNING_ROWS:,}",
     )
-    model.add_argument(
+    stream = parser.add_argument_group("stream")
+    stream.add_argument(
+        "--half-life", type=float, metavar="ROWS", help="for a stream that drifts: when a row comes to count half"
+    )
+    stream.add_argument(
         "--epochs", type=int, default=1, metavar="N", help="1 streams (ADF); more keep the rows (EP) (default: 1)"
     )
-    model.add_argument("--resume", type=Path, metavar="FILE", help="continue the fit that --model wrote, with new rows")
+    stream.add_argument(
+        "--resume", type=Path, metavar="FILE", help="continue the fit that --model wrote, with new rows"
+    )
     _common.add_run_options(parser, "each row's cluster")
 
 
 def run(options: argparse.Namespace) -> None:
-    import jax
-
-    from hdpvi import nrm
     from hdpvi._foundation.files import archive
     from hdpvi.io._internal import format_clusters
 
     if options.epochs < 1:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
+    if options.half_life is not None and options.epochs > 1:
+        raise ValueError("--half-life cannot be used with --epochs, which revisits the rows that it forgets")
     updates_in_place = options.resume == options.model
     with outputs(options, *options.files, options.vocabulary, None if updates_in_place else options.resume) as files:
-        key, start = jax.random.key(options.seed), options.resume and _resume(options)
-        data = _cluster_input.read(options, start and start.model.family)
-        model = start.model if start else nrm.NRMMixture(data.family, **given(options, "mass", "sigma", "tau"))
-        model = _tune(options, key, model, data) if options.tune else model
-        progress = False if options.quiet else None
-        result = nrm.fit(key, model, data.rows, num_epochs=options.epochs, start=start, progress=progress)
+        start = options.resume and _resume(options)
+        is_stated = bool(start or given(options, *MODEL_OPTIONS))
+        data = _cluster_input.read(options, start and _named_family(start), is_stated)
+        outcome = _fit_stated(options, data, start) if is_stated else _fit_chosen(options, data)
+        result = outcome.result
         source = _common.name_files(options) or "Generated data with 16 true bars"
         if not result.num_clusters:
             raise ValueError(f"{source}: every {data.unit} is empty or missing")
         columns = "column" if data.unit == "row" else "word"
         report = [f"{source}: {counted(data.shape[0], data.unit)}, {counted(data.shape[1], columns)}"]
-        report.append(result.summary(data.vocabulary))
+        report.append(outcome.summary)
+        report += _merges(result, start)
         if data.truth is not None or "labels" in files:
-            labels = nrm.assignments(model, result.posterior, data.rows)
+            labels = outcome.labels()
         if data.truth is not None:
             report.append(_common.distances(data.truth, labels))
         if "labels" in files:
@@ -89,8 +106,41 @@ def run(options: argparse.Namespace) -> None:
     print("\n".join(report))
 
 
+def _fit_chosen(options: argparse.Namespace, data: _cluster_input.Input) -> Outcome:
+    import jax
+
+    key, progress = jax.random.key(options.seed), False if options.quiet else None
+    found = hdpvi.cluster(data.rows, key, options.epochs, progress, half_life=options.half_life)
+    return Outcome(found.result, found.summary(data.vocabulary), lambda: found.labels)
+
+
+def _fit_stated(options: argparse.Namespace, data: _cluster_input.Input, start: "Result | None") -> Outcome:
+    import jax
+
+    from hdpvi import nrm
+
+    key, progress = jax.random.key(options.seed), False if options.quiet else None
+    model = start.model if start else nrm.NRMMixture(data.family, **given(options, "mass", "sigma", "tau"))
+    model = _tune(options, key, model, data) if options.tune else model
+    settings = {"num_epochs": options.epochs, "half_life": options.half_life, "progress": progress}
+    result = nrm.fit(key, model, data.rows, start=start, **settings)
+    return Outcome(result, result.summary(data.vocabulary), lambda: nrm.assignments(model, result.posterior, data.rows))
+
+
+def _merges(result: "Result", start: "Result | None") -> list[str]:
+    """A line for each number that this run retired, and that earlier labels may hold."""
+    return [
+        f"Cluster {retired} has faded away." if heir < 0 else f"Cluster {retired} is now part of cluster {heir}."
+        for _, retired, heir in (result.merges[len(start.merges) :] if start else ())
+    ]
+
+
+def _named_family(start: "Result") -> Any:
+    return start.model.family._noted(column_names=start.posterior.column_names or start.model.family.column_names)
+
+
 def _resume(options: argparse.Namespace) -> "Result":
-    for name in given(options, "family", "concentration", "mass", "sigma", "tau", "tune"):
+    for name in given(options, *MODEL_OPTIONS):
         raise ValueError(f"--{name} cannot be used with --resume, which keeps the saved model")
     if not isinstance(start := hdpvi.load(options.resume), hdpvi.nrm.Result):
         raise ValueError(f"--resume: {options.resume} is not a fit from hdpvi cluster or nrm.fit")

@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import hdpvi
@@ -32,7 +32,7 @@ class Input:
     rows: Any  # what `nrm.fit` takes, and can take again
     shape: tuple[int, int]
     head: Callable[[int], Any]  # so many of the first rows, in memory
-    family: Any
+    family: Any  # of a stated model
     files: dict[str, int] | None = None  # the number of rows in each
     unit: str = "document"
     vocabulary: list[str] | None = None
@@ -40,8 +40,11 @@ class Input:
     carried: Mapping[str, Any] = field(default_factory=dict)
 
 
-def read(options: argparse.Namespace, family: Any) -> Input:
-    """The input that the options describe, checked against `family` if a resumed fit has settled that."""
+def read(options: argparse.Namespace, family: Any, is_stated: bool) -> Input:
+    """The input that the options describe, checked against `family` if a resumed fit has settled that.
+
+    Unless the model `is_stated`, it is for `hdpvi.cluster`.
+    """
     if not options.files:
         described = ("format", "encoding", "variable", *_CORPUS_OPTIONS, *_TABLE_OPTIONS)
         _refuse(options, "a FILE, and none was given", *described)
@@ -52,7 +55,7 @@ def read(options: argparse.Namespace, family: Any) -> Input:
         _refuse(options, "a table, but this is a bag of words; --format overrides that", *_TABLE_OPTIONS)
         return _bag(options, family)
     _refuse(options, "a bag of words, but this is a table; --format overrides that", *_CORPUS_OPTIONS)
-    return _table(options, family)
+    return _table(options, family) if is_stated else _vectors(options)
 
 
 def _are_corpora(options: argparse.Namespace) -> bool:
@@ -141,6 +144,52 @@ def _read_table(options: argparse.Namespace, *, symbols: bool, counts: bool) -> 
         raise
 
 
+def _vectors(options: argparse.Namespace) -> Input:
+    import numpy as np
+
+    from hdpvi.data._internal import BadValue
+
+    table = _read_table(options, symbols=False, counts=False)
+    _common.note_table(table)
+    rows = np.concatenate(table.sequences)
+    try:
+        data = hdpvi.as_sequences(rows)._noted(column_names=_names(table))
+    except BadValue as error:
+        place = _common.locate(table, *_common.sequence_and_row(table, error.row), error.column)
+        raise ValueError(f"{place}: {error.problem}") from None
+    return _of_table(table, data, rows, None, None)
+
+
+def _names(table: "Table") -> tuple[str, ...] | None:
+    """None if the file has no header, so that the reader has only numbered the columns."""
+    return None if all(re.fullmatch(r"column \d+", name) for name in table.columns) else tuple(table.columns)
+
+
+def _arranged(options: argparse.Namespace, table: "Table", family: Any) -> "Table":
+    """The table with its columns in the order of the fit that is resumed."""
+    from hdpvi.data._internal import places
+
+    if family.num_columns not in (None, size := len(table.columns)):
+        raise ValueError(f"--resume: {options.resume} is a fit to {family.num_columns} columns, not {size}")
+    try:
+        order = places(family.column_names, _names(table))
+    except ValueError as error:
+        raise ValueError(f"--resume: {str(error).rpartition(': ')[0]}; --columns selects them") from None
+    if order is None:
+        return table
+    note(f"The columns were put in the order of {options.resume}.")
+    sequences = [rows[:, order] for rows in table.sequences]
+    return replace(table, sequences=sequences, columns=[table.columns[column] for column in order])
+
+
+def _of_table(table: "Table", data: Any, rows: Any, family: Any, words: list[str] | None) -> Input:
+    import numpy as np
+
+    truth = table.truth and np.concatenate(table.truth)
+    files = dict(zip(table.files, map(len, table.sequences), strict=True))
+    return Input(data, rows.shape, lambda size: rows[:size], family, files, "row", words, truth, table.carried)
+
+
 def _table(options: argparse.Namespace, family: Any) -> Input:
     import numpy as np
 
@@ -153,14 +202,13 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
         _refuse(options, f"multinomial emissions, not {kind.__name__}", "concentration")
     table = _read_table(options, symbols=kind is hdpvi.emissions.Categorical, counts=is_counts)
     _common.note_table(table)
+    table = _arranged(options, table, family) if family else table
     rows = np.concatenate(table.sequences)
-    if family and family.num_columns not in (None, rows.shape[1]):
-        raise ValueError(f"--resume: {options.resume} is a fit to {family.num_columns} columns, not {rows.shape[1]}")
     if family and table.symbols and len(table.symbols) != family.num_symbols:  # or their codes would shift
         raise ValueError(f"--resume: {options.resume} has {family.num_symbols} symbols, not {len(table.symbols)}")
     try:
         data = hdpvi.as_sequences(rows)
-        family = family or kind.from_data(data).replace(**given(options, "concentration"))
+        family = family or kind.from_data(data).replace(**given(options, "concentration"), column_names=_names(table))
         check_support(family, data)
         if is_counts:  # A row that is missing altogether is an empty document.
             rows = np.where(np.isnan(rows).all(axis=1, keepdims=True), 0, rows)
@@ -169,7 +217,4 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
         place = _common.locate(table, *_common.sequence_and_row(table, error.row), error.column)
         raise ValueError(f"{place}: {error.problem}") from None
     _common.note_partly_missing(table, family)
-    truth = table.truth and np.concatenate(table.truth)
-    words = table.columns if is_counts else None
-    files = dict(zip(table.files, map(len, table.sequences), strict=True))
-    return Input(rows, rows.shape, lambda size: rows[:size], family, files, "row", words, truth, table.carried)
+    return _of_table(table, rows, rows, family, table.columns if is_counts else None)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import hdpvi
 from hdpvi import datasets, metrics
@@ -69,6 +70,36 @@ def test_several_tables_of_counts_are_one_stream(capsys):
     assert metrics.hamming_distance(TRUTH, labels["cluster"].to_numpy()) < 0.05
 
 
+def test_with_no_options_the_model_is_chosen(capsys):
+    assert main(["cluster", "table.csv", "--truth", "what", "--model", "fit"]) == 0
+    out = capsys.readouterr().out
+    assert "3 clusters in 90 rows. Each cluster is a Gaussian in 3 columns" in out
+    assert "Hamming distance to the true labels: 0.000" in out
+    expected = hdpvi.cluster(pd.read_csv("table.csv")[list("uvw")]).result.posterior
+    assert_allclose(hdpvi.load("fit").posterior.statistics, expected.statistics)
+    assert hdpvi.load("fit").posterior.column_names == ("u", "v", "w")
+
+
+@pytest.mark.parametrize("stated", [[], ["--family", "poisson"], ["--family", "multinomial"]])
+def test_a_resumed_table_is_matched_by_its_names(capsys, stated):
+    frame = pd.read_csv("table.csv")[list("uvw")]
+    frame[list("wuv")].to_csv("moved.csv", index=False)
+    frame.set_axis(list("vux"), axis=1).to_csv("other.csv", index=False)
+    assert main(["cluster", "table.csv", "--ignore", "what", *stated, "--model", "fit", "--labels", "a.csv"]) == 0
+    assert main(["cluster", "moved.csv", "--resume", "fit", "--model", "fit", "--labels", "b.csv"]) == 0
+    assert pd.read_csv("a.csv")["cluster"].tolist() == pd.read_csv("b.csv")["cluster"].tolist()
+    assert main(["cluster", "other.csv", "--resume", "fit"]) == 1
+    assert "['v', 'u', 'x'], where ['u', 'v', 'w'] were expected" in capsys.readouterr().err
+
+
+def test_retired_numbers_are_reported(capsys):
+    frame = pd.read_csv("table.csv")[list("uvw")]
+    frame[TRUTH == 0].to_csv("later.csv", index=False)
+    assert main(["cluster", "table.csv", "--ignore", "what", "--family", "poisson", "--model", "fit"]) == 0
+    assert main(["cluster", "later.csv", "--resume", "fit", "--half-life", "2"]) == 0
+    assert capsys.readouterr().out.count("has faded away") == 2
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -79,6 +110,7 @@ def test_several_tables_of_counts_are_one_stream(capsys):
         ("bag.txt --truth what", "this is a bag of words"),
         ("bag.txt --family poisson", "for a table"),
         ("bag.txt --sigma 1", "sigma"),
+        ("bag.txt --epochs 2 --half-life 50", "--half-life cannot"),
         ("bag.txt --epochs 0", "--epochs"),
         ("bag.txt --vocabulary words.txt --model words.txt", "overwrite the input"),
         ("bag.txt --resume words.txt", "cannot load"),
