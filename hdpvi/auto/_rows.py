@@ -131,7 +131,7 @@ def _laps(
 
 
 def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray, num_known: int, most: int | None) -> np.ndarray:
-    """(new K, K) which states make up each new one, by the plan's rule. A state with no rows is in none, unless known."""
+    """(new K, K) which states make up each new one, by the plan's rule. Unused ones go, unless known."""
     _, starts, stops, states = runs_of(labels)
     lengths, num_states = (stops - starts).astype(float), len(means)
     sizes, squares = np.bincount(states, lengths, num_states), np.bincount(states, lengths**2, num_states)

@@ -124,8 +124,6 @@ def _fit_stated(options: argparse.Namespace, table: "Table", known: Any) -> Outc
     data = hdpvi.as_sequences(table.sequences)._noted(column_names=tuple(table.columns))
     rows, names = (None, None) if known is None else read_known(known, data)
     family = _family(options, data)
-    if not family._uses_cells:
-        _common.note_partly_missing(table, family)
     model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
     model = model if options.duration is None else model.with_duration(options.duration)
     settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
@@ -181,7 +179,7 @@ def _read_known(options: argparse.Namespace) -> Any:
     if options.known is None:
         return None
     ignore = [*(options.ignore or ()), *{options.truth} - {None, options.known}]
-    layout = _layout(options) | {"truth": options.known, "ignore": ignore}
+    layout: dict[str, Any] = _layout(options) | {"truth": options.known, "ignore": ignore}
     labels = read_table(options.files, symbols=options.family == "categorical", **layout).truth or []
     if all(re.fullmatch(r"(\d+(\.0*)?|-1\.0*)?", cell) for cell in np.unique(np.concatenate(labels))):
         return [np.where(part == "", "-1", part).astype(float) for part in labels]

@@ -1,7 +1,10 @@
 """The names of a table's columns, by which later tables are matched to the one that was fitted."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, TypeAlias
+
+import numpy as np
 
 Names: TypeAlias = tuple[str, ...]
 

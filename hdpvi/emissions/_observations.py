@@ -90,7 +90,8 @@ class Observations(NamedTuple):
         return statistics
 
     def _gap_factors(self, family: Family, rows: Array, weights: Array) -> Array:
-        assert isinstance(family, Regression) and self.gaps is not None
+        assert isinstance(family, Regression)
+        assert self.gaps is not None
         cells = jnp.where((self.observed[rows] & (rows >= 0))[:, None], self.gaps.cells[rows], -1)
         return _gaps.log_factors(family, weights, self.inputs[rows], Gaps(cells, self.gaps.precisions[rows]))
 
@@ -134,7 +135,7 @@ def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
     x = jnp.asarray(family._modelled(data), float)
     lags = family.num_lags
     eligible = data._step >= lags
-    gaps, gap_log_base = None, 0
+    gaps, gap_log_base = None, jnp.zeros(())
 
     def windows(x: Array) -> Array:
         return jnp.stack([jnp.roll(x, lag, axis=0) for lag in range(lags + 1)], axis=1)
@@ -224,7 +225,8 @@ def _warn_of_partly_missing(family: Family, values: np.ndarray, data: Sequences)
         first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
         warnings.warn(
             f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
-            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row here{hint}",
+            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row "
+            f"here{hint}",
             stacklevel=5,
         )
 

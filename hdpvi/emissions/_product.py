@@ -179,7 +179,7 @@ class Product(Family, saved_as="emissions.Product"):
             covariance = covariance.at[np.ix_(group, group)].set(part.covariance)
             if part.coefficients is not None:
                 lagged = (size * np.arange(family.num_lags)[:, None] + group).ravel()
-                coefficients = coefficients.at[np.ix_(group, lagged)].set(part.coefficients)
+                coefficients = coefficients.at[np.ix_(np.array(group), lagged)].set(part.coefficients)
         return Moments(intercept, covariance, coefficients)
 
     def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:

@@ -86,7 +86,14 @@ def expected_log_rows(prior: Prior, theta: Array) -> Array:
 
 
 def l_hdp(prior: Prior, sticks: Sticks, theta: Array) -> Array:
-    """A lower bound on E[log p(u) / q(u) + log p(pi | u) / q(pi)]: Eq. 17, with Eq. 20 or, if sticky, Eq. 40."""
+    """A lower bound on E[log p(u) / q(u) + log p(pi | u) / q(pi)]: Eq. 17, with Eq. 20 or, if sticky, Eq. 40.
+
+    Those bound each row's Dirichlet normaliser, whose expectation has no closed form. For the row of state j:
+
+        Eq. 20:  c_D(alpha beta) >= K log alpha + sum_k log beta_k
+        Eq. 40:  c_D(alpha beta + kappa e_j) >= K log alpha - log(alpha + kappa) + sum_{k != j} log beta_k
+                     + beta_j log(alpha + kappa) + (1 - beta_j) log kappa
+    """
     used, own = prior._cells(theta.shape[1])
     # log B(theta). The entry with kappa is kept apart, so that a huge kappa cancels analytically.
     apart = own | (used & ~own.any(1, keepdims=True) & (jnp.arange(theta.shape[1]) == 0))

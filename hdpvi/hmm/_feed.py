@@ -1,12 +1,12 @@
 """The batches of a fit, encoded and on their devices: kept there, or loaded whenever a lap reaches them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import chex
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from hdpvi._foundation.devices import sharding
@@ -20,12 +20,12 @@ from hdpvi.emissions._internal import Observations, checked, observe
 
 class Batch(NamedTuple):
     observations: Observations
-    rows: Array  # (steps, lanes)
-    counted: Array | None = None  # (steps, lanes) false in the buffers of subchains
+    rows: chex.Array  # (steps, lanes)
+    counted: chex.Array | None = None  # (steps, lanes) false in the buffers of subchains
 
 
 @dataclass(frozen=True)
-class Feed:
+class Feed(Sequence[Batch]):
     """`feed[index]` is a batch. Across processes each holds its own sequences, in batches of the same shapes."""
 
     load: Callable[[int], Batch]
@@ -38,7 +38,7 @@ class Feed:
     def __len__(self) -> int:
         return self.num_batches
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> Batch:  # type: ignore[override]
         return self.load(range(self.num_batches)[index])
 
 

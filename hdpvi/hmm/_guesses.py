@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TypeVar
 
+import chex
 import jax
 import numpy as np
 from jax import Array
@@ -58,7 +59,8 @@ class Start:
         rows = data.replace(_known=None)
         if self.source == "blocks" and len(data.values) >= full_block_rows(self.init_states):
             rows = bucketed(rows)
-        found = resized(*agreed(_guess(self.key, restart, model.family, rows, *options)))
+        found, num_found = agreed(_guess(self.key, restart, model.family, rows, *options))
+        found = resized(found, int(num_found))
         if not num_known:
             return found, None
         known = jax.device_get(_of_labels(model.family, data, data._known, num_known).emissions)
@@ -77,14 +79,18 @@ def _with_known(family: Family, known: np.ndarray, sizes: np.ndarray, found: Sta
 
     Each known state takes the place of the found state that it gains most evidence by joining.
     """
-    alone = jax.vmap(family.log_evidence)
-    joint = np.array([alone(state + found.emissions) for state in known])  # (L, K)
-    gains = joint - np.asarray(alone(known))[:, None] - np.asarray(alone(found.emissions))
+    gains = _joining_gains(family, known, found.emissions)
     _, replaced = linear_sum_assignment(np.nan_to_num(gains), maximize=True)
     rest = np.delete(np.arange(len(found.emissions)), replaced)
     sizes = np.r_[sizes, found.counts.sum(0)[rest]]
     counts = 1 + np.vstack([np.zeros(len(sizes)), np.diag(sizes)])
     return Statistics(counts, np.vstack([known, found.emissions[rest]]))
+
+
+@driver_jit()
+def _joining_gains(family: Family, first: chex.Array, second: chex.Array) -> Array:
+    evidence = jax.vmap(family.log_evidence)
+    return jax.vmap(evidence)(first[:, None] + second) - evidence(first)[:, None] - evidence(second)
 
 
 def _resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) -> Guess:

@@ -92,7 +92,7 @@ def _within_rows(moments: Moments, shares: Array, x: Array, held: Array) -> Arra
 def _through_time(moments: Moments, shares: Array, x: Array, missing: Array, center: Array) -> Array:
     """Minimise sum_t sum_k shares_tk |x_t - A_k history_t - b_k|^2 in the state's precision, by conjugate gradients.
 
-    A missing cell of a sequence's first rows has no term of its own, so every cell also gets a faint pull to the centre.
+    A missing cell of a sequence's first rows has no term of its own, so each also gets a faint pull to the centre.
     """
     assert moments.coefficients is not None
     size, width = moments.intercept.shape

@@ -107,7 +107,7 @@ def _filter(model: HDPHMM, posterior: Posterior, rows: Array, lengths: Array, st
     chain = mean_chain(model, posterior)
     memory, steps = family._memory, rows.shape[1]
     window = jnp.concatenate([state.recent, rows], axis=1).astype(float)
-    observations = observe(family, _as_sequences(family, window), float)
+    observations = observe(family, _as_sequences(window), float)
     potentials, load = chain.on(family, observations)
     values = load_all(load, window.shape[0] * window.shape[1], len(chain.active)) + observations.log_base[:, None]
     values = values.reshape(*window.shape[:2], -1)[:, memory:]
@@ -124,13 +124,14 @@ def _filter(model: HDPHMM, posterior: Posterior, rows: Array, lengths: Array, st
         return after, (jnp.exp(after) * present[:, None], jnp.where(present, log_predictive, 0))
 
     by_step = values.swapaxes(0, 1), position.T, present.T
-    last, (probabilities, log_predictive) = lax.scan(step, jnp.asarray(state.log_probabilities, float), by_step)
+    last, outputs = lax.scan(step, jnp.asarray(state.log_probabilities, float), by_step)
+    probabilities, log_predictive = outputs
     recent = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=memory))(window, lengths)
     seen = jnp.minimum(state.steps + lengths, memory + 1).astype(jnp.int32)
     return Filtered(probabilities.swapaxes(0, 1), log_predictive.T, FilterState(last, recent, seen))
 
 
-def _as_sequences(family: Family, window: Array) -> Sequences:
+def _as_sequences(window: Array) -> Sequences:
     """Any cell may be missing, so that a gap needs no new program."""
     count, steps, width = window.shape
     sequence, step = jnp.divmod(jnp.arange(count * steps, dtype=jnp.int32), steps)

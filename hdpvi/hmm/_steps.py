@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +41,17 @@ class Details(NamedTuple):
 
 
 def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "auto") -> Statistics:
-    """The statistics of the best q(z) given `posterior` (Eq. 22). `method` is that of `markov.forward_backward`."""
+    """The statistics of the best q(z) given `posterior` (Stephenson, Eq. 22):
+
+        q(z) proportional to prod_t exp(E[log pi_{z_t-1, z_t}] + E[log p(x_t | phi_{z_t})])
+
+    Args:
+        data: anything that `hdpvi.as_sequences` accepts.
+        method: that of `markov.forward_backward`.
+
+    Returns:
+        Expected counts and features, with the entropy of q(z). Those of separate sequences add.
+    """
     model = check_pair(model, posterior)
     data = checked(model.family, data, cells=True)
     return _local_step(model, posterior, data, working_dtype(data), method)
@@ -68,13 +79,24 @@ def _statistics_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Statis
 
 @jax.jit
 def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
-    """The best q(u), q(pi) and q(phi) for whole-data `statistics`; `posterior` is where L-BFGS starts."""
+    """The best q(u), q(pi) and q(phi) for whole-data `statistics` (Stephenson, Eq. 24):
+
+        theta_jk = alpha_j E[beta_k] + kappa [j = k] + counts_jk,    q(phi_k) = the prior updated by emissions_k
+
+    Args:
+        posterior: gives the number of states, and where L-BFGS starts its search for q(u).
+
+    Returns:
+        A posterior with the same room.
+    """
     check_pair(model, posterior)
     return update(model, posterior, instance("statistics", statistics, Statistics), differentiable=True)
 
 
 def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differentiable: bool = False) -> Posterior:
-    rows = model._rows(posterior.num_states, len(statistics.emissions))
+    size = len(posterior.sticks.rho)
+    chex.assert_shape([statistics.counts, statistics.emissions], [(size + 1, size), (size, None)])
+    rows = model._rows(posterior.num_states, size)
     sticks, theta = hdp.update(rows, statistics.counts, posterior.sticks, differentiable=differentiable)
     return Posterior(sticks, theta, statistics.emissions, posterior.num_states)
 
@@ -128,6 +150,8 @@ def summarize(
     is a valid q(z), and the entropy is its own, so the ELBO is still exact. None gives the optimal q(z).
     `with_labels` may be traced, so that one program serves the laps that need labels and those that do not.
     """
+    chex.assert_equal_shape(list(lanes))
+    chex.assert_shape(chain.log_rows, (len(chain.active) + 1, len(chain.weights)))
     potentials, load = chain.on(family, observations)
     run = smooth if log_space is None else partial(smooth_once, log_space=log_space)
     tally = Tally(partial(observations.gather, family, weights=chain.weights), with_labels)
@@ -136,7 +160,8 @@ def summarize(
     emissions, labels = out.visited
     counts = jnp.vstack([out.start_counts, out.transition_counts])
     # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
-    # outliers, this also holds the entropy of whether they are, and the outliers' densities; likewise for missing cells.
+    # outliers, this also holds the entropy of whether they are, and the outliers' densities. Likewise for missing
+    # cells.
     rounded_weights = chain.weights.astype(observations.inputs.dtype)
     expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, rounded_weights)
     log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()
@@ -153,7 +178,10 @@ def global_terms(model: HDPHMM, posterior: Posterior, chain: Chain) -> Array:
 
 
 def bound(model: HDPHMM, posterior: Posterior, chain: Chain, statistics: Statistics) -> Array:
-    """The ELBO (Eq. 15) of `posterior`, whose expected chain is `chain`, with the q(z) behind `statistics`."""
+    """The ELBO (Stephenson, Eq. 15) of `posterior`, whose expected chain is `chain`, with the q(z) of `statistics`:
+
+    counts . E[log pi] + emissions . E[weights] + log_base + H[q(z)] + L_HDP - KL(q(phi) || p(phi)).
+    """
     expected = _inner(statistics.counts, chain.log_rows) + _inner(statistics.emissions, chain.weights)
     return expected + statistics.entropy + statistics.log_base + global_terms(model, posterior, chain)
 

@@ -77,7 +77,7 @@ def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: Stat
     for group in np.array_split(np.arange(len(first)), -(-len(first) // schedule.batch_size)):
         batch = build(first[group], lengths[group])
         _, details = engine.inspect(state.parameters, batch, with_labels=False)
-        parts.append(-np.asarray(details.log_scales).T[batch.counted.T])
+        parts.append(-np.asarray(details.log_scales).T[np.asarray(batch.counted).T])
     return np.concatenate(parts)
 
 

@@ -105,7 +105,7 @@ def _smooth_table(
     method: Method, with_marginals: bool, potentials: Potentials, values: Array, lanes: Lanes, trusted: Array | None
 ) -> Expectations:
     visit, visited = (scatter_rows, jnp.zeros_like(values)) if with_marginals else (ignore, None)
-    return smooth(potentials, lanes, Table(values), visit, visited, method=method, trusted=trusted)  # type: ignore[arg-type]
+    return smooth(potentials, lanes, Table(values), visit, visited, method=method, trusted=trusted)
 
 
 @_smooth_table.defjvp

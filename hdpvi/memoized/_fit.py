@@ -117,7 +117,8 @@ class BoundSteps(Engine[Draft]):
         return self.steps.draft(state.parameters, to_host(state.total), names)
 
     def trial(self, state: State, draft: Draft) -> State:
-        return begin(self.steps.global_step, *self.steps.guess(state.parameters, draft), len(self.batches))
+        parameters, guess = self.steps.guess(state.parameters, draft)
+        return begin(self.steps.global_step, parameters, guess, len(self.batches))
 
     def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
         return Result(to_host(state.parameters), np.array(trace), converged)

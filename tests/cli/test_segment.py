@@ -38,10 +38,10 @@ def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys, st
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_partly_missing_rows_are_reported_once_with_their_line(table, capsys):
+def test_partly_missing_rows_that_cannot_be_used_are_reported_once_with_their_line(table, capsys):
     table.loc[203, "v"] = np.nan
     table.to_csv("in.csv", index=False)
-    assert main(["segment", "in.csv", "--sequence", "take", "--truth", "what", "--family", "gaussian"]) == 0
+    assert main(["cluster", "in.csv", "--ignore", "take", "--truth", "what", "--family", "gaussian"]) == 0
     (warning,) = (line for line in capsys.readouterr().err.splitlines() if "partly missing" in line)
     assert "line 205, column 'v'" in warning
 

@@ -163,7 +163,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 mesh = Mesh(np.array(jax.devices()), ('d',))
 plain = markov.forward_backward(*chain).marginals
 sharded = markov.forward_backward(*chain[:2], jax.device_put(chain[2], NamedSharding(mesh, P('d')))).marginals
-mapped = jax.shard_map(markov.forward_backward, mesh=mesh, in_specs=(P(), P(), P('d')), out_specs=P('d'), check_vma=False)
+specs = {'in_specs': (P(), P(), P('d')), 'out_specs': P('d')}
+mapped = jax.shard_map(markov.forward_backward, mesh=mesh, check_vma=False, **specs)
 print(max(abs(np.asarray(x) - np.asarray(plain)).max() for x in (sharded, jax.jit(mapped)(*chain).marginals)))
 """
     assert float(in_new_process(PRELUDE + script, JAX_NUM_CPU_DEVICES="4")) < 1e-5

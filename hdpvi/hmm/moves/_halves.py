@@ -6,6 +6,7 @@ A call fits S states from each of several seeds. Their rows lie in W windows of 
 from functools import partial
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,22 +26,22 @@ ENTRY_PSEUDOCOUNT, MOVE_PSEUDOCOUNT = 0.5, 0.1
 class Halves(NamedTuple):
     """Expected statistics of a two-state chain on a sample, after any leading axes of states and seeds."""
 
-    emissions: Array  # (2, F)
-    entries: Array  # (2, CONTEXTS) arrivals from each neighbour
-    moves: Array  # (2, 2 + CONTEXTS) transitions to either half, then departures to each neighbour
-    sizes: Array  # (2,)
-    entropy: Array
+    emissions: chex.Array  # (2, F)
+    entries: chex.Array  # (2, CONTEXTS) arrivals from each neighbour
+    moves: chex.Array  # (2, 2 + CONTEXTS) transitions to either half, then departures to each neighbour
+    sizes: chex.Array  # (2,)
+    entropy: chex.Array
 
 
 class Problem(NamedTuple):
-    owners: Array  # (W,)
-    present: Array  # (W, R) false in the padding
-    starts: Array  # (W, R) true at the first row of a run, and in the padding
-    entries: Array  # (W, R) the context that a row was entered from, or -1
-    exits: Array  # (W, R) the one that it leaves for, or -1
-    seeds: Array  # (W, R, seeds) which rows each gives to the second half; two more are made from the inputs
-    picks: Array  # (S, 3) random observed rows of each state, for those two
-    earlier: Array  # (S, F) statistics of earlier data, which stay with the first half
+    owners: chex.Array  # (W,)
+    present: chex.Array  # (W, R) false in the padding
+    starts: chex.Array  # (W, R) true at the first row of a run, and in the padding
+    entries: chex.Array  # (W, R) the context that a row was entered from, or -1
+    exits: chex.Array  # (W, R) the one that it leaves for, or -1
+    seeds: chex.Array  # (W, R, seeds) which rows each gives to the second half; two more are made from the inputs
+    picks: chex.Array  # (S, 3) random observed rows of each state, for those two
+    earlier: chex.Array  # (S, F) statistics of earlier data, which stay with the first half
 
 
 class _Fit(NamedTuple):

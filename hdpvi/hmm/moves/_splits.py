@@ -136,7 +136,7 @@ def _pooled(mesh: Mesh | None, splits: list[Split], num_features: int) -> list[S
 
     def packed(split: Split) -> np.ndarray:
         neighbours = (np.pad(names, (0, CONTEXTS - len(names)), constant_values=NOBODY) for names in split.neighbours)
-        return np.concatenate([np.ravel(part) for part in ([split.name, split.gain], *neighbours, *split.halves)])
+        return np.r_[(split.name, split.gain, *neighbours, *map(np.ravel, split.halves))]
 
     def unpacked(row: np.ndarray) -> Split:
         (name, gain), sources, targets, *halves = map(np.reshape, np.split(row, edges[:-1]), shapes)

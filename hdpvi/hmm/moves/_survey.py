@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hdpvi._foundation.devices import sharding, tuning
 from hdpvi._foundation.devices.compilation import driver_jit
@@ -189,7 +189,7 @@ def _concatenate(parts: list[Observations]) -> Observations:
 
 
 @driver_jit()
-def _gather(observations: Observations, rows: Array) -> Observations:
+def _gather(observations: Observations, rows: chex.Array) -> Observations:
     own = jax.tree.map(lambda x: x[jnp.maximum(rows, 0)], observations)
     known = None if own.known is None else jnp.where(rows >= 0, own.known, -1)
     return own._replace(observed=own.observed & (rows >= 0), known=known)

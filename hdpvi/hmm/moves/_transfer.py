@@ -6,6 +6,7 @@ better. With the parameters integrated out, a visit's own pull on them is gone.
 
 from dataclasses import dataclass
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,7 +160,7 @@ def _log_path(model: HDPHMM, draft: Draft, visit: Visit) -> np.ndarray:
 
 
 @driver_jit("num_visits")
-def _statistics(family: Family, rows: Observations, visits: Array, num_visits: int) -> Array:
+def _statistics(family: Family, rows: Observations, visits: chex.Array, num_visits: int) -> Array:
     """(num_visits, F), from the (W, R) number of each row's visit."""
     flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows.without(rows.strays))
     return flat.gather(family, jnp.arange(visits.size), visits.reshape(-1, 1) == jnp.arange(num_visits))

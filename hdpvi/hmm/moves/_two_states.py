@@ -33,8 +33,9 @@ def pair_marginals(potentials: Matrix, edges: Edges) -> tuple[Matrix, Edges]:
         u = len(a) - 1 - t
         return Edges(_passed(forward, a[t], b[t], c[t], d[t]), _passed(backward, a[u], c[u], b[u], d[u])), messages
 
-    leaving, (forward, backward) = lax.scan(step, edges, jnp.arange(len(a)))
-    backward = backward[::-1]
+    leaving, entering = lax.scan(step, edges, jnp.arange(len(a)))
+    forward = entering.forward
+    backward = entering.backward[::-1]
     first = (1 - forward) * a * (1 - backward), (1 - forward) * b * backward
     second = forward * c * (1 - backward), forward * d * backward
     scale = 1 / (first[0] + first[1] + second[0] + second[1])

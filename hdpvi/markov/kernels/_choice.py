@@ -32,18 +32,19 @@ class Automatic(LaneKernel):
         self, chain: Scaled | Logarithmic, lanes: Lanes, load: Load, visit: Visit, visited: Visited, pooled: bool
     ) -> Sums:
         return _by_platform(
-            chain, *lanes.rows.shape, lambda kernel: kernel._sums(chain, lanes, load, visit, visited, pooled)
+            chain, lanes.rows.shape, lambda kernel: kernel._sums(chain, lanes, load, visit, visited, pooled)
         )
 
     def _padded_sums(self, chain: Scaled | Logarithmic, values: Array, mask: Array | None) -> Sums:
         count, steps, _ = values.shape
-        return _by_platform(chain, steps, count, lambda kernel: kernel._padded_sums(chain, values, mask))
+        return _by_platform(chain, (steps, count), lambda kernel: kernel._padded_sums(chain, values, mask))
 
     def _trace(self, chain: Arithmetic, lanes: Lanes, load: Load, noise: Array) -> tuple[Array, Array]:
-        return _by_platform(chain, *lanes.rows.shape, lambda kernel: kernel._trace(chain, lanes, load, noise))
+        return _by_platform(chain, lanes.rows.shape, lambda kernel: kernel._trace(chain, lanes, load, noise))
 
 
-def _by_platform(chain: Arithmetic, steps: int, lanes: int, run: Callable[[LaneKernel], T]) -> T:
+def _by_platform(chain: Arithmetic, shape: tuple[int, ...], run: Callable[[LaneKernel], T]) -> T:
+    steps, lanes = shape
     in_jax = plain_kernel(steps, lanes, chain.num_states, tuning.current())
     if isinstance(chain, Logarithmic) or not library().vector_bytes:
         return run(in_jax)
