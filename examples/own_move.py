@@ -1,6 +1,7 @@
 """A move of your own: offer `hmm.fit` a state for each stretch that you suspect. The data are generated."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hdpvi import emissions, hmm, memoized
@@ -10,7 +11,7 @@ class Suspect:
     """Proposes a new state from some rows. The fit keeps it only if that raises the ELBO."""
 
     def __init__(self, family, rows):
-        inputs = family.encode(rows, history=np.zeros((len(rows), 0, rows.shape[1])))
+        inputs = family.encode(jnp.asarray(rows), history=jnp.zeros((len(rows), 0, rows.shape[1])))
         self.statistics = np.asarray(family.features(inputs).sum(0))
         self.size = len(rows)
 

@@ -135,8 +135,8 @@ def test_missing_rows_get_a_state_and_partly_missing_ones_that_cannot_be_used_a_
     result, path = segment(x)
     assert metrics.hamming_distance(z, path) < 0.01
     x[1, 3, 0] = 100
+    robust = result.model.replace(family=emissions.Robust(result.model.family, 1e-9))
     with pytest.warns(UserWarning, match="1 partly missing rows .*sequence 1, row 3"):
-        robust = result.model.replace(family=emissions.Robust(result.model.family, 1e-9))
         assert_array_equal(hmm.viterbi(robust, result.posterior, x), path)
 
 

@@ -74,6 +74,7 @@ def test_an_autoregression_integrates_over_a_missing_cell_of_its_history(x64):
     )
 
 
+@pytest.mark.ci
 def test_a_fit_uses_rows_of_which_most_lack_a_cell():
     model = hmm.HDPHMM(emissions.Gaussian.from_data(HOLES))
     result = hmm.fit(jax.random.key(0), model, HOLES)
