@@ -13,6 +13,9 @@ from bench import harness
 MODULES = (
     "speed",
     "cold_start",
+    "release",
+    "accelerator",
+    "partial_data",
     "regimes",
     "segmentation",
     "samplers",

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hdpvi import datasets, metrics
+from hdpvi import datasets, markov, metrics
 
 Row = dict[str, Any]
 
@@ -124,9 +124,9 @@ def summarize(rows: list[Row], spread: str | None = None, **labels: Any) -> Row:
 def machine() -> Row:
     versions = {dist.name: dist.version for dist in metadata.distributions()}
     packages = ("hdpvi", "jax", "numpy", "numpyro", "dynamax", "hmmlearn", "claspy")
-    return {"device": jax.devices()[0].device_kind, "cores": os.cpu_count(), "python": platform.python_version()} | {
-        name: versions[name] for name in packages if name in versions
-    }
+    hardware = {"device": jax.devices()[0].device_kind, "cores": os.cpu_count(), "kernel": markov.kernels.describe()}
+    software = {name: versions[name] for name in packages if name in versions}
+    return hardware | {"python": platform.python_version()} | software
 
 
 def show(rows: list[Row]) -> None:

@@ -12,15 +12,15 @@ import hdpvi
 from bench import harness, speed
 from bench.samplers import sweep_entry
 from hdpvi import datasets, emissions, hmm, markov, mcmc, mmsb, nrm
+from hdpvi._foundation.devices import tuning
+from hdpvi.markov.kernels._choice import plain_kernel
 from hdpvi.mmsb._steps import expected_potentials, summarize
 
 KEY = jax.random.key(0)
 
 
 def crossover() -> list[harness.Row]:
-    """Forward-backward on this device by both methods, and what "auto" picks."""
-    from hdpvi.markov._schedules import choose_method
-
+    """Forward-backward on this device by both methods, and which of them "auto" prefers."""
     rows = []
     for count, steps, size in ((1, 500, 20), (1, 100_000, 8), (1, 100_000, 50), (16, 10_000, 20), (256, 1000, 20)):
         chain = [
@@ -35,7 +35,7 @@ def crossover() -> list[harness.Row]:
         rows.append(
             {"sequences": count, "steps": steps, "states": size}
             | times
-            | {"auto": choose_method("auto", steps, count, size)}
+            | {"auto": type(plain_kernel(steps, count, size, tuning.current())).__name__.lower()}
         )
     return rows
 

@@ -1,6 +1,6 @@
 """Forward-backward and a whole lap, side by side with dynamax and hmmlearn, in float32."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -57,15 +57,20 @@ def against_peers() -> list[harness.Row]:
     rows = []
     for name in harness.WORKLOADS:
         model, posterior, data, chain = problem(name)
+        potentials = *map(np.log, chain[:2]), chain[2]
+        ragged = np.random.default_rng(0).random(chain[2].shape[:2]) < 0.99
         entries = {
             "dynamax smoother": dynamax_smoother(*chain),
             "hmmlearn smoother": hmmlearn_smoother(*chain),
-            "forward_backward": harness.compiled(markov.forward_backward, *map(np.log, chain[:2]), chain[2]),
+            "forward_backward": harness.compiled(markov.forward_backward, *potentials),
+            "with a mask": harness.compiled(markov.forward_backward, *potentials, ragged),
+            "under vmap": harness.compiled(jax.vmap(markov.forward_backward, (None, None, 0)), *potentials),
+            "plain JAX": harness.compiled(partial(markov.forward_backward, method="sequential"), *potentials),
             "whole lap": harness.compiled(lap, model, posterior, data),
         }
         theirs, ours = entries["dynamax smoother"].call(), entries["forward_backward"].call()
         np.testing.assert_allclose(ours.marginals, theirs.smoothed_probs, atol=0.02)
-        rows += harness.race(entries, "dynamax smoother", rounds=21, workload=name)
+        rows += harness.race(entries, "dynamax smoother", rounds=9, workload=name)
     return rows
 
 
@@ -101,7 +106,23 @@ def unequal_lengths() -> list[harness.Row]:
     return harness.race(entries, "64 x 2,000", rounds=21)
 
 
-EXPERIMENTS = against_peers, arithmetic_limit, unequal_lengths
+def new_lengths() -> list[harness.Row]:
+    """The programs that decoding 100 recordings of 1,000 to 10,000 rows compiles, in a new process."""
+    return [harness.in_new_process(_decode_many)]
+
+
+def _decode_many() -> harness.Row:
+    x = hdpvi.datasets.toy(num_sequences=1, length=10_000).sequences[0]
+    model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+    posterior = hmm.init(jax.random.key(0), model, x[:500])
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
+    for length in np.linspace(1000, 10_000, 100).astype(int):
+        hmm.viterbi(model, posterior, x[:length])
+    return {"programs": sum(event.endswith("backend_compile_duration") for event in events)}
+
+
+EXPERIMENTS = against_peers, arithmetic_limit, unequal_lengths, new_lengths
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

@@ -57,7 +57,8 @@ class Plan:
                 stochastic, rng, Options(self._options(engine).threshold, self.max_laps), monitor, saved, notes
             )
             state = stochastic.averaged(best.state)
-        return engine.result(state, [*best.trace[:-1], engine.closing_elbo(state)], best.converged), capped
+        result = engine.result(state, [*best.trace[:-1], engine.closing_elbo(state)], best.converged)
+        return result._noted(moves=tuple(best.history)), capped
 
     def _engine(self, data: Sequences | Batches, dtype: np.dtype) -> Engine:
         model = fresh(self.model)

@@ -13,6 +13,7 @@ class Result(Fit, saved_as="hmm.Result"):
         posterior: NumPy arrays in float64, with no room beyond the active states.
         elbo_trace: the whole-data ELBO after each lap, in nats.
         converged: false if `max_laps` ended the fit.
+        moves: (place in `elbo_trace`, kind, how many) for each that was adopted; None if they were not recorded.
     """
 
     model: HDPHMM

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hdpvi._foundation.pytrees import Struct, static
+from hdpvi._foundation.pytrees import Struct, note, static
 
 
 class Fit(Struct):
@@ -12,6 +12,7 @@ class Fit(Struct):
     posterior: Any
     elbo_trace: np.ndarray
     converged: bool = static()
+    moves: tuple[tuple[int, str, int], ...] | None = note(default=None, kw_only=True)
 
     @property
     def elbo(self) -> float:

@@ -37,6 +37,7 @@ class Search:
         self.next_name = len(self.names)
         self.trace: list[float] = []
         self.accepted: Counter[str] = Counter()  # by kind
+        self.history: list[tuple[int, str, int]] = []  # (lap, kind, how many) of each adoption
         self.rejected: Counter[str] = Counter()  # by signature
         self.clock = 0  # laps that were no trial
         self.quiet = 0  # rounds since one changed anything
@@ -126,7 +127,9 @@ class Search:
             for proposal in group:
                 draft = proposal.apply(draft)
             if (yield from self._refine(draft.by_size())):
-                self.accepted.update(proposal.kind for proposal in group)
+                kinds = Counter(proposal.kind for proposal in group)
+                self.accepted.update(kinds)
+                self.history += [(len(self.trace) - 1, kind, count) for kind, count in kinds.items()]
                 return True
             if len(group) == 1:
                 self.rejected[signature(group[0])] += 1
