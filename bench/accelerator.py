@@ -1,4 +1,4 @@
-"""What a fit would wait for on an accelerator, counted on the CPU under the accelerator's settings. Nothing is timed."""
+"""What a fit would wait for on an accelerator, counted on the CPU under the accelerator's settings."""
 
 import json
 from pathlib import Path

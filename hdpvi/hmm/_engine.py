@@ -157,8 +157,7 @@ class Engine(BaseEngine[Draft]):
         chain, total = jax.device_get((state.parameters.chain, state.total))
         change = jax.tree.map(np.subtract, self.best_statistics(state), total)
         gain = (change.counts * chain.log_rows).sum() + (change.emissions * chain.weights).sum()
-        # The closing local step can only raise the ELBO; a fall is rounding.
-        return float(state.objective) + max(float(gain + change.entropy + change.log_base), 0)
+        return float(state.objective) + float(gain + change.entropy + change.log_base)
 
     def log_evidence(self, statistics: np.ndarray) -> np.ndarray:
         """The family's log evidence for each row of (n, F) `statistics`, in tiles of one size."""

@@ -49,6 +49,7 @@ class Plan:
                 engine.together = 1
             best = drive(engine, rng, self._options(engine), monitor, saved, notes)
             state, capped = best.state, best.capped
+            elbo = max(engine.closing_elbo(state), best.elbo)  # A local step can only raise it; a fall is rounding.
         else:
             assert isinstance(data, Sequences)
             first, capped = self._pilot_state(rng, engine, data, self.schedule)
@@ -57,7 +58,8 @@ class Plan:
                 stochastic, rng, Options(self._options(engine).threshold, self.max_laps), monitor, saved, notes
             )
             state = stochastic.averaged(best.state)
-        result = engine.result(state, [*best.trace[:-1], engine.closing_elbo(state)], best.converged)
+            elbo = engine.closing_elbo(state)
+        result = engine.result(state, [*best.trace[:-1], elbo], best.converged)
         return result._noted(moves=tuple(best.history)), capped
 
     def _engine(self, data: Sequences | Batches, dtype: np.dtype) -> Engine:

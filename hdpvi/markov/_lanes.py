@@ -60,7 +60,7 @@ class Sums(NamedTuple):
     visited: Visited
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """A `Load` of (N, K) log-likelihoods that exist already, which a kernel may read in place."""
 
@@ -70,7 +70,7 @@ class Table:
         return self.values.at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Linear:
     """A `Load` that also says what it is, so that a kernel may compute it within its pass:
 
@@ -87,7 +87,7 @@ class Linear:
         return self.load(rows)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tally:
     """The `Visit` of a local step, into (K, F) statistics and (N,) labels.
 
