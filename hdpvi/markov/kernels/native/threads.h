@@ -29,8 +29,8 @@ class Arena {
   T* take(int64_t count) {
     if (used_ == arrays_.size()) arrays_.emplace_back();
     Array& array = arrays_[used_++];
-    const size_t needed = count * sizeof(T) / sizeof(Line) + 1;
-    if (array.size < needed) {
+    const size_t needed = (count * sizeof(T) + sizeof(Line) - 1) / sizeof(Line);
+    if (array.size < needed || !array.lines) {
       array = {std::unique_ptr<Line[]>(new Line[needed]), needed};
       ask_for_huge_pages(array.lines.get(), needed * sizeof(Line));
     }
@@ -59,7 +59,11 @@ class Arena {
     std::unique_ptr<Line[]> lines;
     size_t size = 0;
   };
+#if defined(__SANITIZE_ADDRESS__)  // A roomier array from an earlier call would hide an overrun.
+  static constexpr size_t kMostKeptBytes = 0;
+#else
   static constexpr size_t kMostKeptBytes = 8 << 20;
+#endif
 
   std::vector<Array> arrays_;
   size_t used_ = 0;
