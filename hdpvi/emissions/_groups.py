@@ -11,6 +11,7 @@ MOST_CELLS = 2**17  # times the columns, so wide data give fewer,
 FEWEST_ROWS = 256  # but no fewer than this.
 SMALLEST_GROUP = 4  # rows, on average
 NUM_CUTS = 48  # of the tree that are scored, with geometrically more groups
+EVERY_CUT = 20  # Up to this many groups, one too many or too few would change the noise by a tenth.
 LEAST_NOISE = 1e-12  # of a column's variance
 SHRINKAGE = 4  # cells at the common noise that are added to each group's own
 ROWS_PER_COLUMN = 10  # With fewer, columns are taken as independent.
@@ -59,7 +60,7 @@ def find(rows: np.ndarray, floor: np.ndarray, correlated: bool) -> Groups:
     most = len(rows) // SMALLEST_GROUP
     for _ in range(ROUNDS if most > 1 else 0):
         tree = linkage(_whitened(rows, best.noise, best.correlation), "ward")
-        numbers = np.unique(np.geomspace(1, most, NUM_CUTS).round())
+        numbers = np.union1d(np.geomspace(1, most, NUM_CUTS).round(), np.arange(1, min(most, EVERY_CUT) + 1))
         cuts = (_grouped(rows, fcluster(tree, number, "maxclust") - 1, floor, correlated) for number in numbers)
         best = max(best, max(cuts, key=_log_evidence), key=_log_evidence)
     return best

@@ -47,6 +47,15 @@ def test_format_1_still_opens_and_means_the_same():
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), actual, expected)
 
 
+def test_format_2_still_opens_and_means_the_same():
+    content = hdpvi.load(SAVED / "format-2.hdpvi")
+    for result, expected in zip(content["results"], content["log_likelihoods"], strict=True):
+        assert result.posterior.column_names == ("flow", "heat", "valve")
+        assert_allclose(hmm.log_likelihood(result.model, result.posterior, content["x"]), expected, rtol=1e-5)
+    assert content["results"][0].moves == ((2, "birth", 1),)
+    assert content["filter state"].steps.tolist() == [1]
+
+
 def test_a_saved_segmentation_still_labels_its_signal():
     found = hdpvi.load(SAVED / "format-1-segmentation.hdpvi")
     assert found.num_states == 2
