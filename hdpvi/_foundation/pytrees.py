@@ -28,6 +28,7 @@ class Struct:
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _saved_types: ClassVar[dict[str, type["Struct"]]] = {}
     _saved_as: ClassVar[str]
+    _of_first_format: ClassVar[bool] = False  # true on an object that was loaded from a file of format 1
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         """`saved_as` names the type in saved files, so that the class can move without breaking them."""

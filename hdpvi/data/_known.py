@@ -9,6 +9,7 @@ from hdpvi._foundation.checks import is_traced
 from hdpvi.data._sequences import Sequences
 
 UNKNOWN = -1
+MOST_STATES = 4096  # A larger label is a code or an id, and would make that many states.
 
 
 def with_known(data: Sequences, labels: Any) -> Sequences:
@@ -23,13 +24,14 @@ def known_rows(labels: Any, data: Sequences) -> Any:
         labels: as `per_row` takes them. NaN means unknown too.
     """
     if is_traced(labels, data):
-        labels = jnp.asarray(labels, jnp.int32)
+        labels = jnp.asarray(labels)
+        labels = jnp.where(jnp.isnan(labels), UNKNOWN, labels).astype(jnp.int32)
         return labels if labels.ndim == 1 else data._unpad(labels)
     values = per_row(labels, data)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"known must hold the states' numbers, and -1 where unknown, got {values.dtype} values")
     values = np.where(np.isnan(values), UNKNOWN, values)
-    if (bad := (values < UNKNOWN) | (values != np.floor(values)) | (values > len(values))).any():
+    if (bad := (values < UNKNOWN) | (values != np.floor(values)) | (values >= MOST_STATES)).any():
         row = bad.argmax()
         raise ValueError(
             f"known, sequence {data._sequence[row]}, row {data._step[row]}: {values[row]:g} is not a state's number. "

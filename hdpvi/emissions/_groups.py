@@ -11,6 +11,7 @@ MOST_CELLS = 2**17  # times the columns, so wide data give fewer,
 FEWEST_ROWS = 256  # but no fewer than this.
 SMALLEST_GROUP = 4  # rows, on average
 NUM_CUTS = 48  # of the tree that are scored, with geometrically more groups
+DONORS = 8  # neighbours that take turns, so that no value is copied into a spike
 EVERY_CUT = 20  # Up to this many groups, one too many or too few would change the noise by a tenth.
 LEAST_NOISE = 1e-12  # of a column's variance
 SHRINKAGE = 4  # cells at the common noise that are added to each group's own
@@ -41,12 +42,34 @@ class Groups(NamedTuple):
 def sample(rows: np.ndarray) -> np.ndarray:
     """Some of the standardised (N, D) `rows`, the same ones in the same order however they were arranged.
 
-    Whole rows are preferred. Where there are too few, a missing value is taken to be the mean.
+    Whole rows are preferred. Where there are too few, a missing value is taken from one of the nearest rows that
+    have it. A constant in its place would look like a tight group.
     """
-    whole = ~np.isnan(rows).any(1)
-    rows = rows[whole] if whole.sum() >= min(len(rows) / 2, FEWEST_ROWS) else np.nan_to_num(rows)
+    missing = np.isnan(rows)
+    whole = ~missing.any(1)
+    enough = whole.sum() >= min((~missing.all(1)).sum() / 2, FEWEST_ROWS)
+    rows = _spread_evenly(rows[whole if enough else ~missing.all(1)])
+    return rows if enough else _filled(rows)
+
+
+def _filled(rows: np.ndarray) -> np.ndarray:
+    present = ~np.isnan(rows)
+    zeroed = np.nan_to_num(rows)
+    squares = zeroed**2 @ present.T
+    shared = present.astype(float) @ present.T
+    distances = np.where(shared > 0, (squares + squares.T - 2 * zeroed @ zeroed.T) / np.maximum(shared, 1), 1e9)
+    for column in np.flatnonzero(present.any(0) & ~present.all(0)):
+        donors = np.flatnonzero(present[:, column])
+        lacking = np.flatnonzero(~present[:, column])
+        nearest = np.argsort(distances[np.ix_(lacking, donors)], axis=1)[:, :DONORS]
+        chosen = nearest[np.arange(len(lacking)), lacking % nearest.shape[1]]
+        zeroed[lacking, column] = rows[donors[chosen], column]
+    return zeroed
+
+
+def _spread_evenly(rows: np.ndarray) -> np.ndarray:
     direction = np.random.default_rng(0).normal(size=rows.shape[1])
-    order = np.argsort((rows * direction).sum(1))
+    order = np.argsort(np.nansum(rows * direction, axis=1))
     size = min(len(rows), np.clip(MOST_CELLS // rows.shape[1], FEWEST_ROWS, MOST_ROWS))
     return rows[order[((np.arange(size) + 0.5) * len(rows) / size).astype(int)]]
 

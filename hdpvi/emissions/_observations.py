@@ -148,12 +148,16 @@ def observe(family: Family, data: Sequences, dtype: Any) -> Observations:
             family, missing & eligible[:, None, None], windows(variances), data._most_missing
         )
     observed, window = usable_windows(family, windows(x), eligible)
+    position = data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1)
+    known = data._known
+    for lag in range(1, lags + 1) if known is not None else ():  # Rows that are conditioned on share the next state.
+        known = jnp.where((known < 0) & (position == 0) & (data._step >= lag), jnp.roll(data._known, lag), known)
     rows = Observations(
         inputs=family.encode(window[:, 0], window[:, 1:]),
         observed=observed,
         log_base=jnp.where(observed, family._log_base_given(window[:, 0], window[:, 1:]) + gap_log_base, 0),
-        position=data._step - jnp.minimum(lags, jnp.asarray(data.lengths)[data._sequence] - 1),
-        known=data._known,
+        position=position,
+        known=known,
         gaps=gaps,
     )
     rows = family._with_outliers(rows, data)

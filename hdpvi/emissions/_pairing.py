@@ -1,5 +1,6 @@
 """The family that a posterior is read with: its columns' names, and default priors that an earlier release made."""
 
+import warnings
 from typing import Any, TypeVar
 
 from hdpvi.emissions._family import Family
@@ -29,6 +30,14 @@ def paired(model: Model, posterior: Any) -> Model:
     family, held = model.family, posterior._fitted_family
     if held is not None and replaces(family, held):
         family = held
+    elif held is None and posterior._of_first_format and getattr(family, "limits", None) is not None:
+        problem = (
+            "this posterior was saved by hdpvi 0.1 without its model, and from_data has changed since. Load the model "
+            "that it was fitted under; or in hdpvi 0.1, save that model beside it"
+        )
+        if not family.num_lags:
+            raise ValueError(problem)
+        warnings.warn(f"{problem}. This prior is the same unless the data have ties or wild values", stacklevel=4)
     if posterior.column_names is not None:
         family = family._noted(column_names=posterior.column_names)
     return model if family is model.family else model._noted(family=family)

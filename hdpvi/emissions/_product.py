@@ -95,6 +95,10 @@ class Product(Family, saved_as="emissions.Product"):
     def num_lags(self) -> int:
         return max(family.num_lags for family in self.families)
 
+    @property
+    def _memory(self) -> int:
+        return max(family._memory for family in self.families)
+
     def in_support(self, values: np.ndarray) -> np.ndarray:
         parts = [family.in_support(values[:, group]) for family, group in self._pairs()]
         return np.hstack(parts)[:, self._order]

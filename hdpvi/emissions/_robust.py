@@ -77,10 +77,10 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
 
     @property
     def _memory(self) -> int:
-        return self.num_lags + 2 * REACH
+        return self.family._memory + 2 * REACH
 
     def _causal(self) -> Family:
-        return self._noted(_trailing=True)
+        return self._noted(_trailing=True, family=self.family._causal())
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return self.family.draw(key, parameters, history)

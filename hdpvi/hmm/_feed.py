@@ -43,9 +43,17 @@ class Feed(Sequence[Batch]):
 
 
 def feed(
-    family: Family, data: Sequences | Batches, dtype: np.dtype, num_batches: int = 1, mesh: Mesh | None = None
+    family: Family,
+    data: Sequences | Batches,
+    dtype: np.dtype,
+    num_batches: int = 1,
+    mesh: Mesh | None = None,
+    cells: bool = True,
 ) -> Feed:
-    """Pack the data. Batches on disk are read once here, to check and to measure them."""
+    """Pack the data. Batches on disk are read once here, to check and to measure them.
+
+    `cells` says whether a partly missing row is used.
+    """
     on_disk = isinstance(data, Batches)
     parts = data if isinstance(data, Batches) else split(data, num_batches)
     num_batches = int(sharding.gathered(mesh, len(parts)).max())
@@ -68,7 +76,7 @@ def feed(
             num_rows += int(piece.lengths.sum())
             num_known = max(num_known, piece._num_known)
             most_missing = max(most_missing, piece._most_missing)
-    most_missing = int(sharding.gathered(mesh, most_missing).max())
+    most_missing = int(sharding.gathered(mesh, most_missing).max()) * cells
     shapes = np.array([bucket(shape) for shape in common_shapes(sharding.gathered(mesh, sizes).max(0))])
 
     def load(index: int) -> Batch:

@@ -87,6 +87,8 @@ def fit(
     mesh = sharding.flat_mesh(mesh)
     monitor = Monitor(progress, callback, checkpoint)
     model = resumed(instance("model", model, HDPHMM), monitor.held_family())
+    if isinstance(start, Result) and keep_earlier:
+        model = resumed(model, start.model.family)
     data, names = _read(model.family, data, start, known)
     first = data[0] if isinstance(data, Batches) else data
     dtype = working_dtype(first)

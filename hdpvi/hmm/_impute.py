@@ -1,24 +1,29 @@
 """Filling in missing cells."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import DTypeLike
 
 from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.devices import memory
+from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.numerics.linalg import inverse, whitener
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import Moments
 from hdpvi.hmm._decode import compiled, decode, read, row_marginals
 from hdpvi.hmm._model import HDPHMM, Posterior
-from hdpvi.hmm._parameters import center_of, mean_chain
+from hdpvi.hmm._parameters import mean_chain
 from hdpvi.markov._internal import Method
 
 BATCH_CELLS = 2**20  # entries of the rows' matrices that are held at once
+LEAST_ROWS = 256
 MOST_ITERATIONS = 2000  # of conjugate gradients. A gap of n rows in a smooth signal needs a few times n.
 TOLERANCE = 1e-8
 RIDGE = 1e-9  # of a variance, so that a column with none, or a sum of others, can be conditioned on
@@ -37,12 +42,26 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "
         (B, T, D) in the order of the fit's columns, with the observed cells as they were, and NaN in the padding.
     """
     model, data = read(model, posterior, data)
-    filled = decode(_impute, model, posterior, data, method)
+    near = _rows_near_gaps(data, model.family.num_lags) if model.family.num_lags else None
+    filled = decode(partial(_impute, near=near), model, posterior, data, method)
     return data._pad(filled if is_traced(filled) else filled.astype(data.values.dtype), jnp.nan)
 
 
+def _rows_near_gaps(data: Sequences, lags: int) -> np.ndarray:
+    """The rows whose likelihood may involve a missing cell, padded with -1 to a power of two."""
+    rows = np.arange(len(data.values), dtype=np.int32)
+    if not is_traced(data):
+        rows = rows[np.convolve(np.isnan(data.values).any(1), np.ones(1 + lags))[: len(rows)] > 0]
+        rows = np.pad(rows, (0, max(1 << len(rows).bit_length(), LEAST_ROWS) - len(rows)), constant_values=-1)
+    needed = 2 * 8 * len(rows) * ((1 + lags) * data.values.shape[1]) ** 2
+    memory.check(Need(needed, f"the {len(rows):,} rows around the gaps", "impute fewer sequences at a time"))
+    return rows
+
+
 @compiled
-def _impute(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def _impute(
+    model: HDPHMM, posterior: Posterior, data: Sequences, near: Array | None, dtype: DTypeLike, method: Method
+) -> Array:
     family = model.family
     shares = row_marginals(model, posterior, data, dtype, method).astype(float)
     parameters = jax.vmap(family.parameters)(mean_chain(model, posterior).weights)
@@ -51,14 +70,10 @@ def _impute(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLi
     ridge = RIDGE * jnp.where(variances > 0, variances, 1)
     moments = moments._replace(covariance=moments.covariance + ridge[:, None] * jnp.eye(variances.shape[1]))
     x = jnp.asarray(data.values, float)
-    held = (data._step >= 0)[:, None]
-    if family.num_lags:
-        center = center_of(family)
-        filled = _through_time(
-            moments, shares * (data._step >= family.num_lags)[:, None], x, jnp.isnan(x) & held, center
-        )
+    if near is None:
+        filled = _within_rows(moments, shares, x, data._step >= 0)
     else:
-        filled = _within_rows(moments, shares, x, held[:, 0])
+        filled = _through_time(moments, shares, x, data._step, near)
     for column, probabilities in jax.vmap(family._symbols)(parameters).items():
         filled = filled.at[:, column].set(dot(shares, probabilities).argmax(1))
     return jnp.where(jnp.isnan(x), filled, x)
@@ -89,37 +104,41 @@ def _within_rows(moments: Moments, shares: Array, x: Array, held: Array) -> Arra
     return lax.fori_loop(0, (partly.sum() + batch - 1) // batch, run, dot(shares, moments.intercept))
 
 
-def _through_time(moments: Moments, shares: Array, x: Array, missing: Array, center: Array) -> Array:
+def _through_time(moments: Moments, shares: Array, x: Array, steps: Array, near: Array) -> Array:
     """Minimise sum_t sum_k shares_tk |x_t - A_k history_t - b_k|^2 in the state's precision, by conjugate gradients.
 
-    A missing cell of a sequence's first rows has no term of its own, so each also gets a faint pull to the centre.
+    A sequence's first rows have no such term. Each of their cells gets that of its column's mean and variance or, if
+    the column ignores its history, of the state's.
     """
     assert moments.coefficients is not None
-    size, width = moments.intercept.shape
+    width = x.shape[1]
     lags = moments.coefficients.shape[2] // width
+    missing = jnp.isnan(x) & (steps >= 0)[:, None]
+    noise = dot(shares, moments.covariance.diagonal(0, 1, 2))
+    center = jnp.nan_to_num(jnp.nanmean(x, axis=0))
+    lagged = moments.coefficients.any((0, 2))
+    first_means = jnp.where(lagged, 0, dot(shares, moments.intercept) - center)
+    first_variances = noise + lagged * jnp.nan_to_num(jnp.nanvar(x, axis=0))
+    first_precisions = jnp.where(missing & (steps < lags)[:, None], 1 / first_variances, 0)
+
+    # Each state's whitened residual, from (x_t, history_t, 1) about the centre.
     roots = jax.vmap(whitener)(moments.covariance)
     intercepts = moments.intercept + dot(moments.coefficients, jnp.tile(center, lags)) - center
-    # Each state's whitened residual, from (x_t, history_t, 1) about the centre.
     maps = jnp.concatenate([roots, -dot(roots, moments.coefficients), -dot(roots, intercepts[..., None])], axis=2)
-    forms = dot(shares, lax.collapse(dot(maps.mT, maps)[:, :-1], 1)).reshape(len(x), (1 + lags) * width, -1)
-    curvature = dot(shares.mean(0), (roots**2).sum(1))  # (D,)
+    weights = shares[near] * ((near >= 0) & (steps[near] >= lags))[:, None]
+    forms = dot(weights, lax.collapse(dot(maps.mT, maps)[:, :-1], 1)).reshape(len(near), (1 + lags) * width, -1)
+    windows = jnp.maximum(near[:, None] - jnp.arange(1 + lags), 0)
 
     def gradient(values: Array, constant: float) -> Array:
-        window = jnp.hstack(
-            [*(jnp.roll(values, lag, axis=0) for lag in range(1 + lags)), jnp.full((len(x), 1), constant)]
-        )
-        parts = jnp.split((forms * window[:, None]).sum(2), 1 + lags, axis=1)
-        return missing * (
-            sum(jnp.roll(part, -lag, axis=0) for lag, part in enumerate(parts)) + RIDGE * curvature * values
-        )
+        window = jnp.pad(lax.collapse(values[windows], 1), ((0, 0), (0, 1)), constant_values=constant)
+        terms = (forms * window[:, None]).sum(2).reshape(*windows.shape, width)
+        return missing * (first_precisions * (values - constant * first_means)).at[windows].add(terms)
 
-    observed = jnp.nan_to_num(x - center)
-    diagonal = jnp.maximum(forms[:, jnp.arange(width), jnp.arange(width)], curvature / size)
     change, _ = cg(
         lambda values: gradient(missing * values, 0),
-        -gradient(observed, 1),
+        -gradient(jnp.nan_to_num(x - center), 1),
         tol=TOLERANCE,
         maxiter=MOST_ITERATIONS,
-        M=lambda values: values / diagonal,
+        M=lambda values: values * noise,
     )
     return center + change

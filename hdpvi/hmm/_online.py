@@ -20,7 +20,8 @@ from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.markov._internal import load_all
 
-CHUNK_STEPS = 256  # Called directly, longer data are filtered this many steps at a time, by one program.
+CHUNK_STEPS = 256  # Called directly, longer data are filtered this many steps at a time, by one program;
+CHUNK_ROWS = 4096  # or fewer steps, to make about this many rows.
 
 
 class FilterState(Struct, saved_as="hmm.FilterState"):
@@ -75,7 +76,7 @@ def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | 
         return _filter(model, posterior, data._pad(data.values, np.nan), data.lengths, state)
 
     rows = data._pad(np.asarray(data.values, np.float64), np.nan)
-    chunk = 1 if data.max_length == 1 else CHUNK_STEPS
+    chunk = 1 if data.max_length == 1 else max(min(CHUNK_STEPS, CHUNK_ROWS // len(data)), 1)
     rows = np.pad(rows, ((0, 0), (0, -data.max_length % chunk), (0, 0)), constant_values=np.nan)
     parts = []
     for first in range(0, data.max_length, chunk):

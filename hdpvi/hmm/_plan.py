@@ -42,8 +42,9 @@ class Plan:
     ) -> tuple[Result, bool]:
         """The result, and whether `max_states` bound it."""
         rng = generator(self.start.key)
-        engine = self._engine(data, dtype)
-        notes = {"dtype": dtype.name}
+        # A checkpoint of saved format 1 left partly missing rows out of its ELBO, and so must its later laps.
+        notes: Saved = {"dtype": dtype.name, "cells": saved is None or saved.get("cells", False)}
+        engine = self._engine(data, dtype, notes["cells"])
         if self.schedule is None:
             if monitor.checkpoint:  # Laps under vmap round differently, and a resumed fit would group them anew.
                 engine.together = 1
@@ -62,11 +63,11 @@ class Plan:
         result = engine.result(state, [*best.trace[:-1], elbo], best.converged)
         return result._noted(moves=tuple(best.history)), capped
 
-    def _engine(self, data: Sequences | Batches, dtype: np.dtype) -> Engine:
+    def _engine(self, data: Sequences | Batches, dtype: np.dtype, cells: bool = True) -> Engine:
         model = fresh(self.model)
         return Engine(
             host_model=model,
-            batches=feed(model.family, data, dtype, self.num_batches, self.mesh),
+            batches=feed(model.family, data, dtype, self.num_batches, self.mesh, cells),
             guess=partial(self.start.guess, model, data, dtype, self.mesh),
             method=for_this_backend(self.method),
             max_states=self.start.max_states,

@@ -77,7 +77,6 @@ def _statistics_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Statis
     return jax.jvp(in_log_space, primals, tangents)
 
 
-@jax.jit
 def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
     """The best q(u), q(pi) and q(phi) for whole-data `statistics` (Stephenson, Eq. 24):
 
@@ -89,8 +88,14 @@ def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> 
     Returns:
         A posterior with the same room.
     """
-    check_pair(model, posterior)
-    return update(model, posterior, instance("statistics", statistics, Statistics), differentiable=True)
+    model = check_pair(model, posterior)
+    after = _global_step(model, posterior, instance("statistics", statistics, Statistics))
+    return after._noted(column_names=posterior.column_names, _fitted_family=posterior._fitted_family and model.family)
+
+
+@jax.jit
+def _global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Posterior:
+    return update(model, posterior, statistics, differentiable=True)
 
 
 def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differentiable: bool = False) -> Posterior:
@@ -108,7 +113,8 @@ def laps(
     model = check_pair(model, posterior)
     data = checked(model.family, data, cells=True)
     after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
-    return after._noted(column_names=model.family.column_names or data.column_names), trace
+    names = model.family.column_names or data.column_names
+    return after._noted(column_names=names, _fitted_family=posterior._fitted_family and model.family), trace
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))

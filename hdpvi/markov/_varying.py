@@ -15,14 +15,16 @@ from hdpvi.markov._lanes import Potentials
 from hdpvi.markov.kernels._arithmetic import draw_logits
 
 
-def _filter(reduce: Callable[..., Array], potentials: Potentials, values: Array, mask: Array) -> tuple[Array, Array]:
+def _filter(
+    reduce: Callable[..., Array], potentials: Potentials, values: Array, mask: Array, tilt: Array | float = 0
+) -> tuple[Array, Array]:
     """The (T, K) normalised messages and their (T,) log scales, with `reduce` as the sum over states."""
     started = jnp.cumsum(mask) > 1
 
     @jax.checkpoint
     def step(message: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         transitions, values, present, started = inputs
-        moved = reduce(message[:, None] + jnp.where(present & started, transitions, 0), axis=0)
+        moved = reduce(message[:, None] + jnp.where(present & started, transitions + tilt, 0), axis=0)
         joint = jnp.where(started, moved, potentials.log_initial) + jnp.where(present, values, 0)
         scale = reduce(joint, axis=0)
         message = jnp.where(present, joint - or_zero(scale), message)
@@ -31,15 +33,17 @@ def _filter(reduce: Callable[..., Array], potentials: Potentials, values: Array,
     return lax.scan(step, jnp.zeros_like(values[0]), (potentials.log_transitions, values, mask, started))[1]
 
 
-def log_normalizer(potentials: Potentials, values: Array, mask: Array) -> Array:
-    total = _filter(logsumexp, potentials, values, mask)[1].sum(dtype=float).astype(values.dtype)
+def log_normalizer(potentials: Potentials, values: Array, mask: Array, tilt: Array | float = 0) -> Array:
+    """`tilt` is added to every step's transitions, so that its gradient is their counts."""
+    total = _filter(logsumexp, potentials, values, mask, tilt)[1].sum(dtype=float).astype(values.dtype)
     return jnp.where(jnp.isneginf(total), -jnp.inf, total)  # An impossible sequence has no gradient.
 
 
 def smooth(potentials: Potentials, values: Array, mask: Array) -> tuple[Array, Array, Array]:
     """The log-normaliser, the marginals, and the transition counts summed over the steps."""
-    total, (slopes, marginals) = jax.value_and_grad(log_normalizer, (0, 1))(potentials, values, mask)
-    return total, marginals, slopes.log_transitions.sum(0)
+    tilt = jnp.zeros(potentials.log_transitions.shape[-2:], values.dtype)
+    total, (marginals, counts) = jax.value_and_grad(log_normalizer, (1, 3))(potentials, values, mask, tilt)
+    return total, marginals, counts
 
 
 def path(potentials: Potentials, values: Array, mask: Array, noise: Array | None = None) -> Array:

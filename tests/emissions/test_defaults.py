@@ -159,3 +159,14 @@ def test_distant_states_stay_apart_in_many_columns():
     rng, z = np.random.default_rng(0), np.arange(2000) // 50 % 3
     x = 3 * rng.normal(size=(3, 48))[z] + rng.normal(size=(2000, 48))
     assert metrics.hamming_distance(z, segmented(emissions.Gaussian.from_data(x), x)) == 0
+
+
+@pytest.mark.parametrize(("cells", "rows"), [(0.4, 0), (0, 0.9)])
+def test_gaps_in_short_data_do_not_shrink_the_prior(cells, rows):
+    rng = np.random.default_rng(0)
+    x = rng.normal(8 * (np.arange(300)[:, None] % 2), size=(300, 3))
+    x[(rng.random(x.shape) < cells) | (rng.random((300, 1)) < rows)] = np.nan
+    family = emissions.Gaussian.from_data(x)
+    variances = np.diag(family.scale) / (family.dof - 4)
+    assert variances.min() > 0.5
+    assert variances.max() < 4

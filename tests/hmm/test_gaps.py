@@ -101,6 +101,14 @@ def test_an_autoregression_fills_a_gap_as_a_joint_gaussian_would(x64):
     assert_allclose(hmm.impute(model, posterior, x)[0, 1:].ravel(), expected, rtol=1e-6)
 
 
+def test_a_missing_first_row_is_not_found_by_running_the_dynamics_backward(x64):
+    noise = RNG.normal(size=(6, 200, 3))
+    model = hmm.HDPHMM(emissions.AutoRegressive.from_data(noise))
+    x = noise[0, :8].copy()
+    x[0, :2] = np.nan
+    assert np.abs(hmm.impute(model, posterior_of(model, noise, 0 * Z), x)[0, 0, :2]).max() < 1
+
+
 @pytest.mark.ci
 def test_other_columns_get_their_mean_or_their_likeliest_symbol():
     x = np.stack([RNG.poisson(3 + 10 * Z), np.where(RNG.random(Z.shape) < 0.6, 2 * (Z == 1), 1)], axis=2).astype(float)

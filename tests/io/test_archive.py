@@ -47,6 +47,14 @@ def test_format_1_still_opens_and_means_the_same():
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), actual, expected)
 
 
+def test_a_posterior_of_format_1_without_its_model_is_not_read_under_another_prior():
+    result, x = hdpvi.load(SAVED / "format-1.hdpvi")["hmm"], levels()[0]
+    alone = result.posterior._noted(_fitted_family=None)
+    assert_array_equal(hmm.viterbi(result.model, alone, x), hmm.viterbi(result.model, result.posterior, x))
+    with pytest.raises(ValueError, match="without its model"):
+        hmm.viterbi(hmm.HDPHMM(emissions.Gaussian.from_data(x)), alone, x)
+
+
 def test_format_2_still_opens_and_means_the_same():
     content = hdpvi.load(SAVED / "format-2.hdpvi")
     for result, expected in zip(content["results"], content["log_likelihoods"], strict=True):

@@ -57,7 +57,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                         f"({manifest.get('written_by')}). This one ({__version__}) reads up to version "
                         f"{FORMAT_VERSION}: upgrade hdpvi"
                     )
-                return _decode(manifest["content"], archive)
+                return _decode(manifest["content"], archive, manifest["format_version"])
         except _Unreadable as error:
             raise ValueError(f"cannot load {path}: {error}") from None
         except MemoryError:
@@ -91,14 +91,17 @@ def _saved_fields(value: Struct) -> list[str]:
     ]
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
     match node:
         case {"type": name, "fields": fields}:
             if (package := name.partition(".")[0]) in PACKAGES:
                 import_module(f"hdpvi.{package}")
             if name not in Struct._saved_types:
                 raise _Unreadable(f"it holds a {name}: import the module that defines that class, or upgrade hdpvi")
-            return Struct._saved_types[name](**{field: _decode(item, archive) for field, item in fields.items()})
+            value = Struct._saved_types[name](
+                **{field: _decode(item, archive, version) for field, item in fields.items()}
+            )
+            return value._noted(_of_first_format=True) if version == 1 else value
         case {"array": name}:
             stream = io.BytesIO(_read(archive, name))
             np.lib.format.read_magic(stream)
@@ -106,11 +109,11 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             # The bytes that are there decide the size, whatever the header declares.
             return np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C").copy()[()]
         case {"dict": items}:
-            return {name: _decode(item, archive) for name, item in items.items()}
+            return {name: _decode(item, archive, version) for name, item in items.items()}
         case {"list": items}:
-            return [_decode(item, archive) for item in items]
+            return [_decode(item, archive, version) for item in items]
         case {"tuple": items}:
-            return tuple(_decode(item, archive) for item in items)
+            return tuple(_decode(item, archive, version) for item in items)
         case dict() | list():
             raise ValueError("the manifest has an entry of no known kind")
     return node
