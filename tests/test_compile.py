@@ -16,7 +16,7 @@ def test_a_call_compiles_its_own_program_and_no_other():
 
 
 def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
-    monkeypatch.setitem(compilation._QUICK_ON_CPU, "xla_an_option_of_another_version", True)
+    monkeypatch.setitem(compilation.tuning.QUICK_COMPILATION, "xla_an_option_of_another_version", True)
     double = compilation.driver_jit()(lambda x: 2 * x)
     assert float(double(np.float32(2))) == 4
     with compilations() as compiled:

@@ -124,7 +124,7 @@ def test_a_lap_sends_nothing_to_the_device_and_reads_only_scalars(monkeypatch):
         engine = Engine(MODEL, feed(MODEL.family, hdpvi.as_sequences(X), np.dtype(np.float32), 3))
         state = engine.lap(engine.begin(hmm.Statistics(np.ones((3, 2)), np.ones((2, 6)))))
         monkeypatch.setattr(
-            type(state.objective), "_value", property(lambda x: (read.append(x.size), value.fget(x))[1])
+            type(jax.numpy.zeros(())), "_value", property(lambda x: (read.append(x.size), value.fget(x))[1])
         )
         with jax.transfer_guard("disallow"), jax.transfer_guard_device_to_host("allow"):
             engine.lap(state)

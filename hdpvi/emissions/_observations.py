@@ -229,8 +229,8 @@ def _warn_of_partly_missing(family: Family, values: np.ndarray, data: Sequences)
         first, hint = partly.argmax(), "; DiagonalGaussian can" * (family.support == Family.support)
         warnings.warn(
             f"{partly.sum()} partly missing rows (the first is sequence {data._sequence[first]}, row "
-            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row "
-            f"here{hint}",
+            f"{data._step[first]}) count as unobserved, since {type(family).__name__} cannot use part of a row"
+            f"{' here' * family._uses_cells}{hint}",
             stacklevel=5,
         )
 

@@ -5,14 +5,18 @@ the initial weights instead of a transition.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.numerics.stable import dot, finite_max, logsumexp, or_zero, padded_dot
 from hdpvi.markov.kernels._recurrence import fuses, recur, step_product
+
+T = TypeVar("T")
 
 # The floors are 1e-15 and 1e-139. Their squares are still normal numbers, with digits to spare.
 LOG_FLOOR_32 = -34.5
@@ -47,6 +51,10 @@ class Arithmetic(ABC):
 
     def log_scale(self, scale: Array, starts: Array) -> Array:
         return scale
+
+    def each_row(self, function: Callable[[Array], T], matrices: Array) -> T:
+        """A function of messages, on every row of (..., K, K) transfer matrices."""
+        return jax.vmap(function, -2, -2)(matrices)
 
     @abstractmethod
     def step(self, message: Array, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
@@ -154,6 +162,12 @@ class Scaled(Arithmetic):
 class Logarithmic(Arithmetic):
     """Log probabilities: exact for any potentials, at K^2 exponentials a step."""
 
+    def each_row(self, function: Callable[[Array], T], matrices: Array) -> T:
+        """A few rows at a time, since each makes as many terms as all the matrices have entries."""
+        batch_size = min(max(tuning.current().block_cells // matrices.size, 1), matrices.shape[-2])
+        results = lax.map(function, jnp.moveaxis(matrices, -2, 0), batch_size=batch_size)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), results)
+
     def predict(self, message: Array, starts: Array) -> Array:
         return jnp.where(starts, self.log_initial, logsumexp(message[:, :, None] + self.log_transitions, axis=1))
 
@@ -166,7 +180,7 @@ class Logarithmic(Arithmetic):
         return draw_logits(message + self.log_columns[following], noise)
 
     def compose(self, first: Array, second: Array, log_scales: Array) -> tuple[Array, Array]:
-        product = logsumexp((first + log_scales[..., None, :])[..., None] + second[..., None, :, :], axis=-2)
+        product = self.each_row(lambda row: logsumexp((row + log_scales)[..., None] + second, axis=-2), first)
         scale = logsumexp(product)
         return product - or_zero(scale)[..., None], scale
 

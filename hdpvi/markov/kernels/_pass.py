@@ -120,7 +120,7 @@ def _transfer_matrices(chain: Arithmetic, load: Load, blocks: Lanes) -> Transfer
 
     def advance(transfer: Transfer, step: tuple[Array, Array]) -> tuple[Transfer, None]:
         likelihoods, starts = step
-        rows, scale = jax.vmap(chain.step, (1, None, None), 1)(transfer.rows, likelihoods, starts)
+        rows, scale = chain.each_row(lambda row: chain.step(row, likelihoods, starts), transfer.rows)
         log_scales = transfer.log_scales + chain.log_scale(scale[..., 0], starts)
         return Transfer(rows, log_scales - finite_max(log_scales, -1)), None
 
