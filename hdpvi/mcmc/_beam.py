@@ -22,9 +22,15 @@ class Beam(HMMKernel):
     """
 
     def __init__(
-        self, model: HDPHMM, *, max_states: int = 64, hyperpriors: Hyperpriors | None = None, start: Any = "blocks"
+        self,
+        model: HDPHMM,
+        *,
+        max_states: int = 64,
+        hyperpriors: Hyperpriors | None = None,
+        start: Any = "blocks",
+        split_merges: int | None = None,
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
+        super().__init__(model, max_states, hyperpriors, start, split_merges)
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, dtype = step.lanes, self.max_states, step.observations.inputs.dtype
@@ -57,4 +63,5 @@ class Beam(HMMKernel):
         _, states = lax.scan(
             retreat, jnp.ones(messages.shape[1:], bool), (messages, lanes.starts, slices, path_noise), reverse=True
         )
-        return by_row(states, lanes, len(step.states)), step.log_weights, (beyond & lanes.present).any()
+        exceeded = (beyond & lanes.present & step.unlabelled[lanes.rows]).any()
+        return by_row(states, lanes, len(step.states)), step.log_weights, exceeded

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._foundation.checks import instance
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import by_row, sample_states
@@ -24,6 +23,8 @@ class BlockedGibbs(HMMKernel):
         hyperpriors: None keeps the model's alpha, gamma and kappa fixed.
         mixture: gives each state a mixture of the model's family.
         start: "blocks", "kmeans", a result of `hmm.fit`, or (B, T) labels.
+        split_merges: how many moves a sweep attempts, each to split a state or to merge two. See the samplers' page
+            for the default; a mixture takes none.
 
     The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and
     `kappa`. With a mixture, z includes the components. The extra fields are `paths` and `parameters`.
@@ -36,6 +37,8 @@ class BlockedGibbs(HMMKernel):
         if isinstance(getattr(model, "family", None), BinaryLinearGaussian):
             if options.pop("mixture", None) is not None:
                 raise TypeError("a mixture needs a conjugate family, which BinaryLinearGaussian is not")
+            if options.pop("split_merges", None):
+                raise TypeError("split_merges needs a conjugate family, which BinaryLinearGaussian is not")
             return LocalTransitionGibbs(model, None, max_states=options.pop("max_states", 20), **options)
         return super().__new__(cls)
 
@@ -47,9 +50,9 @@ class BlockedGibbs(HMMKernel):
         hyperpriors: Hyperpriors | None = None,
         mixture: Mixture | None = None,
         start: Any = "blocks",
+        split_merges: int | None = None,
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
-        self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
+        super().__init__(model, max_states, hyperpriors, start, split_merges, mixture)
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         load = step.parameters.emissions.loader(self._model.family, step.observations)

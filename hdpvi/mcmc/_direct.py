@@ -35,9 +35,15 @@ class DirectAssignment(HMMKernel):
     integrates_emissions: ClassVar[bool] = True
 
     def __init__(
-        self, model: HDPHMM, *, max_states: int = 64, hyperpriors: Hyperpriors | None = None, start: Any = "blocks"
+        self,
+        model: HDPHMM,
+        *,
+        max_states: int = 64,
+        hyperpriors: Hyperpriors | None = None,
+        start: Any = "blocks",
+        split_merges: int | None = None,
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
+        super().__init__(model, max_states, hyperpriors, start, split_merges)
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         family, observations, values, size = self._model.family, step.observations, step.values, self.max_states
@@ -58,10 +64,10 @@ class DirectAssignment(HMMKernel):
             return carry._replace(statistics=carry.statistics.at[state].set(statistics), predictors=predictors)
 
         def visit(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
-            inputs, observed, position, old, following, log_unseen, noise = row
-            source, modelled = jnp.where(position > 0, carry.previous + 1, 0), (position >= 0).astype(jnp.int32)
+            inputs, observed, position, movable, old, following, log_unseen, noise = row
+            source = jnp.where(position > 0, carry.previous + 1, 0)
             features, whole = family.features(inputs[None])[0] * observed, carry.statistics[old]
-            carry = tally(carry, old, source, following, -modelled)
+            carry = tally(carry, old, source, following, -movable)
             carry = restate(carry, old, jnp.where(carry.sizes[old] > 0, whole - features, 0))
             weights = _free(carry.weights, carry.sizes > 0)
 
@@ -79,11 +85,11 @@ class DirectAssignment(HMMKernel):
             new = draw_logits(logits, noise[0])
 
             free = jnp.argmin(carry.sizes).astype(jnp.int32)
-            opens = (new == size) & (modelled > 0)
+            opens = (new == size) & (movable > 0)
             exceeded = opens & (carry.sizes[free] > 0)
-            new = jnp.where(exceeded | (modelled == 0), old, jnp.where(opens, free, new))
+            new = jnp.where(exceeded | (movable == 0), old, jnp.where(opens, free, new))
             stick = jnp.where(opens & ~exceeded, -weights[-1] * jnp.expm1(jnp.log(noise[1]) / values.gamma), 0)
-            carry = tally(carry, new, source, following, modelled)
+            carry = tally(carry, new, source, following, movable)
             # A state that keeps its row gets its statistics back as they were, so that rounding does not pile up.
             carry = restate(carry, new, jnp.where(new == old, whole, carry.statistics[new] + features))
             return carry._replace(previous=new, weights=weights.at[new].add(stick).at[-1].add(-stick)), (new, exceeded)
@@ -96,7 +102,17 @@ class DirectAssignment(HMMKernel):
         )
         following = jnp.where(jnp.roll(observations.position, -1) > 0, jnp.roll(step.states, -1), -1)
         unseen, noise = log_prior_predictive(family, observations), uniform(key, (len(following), 2))
-        rows = observations.inputs, observations.observed, observations.position, step.states, following, unseen, noise
+        movable = ((observations.position >= 0) & step.unlabelled).astype(jnp.int32)
+        rows = (
+            observations.inputs,
+            observations.observed,
+            observations.position,
+            movable,
+            step.states,
+            following,
+            unseen,
+            noise,
+        )
         last, (states, exceeded) = lax.scan(visit, first, rows)
         return states, jnp.log(last.weights), exceeded.any()
 

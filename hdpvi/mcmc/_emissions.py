@@ -45,16 +45,23 @@ class Emissions(NamedTuple):
     def loader(self, family: Family, observations: Observations) -> Load:
         """Each state's log-likelihoods, with the components summed out."""
         size, components, _ = self.weights.shape
-        load = observations.loader(family, self.weights.reshape(size * components, -1), jnp.array(True))
+        every_state = jnp.ones(size, bool)
         if components == 1:
-            return load
+            return observations.loader(family, self.weights[:, 0], every_state)
+        load = self.component_loader(family, observations)
 
         def mixed(rows: Array) -> Array:
             values = load(rows).reshape(len(rows), size, components)
             values = logsumexp(values + self.log_shares[:, :-1].astype(values.dtype))
-            return jnp.where(observations.observed[rows, None], values, 0)
+            values = jnp.where(observations.observed[rows, None], values, 0)
+            return jnp.where(observations.allowed(rows, every_state), values, -jnp.inf)
 
         return mixed
+
+    def component_loader(self, family: Family, observations: Observations) -> Load:
+        """The log-likelihoods of all C x components components, whatever is known of the rows' states."""
+        weights = self.weights.reshape(-1, self.weights.shape[-1])
+        return observations._replace(known=None).loader(family, weights, jnp.ones(len(weights), bool))
 
 
 def summarize(
@@ -89,7 +96,7 @@ def sample_components(
 ) -> tuple[Array, Array]:
     """Each row's component given its state, and whether some row wanted one beyond the capacity."""
     size, width, _ = emissions.weights.shape
-    load = observations.loader(family, emissions.weights.reshape(size * width, -1), jnp.array(True))
+    load = emissions.component_loader(family, observations)
     own = join_blocks(
         lax.map(
             lambda rows: load(rows).reshape(len(rows), size, width)[jnp.arange(len(rows)), states[rows]],

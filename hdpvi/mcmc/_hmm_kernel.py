@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hdpvi import hmm
@@ -14,6 +15,7 @@ from hdpvi._foundation.checks import count, instance, is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences, as_sequences
+from hdpvi.data._internal import with_known
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import (
     Observations,
@@ -29,10 +31,12 @@ from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
-from hdpvi.mcmc._start import check_paths, check_start, first_states
+from hdpvi.mcmc._split_merge import split_and_merge
+from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
 COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
+SPLIT_MERGES = 4
 
 
 class Parameters(NamedTuple):
@@ -66,6 +70,12 @@ class Step(NamedTuple):
     log_weights: Array
     parameters: Parameters
 
+    @property
+    def unlabelled(self) -> Array:
+        """(N,) which rows are free to take any state."""
+        known = self.observations.known
+        return jnp.ones(len(self.states), bool) if known is None else known < 0
+
 
 class PathKernel(Kernel):
     """The options of every sampler over paths, and the reading of its data and its start."""
@@ -75,15 +85,19 @@ class PathKernel(Kernel):
         self.max_states = count("max_states", max_states)
         self.hyperpriors = Hyperpriors() if hyperpriors is None else instance("hyperpriors", hyperpriors, Hyperpriors)
         self.start = check_start(start, self.max_states)
-        for name, prior in vars(self.hyperpriors).items():
-            value = getattr(model, name)
-            if prior is not None and not is_traced(value, prior) and not (value > 0 and prior.support.check(value)):
-                raise ValueError(
-                    f"{name} starts at the model's value, {value:g}, which must be positive and allowed by its prior"
-                )
+        self.hyperpriors._check_start(model)
 
     def _prepare(self, data: Any) -> Sequences:
         return checked(self._model.family, as_sequences(data))
+
+    def _with_known(self, data: Sequences, known: Any) -> Sequences:
+        if is_traced(known):  # With `jit_model_args`. `init` has checked the labels themselves.
+            ragged = isinstance(known, list | tuple) and len({np.shape(part) for part in known}) > 1
+            known = jnp.nan_to_num(jnp.concatenate(known) if ragged else jnp.asarray(known), nan=-1)
+        data = with_known(data, known)
+        if not is_traced(data._known) and (largest := data._known.max()) >= self.max_states:
+            raise ValueError(f"known has the label {largest}, so max_states must be above that, not {self.max_states}")
+        return data
 
     def _start(self, data: Sequences, init_params: Any) -> Any:
         paths = self.start if init_params is None else init_params
@@ -126,15 +140,22 @@ class PathKernel(Kernel):
 
     def _first_states(self, key: Array, data: Sequences, observations: Observations, start: Any) -> Array:
         """`start` is paths, or None to find some."""
-        if start is None:
-            return first_states(key, self._model.family, data, observations, self.max_states, self.start)
-        return data._unpad(start).astype(jnp.int32)
+        states = self._find_states(key, data, observations) if start is None else data._unpad(start).astype(jnp.int32)
+        return agreeing_with_known(states, observations.known, self.max_states)
+
+    def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
+        return first_states(key, self._model.family, data, observations, self.max_states, self.start)
+
+    def _paths(self, data: Sequences, observations: Observations, states: Array) -> Array:
+        """(B, T) from the (N,) states. A row that an autoregression conditions on shows its label, if it has one."""
+        states = observations.fill_conditioned(states)
+        if observations.known is not None:
+            states = jnp.where(observations.known >= 0, observations.known, states)
+        return data._pad(states, -1)
 
     def _values(self, samples: dict[str, Array]) -> Concentrations:
         """The current hyperparameters: sampled ones from the state, fixed ones from the model."""
-        return Concentrations.of(
-            self._model, {name: samples[name] for name, prior in vars(self.hyperpriors).items() if prior is not None}
-        )
+        return Concentrations.of(self._model, {name: samples[name] for name in self.hyperpriors.sampled})
 
     def _samples(self, values: Concentrations, counts: Array, log_joint: Array) -> dict[str, Array]:
         sizes = {"log_joint": log_joint, "num_states": (counts.sum(0) > 0).sum(dtype=jnp.int32)}
@@ -159,7 +180,23 @@ class PathKernel(Kernel):
 class HMMKernel(PathKernel):
     weak_limit: ClassVar[bool] = False
     integrates_emissions: ClassVar[bool] = False  # of some states while it updates the path
-    mixture: Mixture | None = None
+
+    def __init__(
+        self,
+        model: hmm.HDPHMM,
+        max_states: int,
+        hyperpriors: Hyperpriors | None,
+        start: Any,
+        split_merges: int | None,
+        mixture: Mixture | None = None,
+    ) -> None:
+        super().__init__(model, max_states, hyperpriors, start)
+        self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
+        if split_merges is None:
+            split_merges = 0 if mixture else SPLIT_MERGES
+        self.split_merges = count("split_merges", split_merges, 0)
+        if mixture and self.split_merges:
+            raise ValueError("split_merges must be 0 with a mixture, whose states have no closed marginal likelihood")
 
     @abstractmethod
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
@@ -190,13 +227,31 @@ class HMMKernel(PathKernel):
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
         transitions_key, emissions_key, path_key, component_key = jax.random.split(key, 4)
         family, observations, states = self._model.family, self._observe(data), data._unpad(state.paths)
-        counts = observations.label_counts(states, self.max_states)
-        values, log_weights, log_rows = self._sample_transitions(
-            transitions_key, self._values(state.samples), state.log_weights, counts
+        usual, values, log_weights = (
+            observations.without(state.outliers),
+            self._values(state.samples),
+            state.log_weights,
         )
-        usual = observations.without(state.outliers)
-        summary = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
-        parameters = Parameters(log_rows, _emissions.sample_emissions(emissions_key, family, self.mixture, *summary))
+        counts = observations.label_counts(states, self.max_states)
+        statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
+        if self.split_merges:
+            # They integrate out the transitions and the emissions, so they come just before those are drawn.
+            states, tally = split_and_merge(
+                jax.random.fold_in(key, 5),
+                family,
+                usual,
+                values,
+                states,
+                log_weights,
+                counts,
+                statistics[:, 0],
+                weak_limit=self.weak_limit,
+                attempts=self.split_merges,
+            )
+            log_weights, counts, statistics = tally.log_weights, tally.counts, tally.statistics[:, None]
+        values, log_weights, log_rows = self._sample_transitions(transitions_key, values, log_weights, counts)
+        emissions = _emissions.sample_emissions(emissions_key, family, self.mixture, statistics, sizes)
+        parameters = Parameters(log_rows, emissions)
 
         # The outliers are summed out of the path's update and drawn after it, unless that update needs them fixed.
         outliers_key = jax.random.fold_in(key, 4)
@@ -231,7 +286,7 @@ class HMMKernel(PathKernel):
         )
         if self.mixture or not self.weak_limit:
             samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
-        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
+        return state._replace(samples=samples, paths=self._paths(data, observations, states))
 
 
 @jax.jit

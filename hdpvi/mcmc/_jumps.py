@@ -18,7 +18,14 @@ from jax import Array
 from hdpvi._foundation.numerics.draws import log_gamma_draw, poisson_draw
 from hdpvi._foundation.numerics.slice_sampling import slice_sample
 from hdpvi._foundation.numerics.stable import logsumexp
-from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, sample_named, sample_top_level, total_rising
+from hdpvi.mcmc._transitions import (
+    LEAST_PSEUDOCOUNT,
+    Concentrations,
+    Hyperpriors,
+    sample_row_concentrations,
+    sample_top_level,
+    total_rising,
+)
 
 
 class Jumps(NamedTuple):
@@ -38,7 +45,7 @@ class Jumps(NamedTuple):
 
 
 def prior_shapes(values: Concentrations, log_weights: Array) -> Array:
-    return jnp.maximum(jnp.add(*values.pseudocounts(log_weights))[:, :-1], 1e-30)
+    return jnp.maximum(jnp.add(*values.pseudocounts(log_weights))[:, :-1], LEAST_PSEUDOCOUNT)
 
 
 def sample_holding_times(key: Array, counts: Array, shapes: Array, log_totals: Array, log_similarity: Array) -> Jumps:
@@ -71,7 +78,7 @@ def sample_concentrations(
         shapes = prior_shapes(values, log_weights)
         return total_rising(shapes, jumps.counts, constants=False) - (shapes * exposure).sum()
 
-    values = sample_named(alpha_key, values, {"alpha": priors.alpha, "kappa": priors.kappa}, log_likelihood)
+    values = sample_row_concentrations(alpha_key, values, priors, log_likelihood)
     wasted = jnp.where(jumps.allowed.any(1, keepdims=True), jax.nn.softplus(jumps.log_times) - exposure, 0)
     failed = poisson_draw(tables_key, (values.pseudocounts(log_weights)[0][:, :-1] * jnp.maximum(wasted, 0)).sum(0))
     return sample_top_level(top_key, values, priors, log_weights, jumps.counts, True, failed)

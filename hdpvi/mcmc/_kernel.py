@@ -66,12 +66,18 @@ class Kernel(MCMCKernel):
 
     def _data(self, model_args: Any, model_kwargs: Any) -> Any:
         others = dict(model_kwargs or {})
+        known = others.pop("known", None)
         given = [*model_args, *([others.pop("data")] if "data" in others else [])]
         if len(given) != 1 or others:
             raise TypeError(
                 f"call run(key, data): {type(self).__name__} takes one argument, not {len(given)} and {list(others)}"
             )
-        return self._prepare(given[0])
+        data = self._prepare(given[0])
+        return data if known is None else self._with_known(data, known)
+
+    def _with_known(self, data: Any, known: Any) -> Any:
+        """The prepared data with the labels of `run(key, data, known=labels)`."""
+        raise TypeError(f"{type(self).__name__} cannot take known labels: they are for samplers over paths of states")
 
     def _one_per_chain(self, init_params: Any, chains: tuple[int, ...]) -> Any:
         labels = init_params if hasattr(init_params, "shape") else np.asarray(init_params)

@@ -97,6 +97,11 @@ class LocalTransitionGibbs(PathKernel):
         table = jnp.zeros((self.max_states,) * 2) if divergences is None else -decay * divergences
         return self._jumps(jnp.pad(table, ((1, 0), (0, 0))), -jnp.inf)
 
+    def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
+        if not self._binary:
+            return super()._find_states(key, data, observations)
+        return kmeans(key, jnp.asarray(data.values, float), observations.observed, -(-self.max_states // 2))
+
     def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
         path_key, location_key, duration_key = jax.random.split(key, 3)
         family, observations, size = self._model.family, self._observe(data), self.max_states
@@ -105,10 +110,7 @@ class LocalTransitionGibbs(PathKernel):
             emissions = BinaryEmissions(
                 jnp.zeros((size, len(family.weights) - 1)), Channels.first(family, observations)
             )
-        if self._binary and start is None:
-            states = kmeans(path_key, jnp.asarray(data.values, float), observations.observed, -(-size // 2))
-        else:
-            states = self._first_states(path_key, data, observations, start)
+        states = self._first_states(path_key, data, observations, start)
         locations = self.similarity and self.similarity.first_locations(location_key, size)
         locations = emissions.bits if isinstance(self.similarity, HammingSimilarity) else locations
         durations, log_durations = self._sample_durations(duration_key, None, observations, states)
@@ -226,7 +228,7 @@ class LocalTransitionGibbs(PathKernel):
         samples = self._samples(values, observations.label_counts(states, self.max_states), log_joint)
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
         samples |= self._more_samples(observations, states)
-        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
+        return state._replace(samples=samples, paths=self._paths(data, observations, states))
 
 
 @partial(jax.jit, static_argnums=2)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hdpvi._foundation.checks import count, instance
+from hdpvi._foundation.checks import count
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.hmm import HDPHMM
@@ -42,15 +42,16 @@ class ParticleGibbs(HMMKernel):
         hyperpriors: Hyperpriors | None = None,
         mixture: Mixture | None = None,
         start: Any = "blocks",
+        split_merges: int | None = None,
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
+        super().__init__(model, max_states, hyperpriors, start, split_merges, mixture)
         self.num_particles, self.ancestor_sampling = count("num_particles", num_particles, 2), bool(ancestor_sampling)
-        self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, family = step.lanes, self.max_states, self._model.family
-        known = load_all(step.parameters.emissions.loader(family, step.observations), len(step.states), size)
-        values = jnp.column_stack([known, log_prior_predictive(family, step.observations)])
+        in_slots = load_all(step.parameters.emissions.loader(family, step.observations), len(step.states), size)
+        beyond = jnp.where(step.unlabelled, log_prior_predictive(family, step.observations), -jnp.inf)
+        values = jnp.column_stack([in_slots, beyond])
         log_rows, lane = step.parameters.log_rows.astype(values.dtype), jnp.arange(lanes.rows.shape[1])
         is_reference = jnp.arange(self.num_particles) == 0
         noise = uniform(key, (len(lanes.rows), 2, len(lane), self.num_particles), values.dtype)

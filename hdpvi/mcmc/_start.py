@@ -52,10 +52,11 @@ def first_states(
 ) -> Array:
     """(N,) states from one of the variational starts.
 
-    A sampler merges two copies of a long-lasting state only very slowly. So "blocks" is refined: decode, merge
+    Gibbs updates merge two copies of a long-lasting state only very slowly. So "blocks" is refined: decode, merge
     the states that the whole data cannot tell apart, and repeat.
     """
     room = min(size, 32)
+    observations = observations._replace(known=None)  # See `agreeing_with_known`.
     statistics, num_states = guess(key, family, data, observations, room, None, start)
     usual = observations.without(observations.strays)
     lanes = observations.lanes(data._lanes)
@@ -75,3 +76,21 @@ def first_states(
 
     first = statistics.emissions, jnp.arange(room) < num_states, jnp.zeros(len(data.values), jnp.int32)
     return lax.fori_loop(0, REFINEMENTS if start == "blocks" else 1, refine, first)[2]
+
+
+def agreeing_with_known(states: Array, known: Array | None, size: int) -> Array:
+    """The (N,) states renumbered to match the known labels, largest overlap first, and then corrected by them."""
+    if known is None:
+        return states
+    overlap = jnp.zeros((size, size)).at[states, known].add(known >= 0)
+    # Fractions break ties. A state keeps its number, unless that belongs to a label with which it shares no row.
+    in_use, labelled = jnp.zeros(size, bool).at[states].set(True), overlap.any(0)
+    scores = overlap + jnp.eye(size) / 4 - ((overlap == 0) & in_use[:, None] & labelled) / 2
+
+    def match(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scores, numbers = carry
+        state, label = jnp.divmod(scores.argmax().astype(jnp.int32), size)
+        return scores.at[state].set(-jnp.inf).at[:, label].set(-jnp.inf), numbers.at[state].set(label)
+
+    _, numbers = lax.fori_loop(0, size, match, (scores, jnp.zeros(size, jnp.int32)))
+    return jnp.where(known >= 0, known, numbers[states])

@@ -1,0 +1,227 @@
+"""The proposal of a split: the rows of two slots are dealt out to them in order, by a chain that learns as it goes.
+
+This is sequential allocation (Dahl, 2003) a window at a time. Each window is drawn from a two-state Markov chain
+whose emissions and transitions are estimated from the rows dealt so far. The same code scores a given split, which a
+merge needs. All that it reads is the merged path, its own random numbers and the parts of earlier rows. So the
+product of its conditionals is the exact probability of the split, however rough the estimates are.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi._foundation.numerics.draws import uniform
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import Observations
+from hdpvi.mcmc._transitions import Concentrations
+
+LONGEST_WINDOW = 1024  # rows; enough to hide the fixed cost of estimating the two parts again
+WINDOWS_IN_DATA = 8  # Short data get short windows, since a window costs the same however little of it is used.
+FIRST_GROWTH = 8  # A window ends once a part has gained this many rows more than it had, and its estimate is stale.
+WIDEST_SEED = 16  # rows on either side of an anchor; an autoregression learns nothing from one row
+LOOKAHEAD_DOUBLINGS = 6  # A row's part is drawn in view of the 2^6 rows after it.
+LEAST_RESEMBLANCE = -1.3  # see `_first_guess`
+MAX_LOG_ODDS = 20.0  # for one row. With the next, it keeps products of potentials within float32.
+LEAST_TRANSITION = 1e-6
+
+
+class Pair(NamedTuple):
+    """Two slots, and what is known of their rows once it is forgotten which row was in which."""
+
+    slots: Array  # (2,)
+    counts: Array  # (C + 1, C) of the path with all those rows in the first slot
+    statistics: Array  # (F,) of all those rows
+    log_weights: Array  # (C + 1,) log beta, of which only the two slots' sum is used
+
+    @property
+    def size(self) -> Array:
+        return self.counts[:, self.slots[0]].sum()
+
+
+class Allocation(NamedTuple):
+    """A split of the pair's rows, or of the first so many."""
+
+    parts: Array  # (N,) 0 or 1 for each of the pair's rows, and meaningless for the others
+    counts: Array  # (C + 1, C) of the path with part k in slot k of the pair
+    statistics: Array  # (2, F)
+    log_probability: Array  # given the anchors
+
+
+class _Window(NamedTuple):
+    """Consecutive rows of the pair. Each field is (W,)."""
+
+    rows: Array  # -1 after the last
+    continues: Array  # whether the step before is the pair's too
+    source: Array  # if not, its row in the counts
+    leaves: Array  # whether the step after is another state's
+    target: Array  # if so, that state
+
+
+def allocate(
+    key: Array,
+    family: Family,
+    observations: Observations,
+    values: Concentrations,
+    states: Array,
+    pair: Pair,
+    splitting: Array,
+) -> Allocation:
+    """Draw a split of the pair's rows if `splitting`; otherwise score the one that the (N,) `states` have.
+
+    Two anchor rows are held in parts 0 and 1. They are uniform over the ordered pairs of distinct rows when
+    `splitting`, and otherwise over the rows of each slot. Rows whose state is known are held in part 0, unless one
+    is the second anchor, in which case the caller must refuse the split.
+    """
+    anchor_key, guess_key, parts_key = jax.random.split(key, 3)
+    num_rows = len(states)
+    width = min(max(num_rows // WINDOWS_IN_DATA, 4), LONGEST_WINDOW)
+    in_slot = (states == pair.slots[:, None]) & (observations.position >= 0)
+    member = in_slot.any(0)
+    so_far = jnp.cumsum(in_slot, axis=1, dtype=jnp.int32)
+    rank = so_far.sum(0, dtype=jnp.int32) - 1
+    ordered = jnp.full(num_rows + width, -1, jnp.int32)
+    ordered = ordered.at[jnp.where(member, rank, len(ordered))].set(jnp.arange(num_rows, dtype=jnp.int32), mode="drop")
+    anchors = _draw_anchors(anchor_key, so_far, splitting)
+    resemblance, guess = _first_guess(guess_key, family, observations, pair, member, anchors)
+
+    def deal(carry: tuple[Array, Allocation]) -> tuple[Array, Allocation]:
+        """`parts` is in the order of the pair's rows here."""
+        done, dealt = carry
+        window = _window(lax.dynamic_slice_in_dim(ordered, done, width), observations, states, member)
+        held = window.rows == anchors[0]
+        if observations.known is not None:
+            held |= observations.known[window.rows] >= 0
+        forced = jnp.where(window.rows == anchors[1], jnp.inf, jnp.where(held, -jnp.inf, 0))
+        log_odds = _emission_log_odds(family, observations, guess + dealt.statistics, window.rows)
+        transitions = _transitions(values, pair, dealt.counts, resemblance)
+        logits = _conditionals(window, pair.slots, transitions, log_odds + forced) + forced
+
+        last = dealt.parts[done - 1]
+        drawn = _draw_chain(jax.random.fold_in(parts_key, done), logits, last)
+        parts = jnp.where(splitting, drawn, in_slot[1, window.rows])
+        before = jnp.append(last, parts[:-1])
+        kept = (window.rows >= 0) & _while_fresh(parts, dealt.counts[:, pair.slots].sum(0))
+        log_chosen = jax.nn.log_sigmoid(jnp.where(before, logits[1], logits[0]) * (2 * parts - 1))
+
+        slot = pair.slots[parts]
+        source = jnp.where(window.continues, pair.slots[before] + 1, window.source)
+        shares = kept[:, None] & (parts[:, None] == jnp.arange(2))
+        return done + kept.sum(dtype=jnp.int32), Allocation(
+            lax.dynamic_update_slice_in_dim(dealt.parts, parts, done, 0),
+            dealt.counts.at[source, slot].add(kept).at[slot + 1, window.target].add(kept & window.leaves),
+            dealt.statistics + observations.gather(family, window.rows, shares),
+            dealt.log_probability + jnp.where(kept, log_chosen, 0).sum(),
+        )
+
+    others = pair.counts.at[:, pair.slots].set(0).at[pair.slots + 1].set(0)
+    nothing = Allocation(jnp.zeros_like(ordered), others, jnp.zeros_like(guess), jnp.zeros(()))
+    _, dealt = lax.while_loop(lambda carry: carry[0] <= rank[-1], deal, (jnp.int32(0), nothing))
+    return dealt._replace(parts=dealt.parts[rank])
+
+
+def entry_shares(counts: Array, slots: Array) -> Array:
+    """(2,) an estimate of how the two slots share their weight in beta, from the visits that each has."""
+    visits = counts[:, slots].sum(0) - counts[slots + 1, slots] + 1
+    return visits / visits.sum()
+
+
+def _draw_anchors(key: Array, so_far: Array, splitting: Array) -> Array:
+    """(2,) rows, given the (2, N) number of each slot's rows up to and including each row."""
+    sizes = so_far[:, -1]
+    first, second = jax.random.randint(key, (2,), 0, jnp.where(splitting, sizes[0] - jnp.arange(2), sizes))
+    second_row = jnp.where(splitting, so_far[0] <= second + (second >= first), so_far[1] <= second).sum()
+    return jnp.stack([(so_far[0] <= first).sum(), second_row])
+
+
+def _first_guess(
+    key: Array, family: Family, observations: Observations, pair: Pair, member: Array, anchors: Array
+) -> tuple[Array, Array]:
+    """The share of the whole pair that each part is credited with, and the (2, F) statistics that they start from.
+
+    A part starts from the rows around its anchor, which tell two unlike states apart, and from a share of all the
+    rows, without which two copies of one state would be a most unlikely split and so never merge. Neither amount
+    suits every case, so both are random on a log scale: the share is n^LEAST_RESEMBLANCE to 1, for n rows.
+    """
+    share_noise, seed_noise = uniform(key, (2,))
+    resemblance = pair.size ** (LEAST_RESEMBLANCE * share_noise)
+    offsets = jnp.arange(-WIDEST_SEED, WIDEST_SEED + 1)
+    rows = jnp.clip(anchors[:, None] + offsets, -1, len(member) - 1)
+    near = member[rows] & (jnp.abs(offsets) + 1 <= (WIDEST_SEED + 2) ** seed_noise)
+    own = jnp.repeat(jnp.eye(2), len(offsets), axis=0)
+    seeds = observations.gather(family, jnp.where(near, rows, -1).ravel(), own)
+    return resemblance, seeds + resemblance * pair.statistics
+
+
+def _window(rows: Array, observations: Observations, states: Array, member: Array) -> _Window:
+    present, after = rows >= 0, jnp.minimum(rows + 1, len(states) - 1)
+    first = observations.position[rows] == 0
+    return _Window(
+        rows=rows,
+        continues=present & ~first & member[rows - 1],
+        source=jnp.where(first, 0, states[rows - 1] + 1),
+        leaves=present & (observations.position[after] > 0) & ~member[after],
+        target=states[after],
+    )
+
+
+def _emission_log_odds(family: Family, observations: Observations, statistics: Array, rows: Array) -> Array:
+    """(W,) for part 1 against part 0, by the predictive densities of their (2, F) statistics."""
+    inputs = observations.inputs[rows]
+    first, second = jax.vmap(lambda own: family.log_predictive(family.predictor(own), inputs))(statistics)
+    return jnp.where(observations.observed[rows], jnp.nan_to_num(second - first), 0)
+
+
+def _transitions(values: Concentrations, pair: Pair, counts: Array, resemblance: Array) -> Array:
+    """(C + 1, C + 1) the posterior mean of pi given the `counts` so far, and a share of the merged state's."""
+    slots, shares = pair.slots, entry_shares(counts, pair.slots)
+    log_weights = pair.log_weights.at[slots].set(jnp.logaddexp(*pair.log_weights[slots]) + jnp.log(shares))
+    entering, leaving = pair.counts[:, slots[0]], pair.counts[slots[0] + 1]
+    alike = jnp.zeros_like(counts).at[:, slots].set(entering[:, None] * shares).at[slots + 1].set(leaving)
+    alike = alike.at[slots[:, None] + 1, slots].set(leaving[slots[0]] * jnp.eye(2))
+    rows = jnp.add(*values.pseudocounts(log_weights)) + jnp.pad(counts + resemblance * alike, ((0, 0), (0, 1)))
+    return jnp.maximum(rows / rows.sum(1, keepdims=True), LEAST_TRANSITION)
+
+
+def _conditionals(window: _Window, slots: Array, transitions: Array, log_odds: Array) -> Array:
+    """(2, W) the log odds of part 1 at each row, given the part of the row before and the evidence of those after."""
+    sources = jnp.where(window.continues, slots[:, None] + 1, window.source)
+    onward = transitions[slots[:, None] + 1, window.target]
+    log_odds = log_odds + jnp.where(window.leaves, jnp.log(onward[1] / onward[0]), 0)
+    odds = jnp.exp(jnp.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS))
+    potentials = jnp.stack([transitions[sources, slots[0]], transitions[sources, slots[1]] * odds], axis=1)
+    potentials = jnp.where(window.rows >= 0, potentials / potentials.max((0, 1)), 1)  # (from, to, W)
+    width = len(odds)
+
+    def ahead(products: Array, distance: Array | int) -> Array:
+        padded = jnp.concatenate([products, jnp.ones_like(products)], axis=2)
+        return lax.dynamic_slice_in_dim(padded, distance, width, axis=2)
+
+    def double(level: Array, products: Array) -> Array:
+        later = ahead(products, 1 << level)
+        products = products[:, :1] * later[0] + products[:, 1:] * later[1]
+        return products / products.max((0, 1))
+
+    levels = min(LOOKAHEAD_DOUBLINGS, (width - 1).bit_length())
+    messages = ahead(lax.fori_loop(0, levels, double, potentials), 1).sum(1)
+    return jnp.log(potentials[:, 1] / potentials[:, 0]) + jnp.log(messages[1] / messages[0])
+
+
+def _draw_chain(key: Array, logits: Array, last: Array) -> Array:
+    """(W,) parts after the part `last`, given the (2, W) log odds of a 1 after a 0 and after a 1.
+
+    Given its noise, a step sets the part, keeps it or flips it. So a part is the last one set, flipped by the flips
+    since, and no loop is needed.
+    """
+    after_zero, after_one = (uniform(key, logits.shape[1:]) < jax.nn.sigmoid(logits)).astype(jnp.int32)
+    flips = jnp.cumsum(after_zero > after_one, dtype=jnp.int32)
+    stamped = 2 * jnp.arange(1, len(flips) + 1, dtype=jnp.int32) + (after_zero + flips) % 2
+    return (lax.cummax(jnp.where(after_zero == after_one, stamped, last)) + flips) % 2
+
+
+def _while_fresh(parts: Array, sizes: Array) -> Array:
+    """(W,) true until the rows before have more than doubled one of the parts, which had (2,) `sizes`."""
+    ones = jnp.cumsum(parts) - parts
+    zeros = jnp.arange(len(parts)) - ones
+    return (zeros < sizes[0] + FIRST_GROWTH) & (ones < sizes[1] + FIRST_GROWTH)
