@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdpvi._foundation.checks import real
 from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 
@@ -22,13 +23,21 @@ class Cocktail(NamedTuple):
 
 
 def cocktail_party(
-    seed: int = 0, *, num_conversations: int = 4, group_size: int = 4, num_microphones: int = 12, length: int = 2000
+    seed: int = 0,
+    *,
+    num_conversations: int = 4,
+    group_size: int = 4,
+    num_microphones: int = 12,
+    length: int = 2000,
+    loudness_spread: float = 0.5,
 ) -> Cocktail:
     """Generate conversations in which one person speaks at a time, heard through Uniform(0, 1) weights.
 
     A turn lasts about 3 s and a pause Normal(0.25, 0.25^2) s, at 50 steps a second. While a person speaks, each
-    step has a Gamma amplitude of mean 1 and standard deviation 0.5. The microphones add noise of 0.3.
+    step has a Gamma amplitude of mean 1 and standard deviation `loudness_spread`; at zero, all voices are equally
+    loud throughout. The microphones add noise of 0.3.
     """
+    spread = real("loudness_spread", loudness_spread, least=0)
     rng = generator(
         seed, num_conversations=num_conversations, group_size=group_size, num_microphones=num_microphones, length=length
     )
@@ -41,4 +50,5 @@ def cocktail_party(
             step, speaker = step + turn + pause, (speaker + rng.integers(1, max(group_size, 2))) % group_size
     bits = speaking.reshape(length, -1)
     weights = rng.random((1 + bits.shape[1], num_microphones))
-    return Cocktail(rng.normal(weights[0] + (bits * rng.gamma(4, 0.25, bits.shape)) @ weights[1:], 0.3), bits, weights)
+    amplitudes = rng.gamma(1 / spread**2, spread**2, bits.shape) if spread else 1
+    return Cocktail(rng.normal(weights[0] + (bits * amplitudes) @ weights[1:], 0.3), bits, weights)

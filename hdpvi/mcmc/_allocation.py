@@ -1,4 +1,4 @@
-"""The proposal of a split: the rows of two slots are dealt out to them in order, by a chain that learns as it goes.
+"""The proposal of a split: the rows of slots 0 and 1 are dealt out to them in order, by a chain that learns as it goes.
 
 This is sequential allocation (Dahl, 2003) a window at a time. Each window is drawn from a two-state Markov chain
 whose emissions and transitions are estimated from the rows dealt so far. The same code scores a given split, which a
@@ -27,24 +27,19 @@ MAX_LOG_ODDS = 20.0  # for one row. With the next, it keeps products of potentia
 LEAST_TRANSITION = 1e-6
 
 
-class Pair(NamedTuple):
-    """Two slots, and what is known of their rows once it is forgotten which row was in which."""
+class Merged(NamedTuple):
+    """What is known of the path once it is forgotten which of the pair's rows was in slot 0 and which in slot 1."""
 
-    slots: Array  # (2,)
-    counts: Array  # (C + 1, C) of the path with all those rows in the first slot
+    counts: Array  # (C + 1, C) with all those rows in slot 0
     statistics: Array  # (F,) of all those rows
-    log_weights: Array  # (C + 1,) log beta, of which only the two slots' sum is used
-
-    @property
-    def size(self) -> Array:
-        return self.counts[:, self.slots[0]].sum()
+    log_weights: Array  # (C + 1,) log beta, of whose first two entries only the sum is used
 
 
 class Allocation(NamedTuple):
     """A split of the pair's rows, or of the first so many."""
 
     parts: Array  # (N,) 0 or 1 for each of the pair's rows, and meaningless for the others
-    counts: Array  # (C + 1, C) of the path with part k in slot k of the pair
+    counts: Array  # (C + 1, C)
     statistics: Array  # (2, F)
     log_probability: Array  # given the anchors
 
@@ -65,26 +60,26 @@ def allocate(
     observations: Observations,
     values: Concentrations,
     states: Array,
-    pair: Pair,
+    merged: Merged,
     splitting: Array,
 ) -> Allocation:
-    """Draw a split of the pair's rows if `splitting`; otherwise score the one that the (N,) `states` have.
+    """Draw a split of slot 0 if `splitting`; otherwise score the split into slots 0 and 1 that the (N,) `states` have.
 
     Two anchor rows are held in parts 0 and 1. They are uniform over the ordered pairs of distinct rows when
     `splitting`, and otherwise over the rows of each slot. Rows whose state is known are held in part 0, unless one
     is the second anchor, in which case the caller must refuse the split.
     """
-    anchor_key, guess_key, parts_key = jax.random.split(key, 3)
     num_rows = len(states)
     width = min(max(num_rows // WINDOWS_IN_DATA, 4), LONGEST_WINDOW)
-    in_slot = (states == pair.slots[:, None]) & (observations.position >= 0)
+    anchor_noise, guess_noise, row_noise = jnp.split(uniform(key, (4 + num_rows,)), [2, 4])
+    in_slot = (states == jnp.arange(2)[:, None]) & (observations.position >= 0)
     member = in_slot.any(0)
     so_far = jnp.cumsum(in_slot, axis=1, dtype=jnp.int32)
-    rank = so_far.sum(0, dtype=jnp.int32) - 1
+    rank = so_far[0] + so_far[1] - 1
     ordered = jnp.full(num_rows + width, -1, jnp.int32)
     ordered = ordered.at[jnp.where(member, rank, len(ordered))].set(jnp.arange(num_rows, dtype=jnp.int32), mode="drop")
-    anchors = _draw_anchors(anchor_key, so_far, splitting)
-    resemblance, guess = _first_guess(guess_key, family, observations, pair, member, anchors)
+    anchors = _draw_anchors(anchor_noise, so_far, splitting)
+    resemblance, guess = _first_guess(guess_noise, family, observations, merged, member, anchors)
 
     def deal(carry: tuple[Array, Allocation]) -> tuple[Array, Allocation]:
         """`parts` is in the order of the pair's rows here."""
@@ -95,48 +90,60 @@ def allocate(
             held |= observations.known[window.rows] >= 0
         forced = jnp.where(window.rows == anchors[1], jnp.inf, jnp.where(held, -jnp.inf, 0))
         log_odds = _emission_log_odds(family, observations, guess + dealt.statistics, window.rows)
-        transitions = _transitions(values, pair, dealt.counts, resemblance)
-        logits = _conditionals(window, pair.slots, transitions, log_odds + forced) + forced
+        transitions = _transitions(values, merged, dealt.counts, resemblance)
+        logits = _conditionals(window, transitions, log_odds + forced) + forced
 
         last = dealt.parts[done - 1]
-        drawn = _draw_chain(jax.random.fold_in(parts_key, done), logits, last)
-        parts = jnp.where(splitting, drawn, in_slot[1, window.rows])
+        parts = jnp.where(splitting, _draw_chain(row_noise[window.rows], logits, last), in_slot[1, window.rows])
         before = jnp.append(last, parts[:-1])
-        kept = (window.rows >= 0) & _while_fresh(parts, dealt.counts[:, pair.slots].sum(0))
+        kept = (window.rows >= 0) & _while_fresh(parts, dealt.counts[:, :2].sum(0))
         log_chosen = jax.nn.log_sigmoid(jnp.where(before, logits[1], logits[0]) * (2 * parts - 1))
 
-        slot = pair.slots[parts]
-        source = jnp.where(window.continues, pair.slots[before] + 1, window.source)
+        sources = jnp.append(jnp.where(window.continues, before + 1, window.source), parts + 1)
         shares = kept[:, None] & (parts[:, None] == jnp.arange(2))
         return done + kept.sum(dtype=jnp.int32), Allocation(
             lax.dynamic_update_slice_in_dim(dealt.parts, parts, done, 0),
-            dealt.counts.at[source, slot].add(kept).at[slot + 1, window.target].add(kept & window.leaves),
+            dealt.counts.at[sources, jnp.append(parts, window.target)].add(jnp.append(kept, kept & window.leaves)),
             dealt.statistics + observations.gather(family, window.rows, shares),
             dealt.log_probability + jnp.where(kept, log_chosen, 0).sum(),
         )
 
-    others = pair.counts.at[:, pair.slots].set(0).at[pair.slots + 1].set(0)
+    source, target = states_of(merged.counts)
+    others = jnp.where((source == 0) | (target == 0), 0, merged.counts)
     nothing = Allocation(jnp.zeros_like(ordered), others, jnp.zeros_like(guess), jnp.zeros(()))
     _, dealt = lax.while_loop(lambda carry: carry[0] <= rank[-1], deal, (jnp.int32(0), nothing))
     return dealt._replace(parts=dealt.parts[rank])
 
 
-def entry_shares(counts: Array, slots: Array) -> Array:
-    """(2,) an estimate of how the two slots share their weight in beta, from the visits that each has."""
-    visits = counts[:, slots].sum(0) - counts[slots + 1, slots] + 1
-    return visits / visits.sum()
+def states_of(counts: Array) -> tuple[Array, Array]:
+    """The (C + 1, 1) state that each row of `counts` leaves, -1 for the starts, and the (C,) one of each column."""
+    size = counts.shape[1]
+    return jnp.arange(-1, size)[:, None], jnp.arange(size)
 
 
-def _draw_anchors(key: Array, so_far: Array, splitting: Array) -> Array:
+def estimated_weights(log_weights: Array, counts: Array) -> Array:
+    """log beta, with the weight of slots 0 and 1 shared between them by the visits that each has."""
+    source, target = states_of(counts)
+    visits = jnp.where(source == target, 0, counts)[:, :2].sum(0) + 1
+    return with_shares(log_weights, jnp.log(visits / (visits[0] + visits[1])))
+
+
+def with_shares(log_weights: Array, log_shares: Array) -> Array:
+    """log beta, with the weight of slots 0 and 1 shared out as given."""
+    return jnp.append(jnp.logaddexp(log_weights[0], log_weights[1]) + log_shares, log_weights[2:])
+
+
+def _draw_anchors(noise: Array, so_far: Array, splitting: Array) -> Array:
     """(2,) rows, given the (2, N) number of each slot's rows up to and including each row."""
     sizes = so_far[:, -1]
-    first, second = jax.random.randint(key, (2,), 0, jnp.where(splitting, sizes[0] - jnp.arange(2), sizes))
-    second_row = jnp.where(splitting, so_far[0] <= second + (second >= first), so_far[1] <= second).sum()
-    return jnp.stack([(so_far[0] <= first).sum(), second_row])
+    choices = jnp.where(splitting, sizes[0] - jnp.arange(2), sizes)
+    first, second = jnp.minimum(jnp.floor(noise * choices), choices - 1)
+    ranks = jnp.stack([first, second + (splitting & (second >= first))])
+    return (jnp.where(splitting, so_far[0], so_far) <= ranks[:, None]).sum(1)
 
 
 def _first_guess(
-    key: Array, family: Family, observations: Observations, pair: Pair, member: Array, anchors: Array
+    noise: Array, family: Family, observations: Observations, merged: Merged, member: Array, anchors: Array
 ) -> tuple[Array, Array]:
     """The share of the whole pair that each part is credited with, and the (2, F) statistics that they start from.
 
@@ -144,14 +151,13 @@ def _first_guess(
     rows, without which two copies of one state would be a most unlikely split and so never merge. Neither amount
     suits every case, so both are random on a log scale: the share is n^LEAST_RESEMBLANCE to 1, for n rows.
     """
-    share_noise, seed_noise = uniform(key, (2,))
-    resemblance = pair.size ** (LEAST_RESEMBLANCE * share_noise)
+    resemblance = merged.counts[:, 0].sum() ** (LEAST_RESEMBLANCE * noise[0])
     offsets = jnp.arange(-WIDEST_SEED, WIDEST_SEED + 1)
     rows = jnp.clip(anchors[:, None] + offsets, -1, len(member) - 1)
-    near = member[rows] & (jnp.abs(offsets) + 1 <= (WIDEST_SEED + 2) ** seed_noise)
+    near = member[rows] & (jnp.abs(offsets) + 1 <= (WIDEST_SEED + 2) ** noise[1])
     own = jnp.repeat(jnp.eye(2), len(offsets), axis=0)
     seeds = observations.gather(family, jnp.where(near, rows, -1).ravel(), own)
-    return resemblance, seeds + resemblance * pair.statistics
+    return resemblance, seeds + resemblance * merged.statistics
 
 
 def _window(rows: Array, observations: Observations, states: Array, member: Array) -> _Window:
@@ -173,24 +179,24 @@ def _emission_log_odds(family: Family, observations: Observations, statistics: A
     return jnp.where(observations.observed[rows], jnp.nan_to_num(second - first), 0)
 
 
-def _transitions(values: Concentrations, pair: Pair, counts: Array, resemblance: Array) -> Array:
+def _transitions(values: Concentrations, merged: Merged, counts: Array, resemblance: Array) -> Array:
     """(C + 1, C + 1) the posterior mean of pi given the `counts` so far, and a share of the merged state's."""
-    slots, shares = pair.slots, entry_shares(counts, pair.slots)
-    log_weights = pair.log_weights.at[slots].set(jnp.logaddexp(*pair.log_weights[slots]) + jnp.log(shares))
-    entering, leaving = pair.counts[:, slots[0]], pair.counts[slots[0] + 1]
-    alike = jnp.zeros_like(counts).at[:, slots].set(entering[:, None] * shares).at[slots + 1].set(leaving)
-    alike = alike.at[slots[:, None] + 1, slots].set(leaving[slots[0]] * jnp.eye(2))
+    log_weights = estimated_weights(merged.log_weights, counts)
+    shares = jnp.exp(log_weights[:-1] - jnp.logaddexp(log_weights[0], log_weights[1]))
+    entering, leaving = merged.counts[:, :1], merged.counts[1]
+    source, target = states_of(counts)
+    as_a_part = jnp.where(target < 2, leaving[0] * (source == target), leaving)
+    alike = jnp.where((source == 0) | (source == 1), as_a_part, jnp.where(target < 2, entering * shares, 0))
     rows = jnp.add(*values.pseudocounts(log_weights)) + jnp.pad(counts + resemblance * alike, ((0, 0), (0, 1)))
     return jnp.maximum(rows / rows.sum(1, keepdims=True), LEAST_TRANSITION)
 
 
-def _conditionals(window: _Window, slots: Array, transitions: Array, log_odds: Array) -> Array:
+def _conditionals(window: _Window, transitions: Array, log_odds: Array) -> Array:
     """(2, W) the log odds of part 1 at each row, given the part of the row before and the evidence of those after."""
-    sources = jnp.where(window.continues, slots[:, None] + 1, window.source)
-    onward = transitions[slots[:, None] + 1, window.target]
-    log_odds = log_odds + jnp.where(window.leaves, jnp.log(onward[1] / onward[0]), 0)
+    sources = jnp.where(window.continues, jnp.arange(1, 3)[:, None], window.source)
+    log_odds = log_odds + jnp.where(window.leaves, jnp.log(transitions[2] / transitions[1])[window.target], 0)
     odds = jnp.exp(jnp.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS))
-    potentials = jnp.stack([transitions[sources, slots[0]], transitions[sources, slots[1]] * odds], axis=1)
+    potentials = jnp.stack([transitions[sources, 0], transitions[sources, 1] * odds], axis=1)
     potentials = jnp.where(window.rows >= 0, potentials / potentials.max((0, 1)), 1)  # (from, to, W)
     width = len(odds)
 
@@ -208,13 +214,13 @@ def _conditionals(window: _Window, slots: Array, transitions: Array, log_odds: A
     return jnp.log(potentials[:, 1] / potentials[:, 0]) + jnp.log(messages[1] / messages[0])
 
 
-def _draw_chain(key: Array, logits: Array, last: Array) -> Array:
+def _draw_chain(noise: Array, logits: Array, last: Array) -> Array:
     """(W,) parts after the part `last`, given the (2, W) log odds of a 1 after a 0 and after a 1.
 
     Given its noise, a step sets the part, keeps it or flips it. So a part is the last one set, flipped by the flips
     since, and no loop is needed.
     """
-    after_zero, after_one = (uniform(key, logits.shape[1:]) < jax.nn.sigmoid(logits)).astype(jnp.int32)
+    after_zero, after_one = (noise < jax.nn.sigmoid(logits)).astype(jnp.int32)
     flips = jnp.cumsum(after_zero > after_one, dtype=jnp.int32)
     stamped = 2 * jnp.arange(1, len(flips) + 1, dtype=jnp.int32) + (after_zero + flips) % 2
     return (lax.cummax(jnp.where(after_zero == after_one, stamped, last)) + flips) % 2

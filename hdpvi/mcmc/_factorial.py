@@ -14,7 +14,7 @@ from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations, checked, observe
 from hdpvi.markov._internal import Potentials, by_row, sample_states
-from hdpvi.mcmc._bits import Channels, Residuals, sample_channels
+from hdpvi.mcmc._channels import AnyChannels, Residuals, broad_channels, channel_means, log_likelihood
 from hdpvi.mcmc._kernel import Kernel
 
 
@@ -22,7 +22,7 @@ class State(NamedTuple):
     samples: dict[str, Array]
     features: Array  # (B, T, D), -1 in the padding
     log_rows: Array  # (D, 3, 2) each bit's start distribution, then its transitions from 0 and from 1
-    channels: Channels
+    channels: AnyChannels
     rng_key: Any = None
 
 
@@ -58,22 +58,22 @@ class FactorialGibbs(Kernel):
             (data._unpad(start) > 0).astype(jnp.int32),
         )
         log_rows = jnp.full((bits.shape[1], 3, 2), -np.log(2), float)
-        return self._state(data, observations, bits, log_rows, Channels.first(self.family, observations))
+        return self._state(data, observations, bits, log_rows, broad_channels(self.family, observations))
 
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
-        rows_key, order_key, paths_key, channels_key = jax.random.split(key, 4)
+        rows_key, order_key, paths_key, cells_key, channels_key = jax.random.split(key, 5)
         family, bits = self.family, data._unpad(state.features).astype(jnp.int32)
         observations, width = observe(family, data, jnp.result_type(float)), bits.shape[1]
         lanes = observations.lanes(data._lanes)
         log_rows = log_dirichlet(rows_key, self.concentration + self._counts(observations, bits))
-        weights, precisions = state.channels
+        weights = state.channels.weights
         settings = np.array([[0], [1]] if width == 1 else [[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
 
         def update(bits: Array, inputs: Any) -> tuple[Array, None]:
             key, group = inputs
             shifts = dot(settings.astype(weights.dtype), weights[1 + group])
-            present, residual, _ = self._residuals(observations, state.channels, bits.at[:, group].set(0))
-            values = -dot(present[:, None] * (residual[:, None] - shifts) ** 2, precisions) / 2
+            others = self._residuals(observations, state.channels, bits.at[:, group].set(0))
+            values = state.channels.log_likelihoods(others, shifts)
             joint: Any = sum(
                 log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True)
             )
@@ -82,20 +82,20 @@ class FactorialGibbs(Kernel):
 
         groups = jnp.resize(jax.random.permutation(order_key, width), ((width + 1) // 2, settings.shape[1]))
         bits = lax.scan(update, bits, (jax.random.split(paths_key, len(groups)), groups))[0]
-        residuals = self._residuals(observations, state.channels, bits)
-        channels = sample_channels(channels_key, family, state.channels, bits, residuals)
+        residuals = state.channels.completed(cells_key, self._residuals(observations, state.channels, bits))
+        channels = state.channels.sample(channels_key, family, bits, residuals)
         return self._state(data, observations, bits, log_rows, channels)
 
-    def _residuals(self, observations: Observations, channels: Channels, bits: Array) -> Residuals:
-        return Residuals.of_rows(observations, channels.means(self.family, bits))
+    def _residuals(self, observations: Observations, channels: AnyChannels, bits: Array) -> Residuals:
+        return Residuals.of(observations, channel_means(self.family, channels, bits))
 
     def _counts(self, observations: Observations, bits: Array) -> Array:
         return jax.vmap(lambda labels: observations.label_counts(labels, 2), 1)(bits)
 
     def _state(
-        self, data: Sequences, observations: Observations, bits: Array, log_rows: Array, channels: Channels
+        self, data: Sequences, observations: Observations, bits: Array, log_rows: Array, channels: AnyChannels
     ) -> State:
-        fit = self._residuals(observations, channels, bits).log_likelihood(channels.precisions)
+        fit = log_likelihood(channels, self._residuals(observations, channels, bits))
         fit += observations.log_base.sum()
         samples = {
             "log_joint": fit + (self._counts(observations, bits) * log_rows).sum(),

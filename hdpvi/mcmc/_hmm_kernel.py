@@ -31,12 +31,12 @@ from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
-from hdpvi.mcmc._split_merge import split_and_merge
+from hdpvi.mcmc._split_merge import Tally, split_and_merge
 from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
 COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
-SPLIT_MERGES = 4
+SPLIT_MERGES = 2
 
 
 class Parameters(NamedTuple):
@@ -225,7 +225,7 @@ class HMMKernel(PathKernel):
         return self._reported(state, data, observations, Concentrations.of(self._model), jnp.array(False))
 
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
-        transitions_key, emissions_key, path_key, component_key = jax.random.split(key, 4)
+        transitions_key, emissions_key, path_key, component_key, outliers_key, moves_key = jax.random.split(key, 6)
         family, observations, states = self._model.family, self._observe(data), data._unpad(state.paths)
         usual, values, log_weights = (
             observations.without(state.outliers),
@@ -234,17 +234,15 @@ class HMMKernel(PathKernel):
         )
         counts = observations.label_counts(states, self.max_states)
         statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
-        if self.split_merges:
+        if self.split_merges and self.max_states > 1:
             # They integrate out the transitions and the emissions, so they come just before those are drawn.
             states, tally = split_and_merge(
-                jax.random.fold_in(key, 5),
+                moves_key,
                 family,
                 usual,
                 values,
                 states,
-                log_weights,
-                counts,
-                statistics[:, 0],
+                Tally(log_weights, counts, statistics[:, 0]),
                 weak_limit=self.weak_limit,
                 attempts=self.split_merges,
             )
@@ -254,7 +252,6 @@ class HMMKernel(PathKernel):
         parameters = Parameters(log_rows, emissions)
 
         # The outliers are summed out of the path's update and drawn after it, unless that update needs them fixed.
-        outliers_key = jax.random.fold_in(key, 4)
         draw_outliers = partial(_emissions.sample_outliers, outliers_key, family, parameters.emissions, observations)
         outliers = draw_outliers(states, self.max_states) if self.integrates_emissions else None
         step = Step(

@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import instance, is_traced
-from hdpvi._foundation.numerics.clustering import kmeans
 from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
 from hdpvi.data import Sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Lanes, by_row, sample_states
-from hdpvi.mcmc import _bits, _emissions, _jumps
-from hdpvi.mcmc._bits import BinaryEmissions, Channels
+from hdpvi.mcmc import _channels, _emissions, _jumps
+from hdpvi.mcmc._bits import first_binary_emissions, first_binary_states, sample_binary_emissions
 from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
 from hdpvi.mcmc._jumps import Jumps
 from hdpvi.mcmc._similarities import HammingSimilarity, Similarity
@@ -98,19 +97,17 @@ class LocalTransitionGibbs(PathKernel):
         return self._jumps(jnp.pad(table, ((1, 0), (0, 0))), -jnp.inf)
 
     def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
-        if not self._binary:
-            return super()._find_states(key, data, observations)
-        return kmeans(key, jnp.asarray(data.values, float), observations.observed, -(-self.max_states // 2))
+        if isinstance(family := self._model.family, BinaryLinearGaussian):
+            return first_binary_states(key, family, observations, self.max_states)
+        return super()._find_states(key, data, observations)
 
     def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
-        path_key, location_key, duration_key = jax.random.split(key, 3)
+        path_key, bits_key, location_key, duration_key = jax.random.split(key, 4)
         family, observations, size = self._model.family, self._observe(data), self.max_states
+        states = self._first_states(path_key, data, observations, start)
         emissions: Any = _emissions.Emissions.blank(size, 1, observations.num_features(family))
         if isinstance(family, BinaryLinearGaussian):
-            emissions = BinaryEmissions(
-                jnp.zeros((size, len(family.weights) - 1)), Channels.first(family, observations)
-            )
-        states = self._first_states(path_key, data, observations, start)
+            emissions = first_binary_emissions(bits_key, family, observations, states, size)
         locations = self.similarity and self.similarity.first_locations(location_key, size)
         locations = emissions.bits if isinstance(self.similarity, HammingSimilarity) else locations
         durations, log_durations = self._sample_durations(duration_key, None, observations, states)
@@ -158,7 +155,7 @@ class LocalTransitionGibbs(PathKernel):
         self, key: Array, state: State, observations: Observations, states: Array, jumps: Jumps, decay: Any
     ) -> tuple[Any, Any, Any, Array]:
         """What describes the states: their emissions and locations, then the decay. Also the new log similarity."""
-        emissions_key, channels_key, location_key, decay_key = jax.random.split(key, 4)
+        emissions_key, location_key, decay_key = jax.random.split(key, 3)
         family, similarity, emissions = self._model.family, self.similarity, state.parameters.emissions
 
         def coupling(bits: Array, own: Array, candidate: Array) -> Array:
@@ -176,11 +173,9 @@ class LocalTransitionGibbs(PathKernel):
 
         tied = isinstance(similarity, HammingSimilarity)
         if isinstance(family, BinaryLinearGaussian):
-            residuals = emissions.residuals(family, observations, states)
-            bits = _bits.sample_bits(emissions_key, family, emissions, residuals, coupling if tied else None)
-            residuals = emissions._replace(bits=bits).residuals(family, observations, states)
-            channels = _bits.sample_channels(channels_key, family, emissions.channels, bits, residuals)
-            emissions = BinaryEmissions(bits, channels)
+            emissions = sample_binary_emissions(
+                emissions_key, family, emissions, observations, states, coupling if tied else None
+            )
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
             emissions = _emissions.sample_emissions(emissions_key, family, None, *summary)
@@ -219,7 +214,7 @@ class LocalTransitionGibbs(PathKernel):
         family, states, emissions = self._model.family, state.paths, state.parameters.emissions
         observations = observations.without(state.outliers)
         if isinstance(family, BinaryLinearGaussian):
-            fit = emissions.residuals(family, observations, states).log_likelihood(emissions.channels.precisions)
+            fit = _channels.log_likelihood(emissions.channels, emissions.residuals(family, observations, states))
             state = state._replace(features=data._pad(emissions.bits.astype(jnp.int8)[states], -1))
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
