@@ -1,5 +1,6 @@
 """The binary state vectors of `emissions.BinaryLinearGaussian`, and their conditional update."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from hdpvi._foundation.numerics.draws import log_dirichlet, uniform
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations
-from hdpvi.markov._internal import Load
+from hdpvi.markov._internal import Load, draw_logits
 from hdpvi.mcmc._channels import AnyChannels, Residuals, channel_means, channels_from_steps
 
-FLIPS_PER_BIT = 4
-COOLING_ROUNDS = 50  # of those flips, to find the bits that a chain starts from
+BLOCK_BITS = 8  # drawn together, from all their 256 settings
+DRAWS_PER_BIT = 2  # in a sweep, on average
+COOLING_ROUNDS = 50  # of such draws, to find the bits that a chain starts from
 HOTTEST = 1e-3  # the weight of a state's rows in the first of those rounds
 
 
@@ -95,11 +97,11 @@ def _sample_bits(
 ) -> Array:
     """The bits' prior means, then the (C, D) bits, given the sums of each state's residuals.
 
-    All states at once take Metropolis steps that flip one bit or two, under the emissions and the prior alone. Two
-    matter where weights are alike, since one bit then stands in for another. If a similarity ties the states
-    together, each in turn then accepts its result by `log_coupling(bits, state, candidate)`.
+    All states at once redraw random blocks of bits, under the emissions and the prior alone. Blocks matter where
+    weights are alike, since a few bits then stand in for a few others. Those draws are reversible, so if a
+    similarity ties the states together, each in turn accepts its result by `log_coupling(bits, state, candidate)`.
     """
-    means_key, flips_key, steps_key, accept_key = jax.random.split(key, 4)
+    means_key, blocks_key, steps_key, accept_key = jax.random.split(key, 4)
     (size, width), ones = emissions.bits.shape, emissions.bits.sum(0)
     log_odds = dot(
         log_dirichlet(means_key, jnp.column_stack([family.ones + ones, family.zeros + size - ones])),
@@ -108,20 +110,19 @@ def _sample_bits(
     count, total = by_state.present, emissions.channels.whiten(by_state.errors)
     weights = emissions.channels.whiten(emissions.channels.weights[1:])
 
-    def step(bits: Array, inputs: Any) -> tuple[Array, None]:
-        first, second, paired, noise = inputs
-        flipped = (jnp.arange(width) == first[:, None]) | (
-            (jnp.arange(width) == second[:, None]) & (paired[:, None] % 2 == 1)
-        )
-        change = flipped * (1 - 2 * bits)
-        shift = dot(change, weights)
-        residual = total - count * dot(bits - emissions.bits, weights)
-        gain = (shift * (residual - count * shift / 2)).sum(1) + dot(change, log_odds)
-        return bits + change * (jnp.log(noise) < gain)[:, None], None
+    block_size = min(BLOCK_BITS, width)
+    settings = jnp.asarray(list(itertools.product((0, 1), repeat=block_size)), float)
 
-    shape = (FLIPS_PER_BIT * width, size)
-    first, second, paired = jax.random.randint(flips_key, (3, *shape), 0, 2 * width, jnp.int32)
-    proposed = lax.scan(step, emissions.bits, (first // 2, second // 2, paired, uniform(steps_key, shape)))[0]
+    def redraw(bits: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        block, noise = inputs
+        shifts = dot(settings, weights[block])
+        unexplained = total - count * dot(bits.at[:, block].set(0) - emissions.bits, weights)
+        logits = dot(unexplained, shifts.T) - dot(count, shifts.T**2) / 2 + dot(settings, log_odds[block])
+        return bits.at[:, block].set(settings[draw_logits(logits, noise)]), None
+
+    rounds = -(-DRAWS_PER_BIT * width // block_size)
+    blocks = jnp.argsort(uniform(blocks_key, (rounds, width)))[:, :block_size]
+    proposed = lax.scan(redraw, emissions.bits, (blocks, uniform(steps_key, (rounds, size))))[0]
     if log_coupling is None:
         return proposed
 
