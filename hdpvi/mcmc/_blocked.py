@@ -7,7 +7,7 @@ from jax import Array
 
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._internal import by_row, sample_states
+from hdpvi.markov._internal import Method, by_row, check_method, sample_states
 from hdpvi.mcmc._emissions import Mixture
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._local import LocalTransitionGibbs
@@ -23,11 +23,13 @@ class BlockedGibbs(HMMKernel):
         hyperpriors: None keeps the model's alpha, gamma and kappa fixed.
         mixture: gives each state a mixture of the model's family.
         start: "blocks", "kmeans", a result of `hmm.fit`, or (B, T) labels.
-        split_merges: how many moves a sweep attempts, each to split a state or to merge two. See the samplers' page
-            for the default; a mixture takes none.
+        split_merges: how many moves a sweep attempts, each to split a state or to merge two. By default 6 on up to
+            10,000 rows, falling to 2 on more. A mixture takes none.
+        method: what draws the paths, as for `markov.sample_path`: a name, or a `markov.kernels.ChainKernel`.
 
     The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and
     `kappa`. With a mixture, z includes the components. The extra fields are `paths` and `parameters`.
+    `run(key, data, known=labels)` holds some steps in known states; -1 marks the others.
     """
 
     weak_limit: ClassVar[bool] = True
@@ -51,10 +53,14 @@ class BlockedGibbs(HMMKernel):
         mixture: Mixture | None = None,
         start: Any = "blocks",
         split_merges: int | None = None,
+        method: Method = "auto",
     ) -> None:
         super().__init__(model, max_states, hyperpriors, start, split_merges, mixture)
+        self.method = check_method(method)
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         load = step.parameters.emissions.loader(self._model.family, step.observations)
-        states = sample_states(key, step.parameters.potentials(step.observations.inputs.dtype), step.lanes, load)
+        states = sample_states(
+            key, step.parameters.potentials(step.observations.inputs.dtype), step.lanes, load, self.method
+        )
         return by_row(states, step.lanes, len(step.states)), step.log_weights, jnp.array(False)

@@ -13,7 +13,7 @@ from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences, as_sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations, checked, observe
-from hdpvi.markov._internal import Potentials, by_row, sample_states
+from hdpvi.markov._internal import Method, Potentials, by_row, check_method, sample_states
 from hdpvi.mcmc._channels import AnyChannels, Residuals, broad_channels, channel_means, log_likelihood
 from hdpvi.mcmc._kernel import Kernel
 
@@ -32,6 +32,7 @@ class FactorialGibbs(Kernel):
     Args:
         family: the emissions, or a model that has them.
         concentration: of the symmetric Beta prior on each start and transition probability.
+        method: as for `BlockedGibbs`.
 
     The samples are `log_joint` and `mean_active`, the bits that are on per step. The extra field `features` is
     (draws, B, T, D). All bits start off, or as `init_params` gives them.
@@ -39,9 +40,10 @@ class FactorialGibbs(Kernel):
 
     _start_axes = 3
 
-    def __init__(self, family: Any, *, concentration: float = 1.0) -> None:
+    def __init__(self, family: Any, *, concentration: float = 1.0, method: Method = "auto") -> None:
         self.family = instance("family", getattr(family, "family", family), BinaryLinearGaussian)
         self.concentration = real("concentration", concentration, above=0)
+        self.method = check_method(method)
 
     def _prepare(self, data: Any) -> Sequences:
         return checked(self.family, as_sequences(data))
@@ -77,7 +79,7 @@ class FactorialGibbs(Kernel):
             joint: Any = sum(
                 log_rows[bit][np.r_[0, own + 1]][:, own] for bit, own in zip(group, settings.T, strict=True)
             )
-            drawn = sample_states(key, Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows])
+            drawn = sample_states(key, Potentials(joint[0], joint[1:]), lanes, lambda rows: values[rows], self.method)
             return bits.at[:, group].set(jnp.asarray(settings)[by_row(drawn, lanes, len(bits))]), None
 
         groups = jnp.resize(jax.random.permutation(order_key, width), ((width + 1) // 2, settings.shape[1]))

@@ -36,7 +36,11 @@ from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, fir
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
 COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
-SPLIT_MERGES = 2
+MOST_SPLIT_MERGES = (
+    6  # in a sweep by default, on short data: there the number of states is in doubt, and moves are cheap
+)
+FEWEST_SPLIT_MERGES = 2  # on long data, where they are needed only to leave a poor start
+ROWS_FOR_SPLIT_MERGES = 60_000  # between those, attempts x rows
 
 
 class Parameters(NamedTuple):
@@ -192,11 +196,17 @@ class HMMKernel(PathKernel):
     ) -> None:
         super().__init__(model, max_states, hyperpriors, start)
         self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
-        if split_merges is None:
-            split_merges = 0 if mixture else SPLIT_MERGES
-        self.split_merges = count("split_merges", split_merges, 0)
+        self.split_merges = None if split_merges is None else count("split_merges", split_merges, 0)
         if mixture and self.split_merges:
             raise ValueError("split_merges must be 0 with a mixture, whose states have no closed marginal likelihood")
+
+    def _attempts(self, num_rows: int) -> int:
+        """The number of split-merge moves in a sweep."""
+        if self.mixture or self.max_states == 1:
+            return 0
+        if self.split_merges is not None:
+            return self.split_merges
+        return min(max(ROWS_FOR_SPLIT_MERGES // num_rows, FEWEST_SPLIT_MERGES), MOST_SPLIT_MERGES)
 
     @abstractmethod
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
@@ -234,7 +244,7 @@ class HMMKernel(PathKernel):
         )
         counts = observations.label_counts(states, self.max_states)
         statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
-        if self.split_merges and self.max_states > 1:
+        if attempts := self._attempts(len(states)):
             # They integrate out the transitions and the emissions, so they come just before those are drawn.
             states, tally = split_and_merge(
                 moves_key,
@@ -244,7 +254,7 @@ class HMMKernel(PathKernel):
                 states,
                 Tally(log_weights, counts, statistics[:, 0]),
                 weak_limit=self.weak_limit,
-                attempts=self.split_merges,
+                attempts=attempts,
             )
             log_weights, counts, statistics = tally.log_weights, tally.counts, tally.statistics[:, None]
         values, log_weights, log_rows = self._sample_transitions(transitions_key, values, log_weights, counts)

@@ -17,8 +17,8 @@ from hdpvi._foundation.pytrees import Struct
 class Kernel(MCMCKernel):
     """A subclass gives `_prepare`, and a pure `_begin` and `_sweep` for one chain.
 
-    A kernel is a pytree whose integers, flags and strings are static. So kernels of equal sizes share compiled
-    code whatever their hyperparameters. Its state is a NamedTuple with the fields `samples` and `rng_key`.
+    A kernel is a pytree whose integers, flags, strings and `method` are static. So kernels of equal sizes share
+    compiled code whatever their hyperparameters. Its state is a NamedTuple with the fields `samples` and `rng_key`.
     """
 
     model = None  # To numpyro and ArviZ this is a model function, which these kernels do not have.
@@ -27,7 +27,7 @@ class Kernel(MCMCKernel):
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Kernel) -> tuple[list[Any], tuple[Any, ...]]:
-            fixed = {name: value for name, value in vars(self).items() if isinstance(value, int | str)}
+            fixed = {name: x for name, x in vars(self).items() if isinstance(x, int | str) or name == "method"}
             leaves = {name: value for name, value in vars(self).items() if name not in fixed}
             return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import distributions
 
 from hdpvi._foundation.checks import instance, is_traced
 from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
@@ -14,13 +15,15 @@ from hdpvi.data import Sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._internal import Lanes, by_row, sample_states
+from hdpvi.markov._internal import Lanes, Method, by_row, check_method, sample_states
 from hdpvi.mcmc import _channels, _emissions, _jumps
 from hdpvi.mcmc._bits import first_binary_emissions, first_binary_states, sample_binary_emissions
 from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
 from hdpvi.mcmc._jumps import Jumps
 from hdpvi.mcmc._similarities import HammingSimilarity, Similarity
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, log_prior
+
+LOG_SPREAD = 3.0  # of the priors on a default alpha and kappa: a thousandfold change is 2.3 standard deviations
 
 
 class State(NamedTuple):
@@ -43,7 +46,10 @@ class LocalTransitionGibbs(PathKernel):
 
     Args:
         similarity: a `Similarity`; None makes all states alike, which is the model of `BlockedGibbs`.
+        hyperpriors: None keeps alpha, gamma and kappa fixed, unless the decay is learned and alpha is `HDPHMM`'s
+            default. Then alpha is learned, as is a default kappa. `Hyperpriors()` keeps them fixed in any case.
         start: as for `BlockedGibbs`. With binary state vectors, either name gives k-means.
+        method: as for `BlockedGibbs`.
 
     The samples are those of `BlockedGibbs`, with `log_joint` conditional on the drawn transitions; `failures`, the
     number of failed attempts, at most 1e30 for each pair; and with a similarity, its `decay`. The extra fields are
@@ -58,9 +64,13 @@ class LocalTransitionGibbs(PathKernel):
         max_states: int = 50,
         hyperpriors: Hyperpriors | None = None,
         start: Any = "blocks",
+        method: Method = "auto",
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
         self.similarity = None if similarity is None else instance("similarity", similarity, Similarity)
+        if hyperpriors is None and similarity is not None and similarity.decay_prior is not None:
+            hyperpriors = _priors_for_defaults(instance("model", model, HDPHMM))
+        super().__init__(model, max_states, hyperpriors, start)
+        self.method = check_method(method)
         if isinstance(similarity, HammingSimilarity) and not self._binary:
             raise TypeError(
                 f"HammingSimilarity needs BinaryLinearGaussian emissions, not {type(model.family).__name__}"
@@ -90,7 +100,7 @@ class LocalTransitionGibbs(PathKernel):
 
     def _sample_path(self, key: Array, parameters: Parameters, observations: Observations, lanes: Lanes) -> Array:
         load = parameters.emissions.loader(self._model.family, observations)
-        return sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load)
+        return sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load, self.method)
 
     def _log_similarity(self, decay: Any, divergences: Any) -> Array:
         table = jnp.zeros((self.max_states,) * 2) if divergences is None else -decay * divergences
@@ -224,6 +234,18 @@ class LocalTransitionGibbs(PathKernel):
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
         samples |= self._more_samples(observations, states)
         return state._replace(samples=samples, paths=self._paths(data, observations, states))
+
+
+def _priors_for_defaults(model: HDPHMM) -> Hyperpriors:
+    """Wide priors on an alpha that the user has not chosen, and then on such a kappa.
+
+    The default alpha is so small that a state's rates are nearly all on one or two targets. Which those are is then
+    chance, no similarity can show, and the decay goes to zero whatever the data.
+    """
+    if is_traced(model.alpha, model.kappa) or model.alpha != HDPHMM.alpha:
+        return Hyperpriors()
+    alpha, kappa = (distributions.LogNormal(np.log(value), LOG_SPREAD) for value in (HDPHMM.alpha, HDPHMM.kappa))
+    return Hyperpriors(alpha=alpha, kappa=kappa if model.kappa == HDPHMM.kappa else None)
 
 
 @partial(jax.jit, static_argnums=2)

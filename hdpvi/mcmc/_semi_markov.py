@@ -28,8 +28,8 @@ class SemiMarkovGibbs(LocalTransitionGibbs):
             sample `long_visits` is the share of visits that go beyond; unless it is small, paths are still sound but
             the duration parameters are not. A sweep costs T x max_states x (max_states + max_duration).
 
-    The other arguments and the fields are those of `LocalTransitionGibbs`. The extra field `durations` has each
-    state's parameters.
+    The other arguments and the fields are those of `LocalTransitionGibbs`, less `method`. The extra field `durations`
+    has each state's parameters.
     """
 
     def __init__(

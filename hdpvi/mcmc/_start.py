@@ -83,9 +83,9 @@ def agreeing_with_known(states: Array, known: Array | None, size: int) -> Array:
     if known is None:
         return states
     overlap = jnp.zeros((size, size)).at[states, known].add(known >= 0)
-    # Fractions break ties. A state keeps its number, unless that belongs to a label with which it shares no row.
+    # Fractions break ties. A label that is left over takes a free slot, and after that states keep their numbers.
     in_use, labelled = jnp.zeros(size, bool).at[states].set(True), overlap.any(0)
-    scores = overlap + jnp.eye(size) / 4 - ((overlap == 0) & in_use[:, None] & labelled) / 2
+    scores = overlap + (~in_use[:, None] & labelled) / 2 + jnp.eye(size) / 4
 
     def match(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         scores, numbers = carry

@@ -3,6 +3,8 @@
 Many chains start from exact draws of the joint distribution, then alternate a sweep with fresh data given the
 path. If the sweep is right they keep that distribution. The chains are independent, so each statistic gives a
 z-score against a large forward sample, with no autocorrelation to estimate.
+
+A sweep that changes nothing keeps the distribution too. So `check_movement` holds every variable against its start.
 """
 
 import jax
@@ -18,6 +20,8 @@ MISSING = 2
 FAMILY = emissions.Categorical(3, 0.4)
 GAMMAS = {"alpha": (3.0, 1.5), "gamma": (4.0, 4.0), "kappa": (2.0, 1.0)}
 LIMIT = 4.0
+LEAST_MOVEMENT = 0.1
+SHARE = (2.0, 3.0)  # of the Beta prior on kappa / (alpha + kappa), whose sum then has the Gamma prior of alpha
 
 
 def model(kappa):
@@ -27,6 +31,14 @@ def model(kappa):
 def hyperpriors(sticky):
     return mcmc.Hyperpriors(
         **{name: distributions.Gamma(*p) for name, p in GAMMAS.items() if sticky or name != "kappa"}
+    )
+
+
+def dawson_priors():
+    return mcmc.Hyperpriors(
+        gamma=distributions.Gamma(*GAMMAS["gamma"]),
+        alpha_plus_kappa=distributions.Gamma(*GAMMAS["alpha"]),
+        kappa_share=distributions.Beta(*SHARE),
     )
 
 
@@ -42,12 +54,16 @@ def log_gammas(rng, shapes):
 
 def draw_top_level(rng, kernel, count, sticks=None):
     """Hyperparameters and beta: weak-limit, or by breaking `sticks` sticks."""
+    priors = kernel.hyperpriors
     values = {
         name: np.full(count, getattr(kernel._model, name))
-        if prior is None
-        else rng.gamma(GAMMAS[name][0], 1 / GAMMAS[name][1], count)
-        for name, prior in vars(kernel.hyperpriors).items()
+        if getattr(priors, name) is None
+        else rng.gamma(shape, 1 / rate, count)
+        for name, (shape, rate) in GAMMAS.items()
     }
+    if priors.kappa_share is not None:
+        total, share = rng.gamma(GAMMAS["alpha"][0], 1 / GAMMAS["alpha"][1], count), rng.beta(*SHARE, count)
+        values |= {"alpha": total * (1 - share), "kappa": total * share}
     if sticks:
         u = rng.beta(1, values["gamma"][:, None], (count, sticks))
         return values, u * np.cumprod(np.c_[np.ones(count), 1 - u[:, :-1]], axis=1)
@@ -137,6 +153,33 @@ def worst(scores):
     return np.abs(list(scores.values())).max()
 
 
+def check_movement(before, after, fixed=()):
+    """Each named variable must have changed in a fair share of the chains, in each of its entries; unless `fixed`.
+
+    The variables are chosen so that renumbering the states does not change them, where it could stand for a move.
+    """
+    stuck = []
+    for name in before:
+        first, last = (np.asarray(values[name], float) for values in (before, after))
+        changed = ~np.isclose(first, last, rtol=1e-4, atol=1e-6)
+        if name in fixed:
+            assert not changed.any(), f"{name} should be fixed, but moved"
+        elif changed.mean(0).min() < LEAST_MOVEMENT:
+            stuck.append(name)
+    assert not stuck, f"stayed put: {', '.join(stuck)}"
+
+
+def fixed_values(kernel):
+    """The hyperparameters that have no prior."""
+    tied = ("alpha", "kappa") if kernel.hyperpriors.kappa_share is not None else ()
+    return [name for name in GAMMAS if getattr(kernel.hyperpriors, name) is None and name not in tied]
+
+
+def company(z):
+    """For each step, how many steps share its state."""
+    return (z[:, :, None] == z[:, None, :]).sum(2)
+
+
 def padded(z):
     paths = np.full((len(z), len(LENGTHS), max(LENGTHS)), -1, np.int32)
     paths[:, SEQUENCE, STEP] = z
@@ -173,7 +216,19 @@ def hmm_scores(kernel, count, sweeps, seed=0):
         extra = {"components": (1 / (groups[:, :, None] == groups[:, None, :]).sum(2)).sum(1)}
         return with_values(path_statistics(z, x, beta) | extra, values)
 
+    def variables(values, beta, z, components):
+        mixed = {"components": components} if kernel.mixture else {}
+        return values | {"paths": company(z), "weights": np.max(beta[:, :-1], 1)} | mixed
+
+    def drawn(states):
+        """Those that a sweep draws afresh."""
+        return {
+            "transitions": states.parameters.log_rows[:, 0].max(1),
+            "emissions": states.parameters.emissions.weights[:, 0],
+        }
+
     values, beta, z, components, x = forward(count)
+    before = variables(values, beta, z, components)
     states = blank_states(kernel, x[0], count, seed)
     with np.errstate(divide="ignore"):
         states = states._replace(samples=states.samples | values, paths=padded(z), log_weights=np.log(beta))
@@ -183,6 +238,9 @@ def hmm_scores(kernel, count, sweeps, seed=0):
         states = sweep(kernel, states, x)
         z = np.asarray(states.paths)[:, SEQUENCE, STEP]
         components = np.asarray(states.components) if kernel.mixture else components
+        before = before if index else before | drawn(states)
     assert np.mean(states.samples.get("capacity_exceeded", 0)) < 0.01
     values = {name: states.samples[name] for name in values}
-    return z_scores(statistics(*forward(10 * count)), statistics(values, np.exp(states.log_weights), z, components, x))
+    beta = np.exp(states.log_weights)
+    check_movement(before, variables(values, beta, z, components) | drawn(states), fixed_values(kernel))
+    return z_scores(statistics(*forward(10 * count)), statistics(values, beta, z, components, x))

@@ -32,7 +32,9 @@ effort = pytest.mark.parametrize(
 )
 @pytest.mark.parametrize("name", KERNELS)
 def test_joint_distribution(name, sticky, sampled, effort):
-    kernel = KERNELS[name](geweke.model(2.0 * sticky), hyperpriors=geweke.hyperpriors(sticky) if sampled else None)
+    """Without split-merge moves, which would hide a path update that stood still."""
+    priors = geweke.hyperpriors(sticky) if sampled else None
+    kernel = KERNELS[name](geweke.model(2.0 * sticky), hyperpriors=priors, split_merges=0)
     scores = geweke.hmm_scores(kernel, *effort)
     assert geweke.worst(scores) < geweke.LIMIT, scores
 
@@ -43,7 +45,9 @@ def test_joint_distribution(name, sticky, sampled, effort):
     [
         ("blocked", {"mixture": mcmc.Mixture(0.7, 9)}),
         pytest.param("particle", {"mixture": mcmc.Mixture(0.7, 9)}, marks=slow),
-        pytest.param("particle", {"ancestor_sampling": False}, marks=slow),
+        pytest.param("particle", {"ancestor_sampling": False, "split_merges": 0}, marks=slow),
+        ("blocked", {"hyperpriors": geweke.dawson_priors(), "split_merges": 0}),
+        *(pytest.param(name, {"hyperpriors": geweke.hyperpriors(True)}, marks=slow) for name in KERNELS),
     ],
 )
 def test_joint_distribution_with_options(name, options, effort):
@@ -64,13 +68,30 @@ class WithoutOverrides(mcmc.BlockedGibbs):
 
 
 def test_a_wrong_update_is_caught():
-    assert geweke.worst(geweke.hmm_scores(WithoutOverrides(geweke.model(2.0), max_states=4), CHAINS, 5)) > geweke.LIMIT
+    kernel = WithoutOverrides(geweke.model(2.0), max_states=4, split_merges=0)
+    assert geweke.worst(geweke.hmm_scores(kernel, CHAINS, 5)) > geweke.LIMIT
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("name", ["alpha", "gamma", "kappa", "paths", "weights"])
+def test_a_variable_that_stays_put_is_caught(name, monkeypatch):
+    def sweep(kernel, states, x, sweep=geweke.sweep):
+        moved = sweep(kernel, states, x)
+        if name in states.samples:
+            return moved._replace(samples=moved.samples | {name: states.samples[name]})
+        field = {"weights": "log_weights"}.get(name, name)
+        return moved._replace(**{field: getattr(states, field)})
+
+    monkeypatch.setattr(geweke, "sweep", sweep)
+    kernel = KERNELS["blocked"](geweke.model(2.0), hyperpriors=geweke.hyperpriors(True), split_merges=0)
+    with pytest.raises(AssertionError, match=f"stayed put: {name}(\n|$)"):
+        geweke.hmm_scores(kernel, CHAINS, 5)
 
 
 @pytest.mark.parametrize("name", ["blocked", *(pytest.param(name, marks=pytest.mark.ci) for name in list(KERNELS)[1:])])
 def test_posterior_of_a_tiny_data_set(name):
     """Which steps share a state, against prior draws weighted by their exact marginal likelihood."""
-    kernel, rng = KERNELS[name](geweke.model(2.0)), np.random.default_rng(0)
+    kernel, rng = KERNELS[name](geweke.model(2.0), split_merges=0), np.random.default_rng(0)
     x = np.array([0, 0, np.nan, 2, 2, 1, 2, 0, 0])
     z = geweke.draw_paths(rng, *geweke.draw_top_level(rng, kernel, 100_000, None if kernel.weak_limit else 30), 2.0)
     counts = np.stack([(z[:, :, None] == z[:, None, x == symbol]).sum(2) for symbol in range(3)], axis=2)

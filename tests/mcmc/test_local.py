@@ -10,7 +10,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from hdpvi import datasets, emissions, hmm, mcmc, metrics
-from hdpvi.mcmc._bits import BinaryEmissions, Channels
+from hdpvi.mcmc._bits import BinaryEmissions
+from hdpvi.mcmc._channels import Channels, CorrelatedChannels
 from tests.mcmc import geweke
 from tests.mcmc.geweke import SEQUENCE, STEP, categorical
 
@@ -23,6 +24,7 @@ effort = pytest.mark.parametrize(
 BINARY = emissions.BinaryLinearGaussian(
     [[0.5, -1], [1, 0.5], [0.8, 1], [-1, 1]], weight_scale=0.4, noise_shape=4, noise_rate=3, ones=1, zeros=2
 )
+CORRELATED = BINARY.replace(weights=np.c_[BINARY.weights, [0, 1, -0.5, 0.3]], full_covariance=True)
 SIZE, LONGEST = 3, 3
 
 
@@ -33,35 +35,57 @@ class Uphill(mcmc.HammingSimilarity):
         return 2 * jnp.maximum(target - source, 0).sum()
 
 
-def draw_channels(rng, count):
-    return Channels(rng.normal(BINARY.weights, 0.4, (count, 4, 2)), rng.gamma(4, 1 / 3, (count, 2)))
+def draw_channels(rng, family, count):
+    weights = rng.normal(family.weights, 0.4, (count, *family.weights.shape))
+    if not family.full_covariance:
+        return Channels(weights, rng.gamma(4, 1 / 3, (count, 2)))
+    covariances = stats.invwishart(2 * 4 + 3 - 1, 2 * 3 * np.eye(3)).rvs(count, random_state=rng)
+    return CorrelatedChannels(weights, np.linalg.inv(np.linalg.cholesky(covariances)))
+
+
+def roots(channels):
+    if isinstance(channels, CorrelatedChannels):
+        return np.asarray(channels.root, float)
+    return np.sqrt(channels.precisions)[..., None] * np.eye(2)
 
 
 def draw_linear(rng, channels, features):
-    weights, precisions = map(np.asarray, channels)
-    x = rng.normal(weights[:, :1] + features @ weights[:, 1:], precisions[:, None] ** -0.5)
-    x[:, geweke.MISSING], x[:, 3, 0] = np.nan, np.nan
+    weights = np.asarray(channels.weights)
+    means = weights[:, :1] + features @ weights[:, 1:]
+    x = means + rng.normal(size=means.shape) @ np.linalg.inv(roots(channels)).mT
+    x[:, geweke.MISSING], x[:, 3, 0], x[:, [1, 7], ::2] = np.nan, np.nan, np.nan
     return x
 
 
-def linear_statistics(channels, features, x):
-    weights, precisions = map(np.asarray, channels)
-    errors = np.nan_to_num(x - weights[:, :1] - features @ weights[:, 1:]) ** 2 * precisions[:, None]
+def linear_variables(channels, bits):
+    precisions = roots(channels).mT @ roots(channels)
+    noise = precisions if isinstance(channels, CorrelatedChannels) else channels.precisions
+    return {"channel weights": channels.weights, "noise": noise, "bits": bits.sum(1)}
+
+
+def linear_statistics(family, channels, features, x):
+    weights, precisions = np.asarray(channels.weights), roots(channels).mT @ roots(channels)
+    errors = np.nan_to_num(x - weights[:, :1] - features @ weights[:, 1:])
+    products = errors.mT @ errors * precisions
     changes = np.abs(np.diff(features, axis=1))[:, STEP[1:] > 0]
     return {
         "on": features.mean((1, 2)),
         "on squared": features.mean((1, 2)) ** 2,
         "changes": changes.sum((1, 2)),
         "rises": (np.diff(features, axis=1)[:, STEP[1:] > 0] > 0).sum((1, 2)),
-        "errors": errors.sum((1, 2)),
-        "precision": precisions[:, 0],
-        "weights": ((weights - BINARY.weights) ** 2).sum((1, 2)),
+        "errors": np.trace(products, axis1=1, axis2=2),
+        "joint errors": np.triu(products, 1).sum((1, 2)),
+        "first precision": precisions[:, 0, 0],
+        "last precision": precisions[:, -1, -1],
+        "dependence": precisions[:, 0, -1] ** 2,
+        "weights": ((weights - family.weights) ** 2).sum((1, 2)),
     }
 
 
 def local_scores(kernel, count, sweeps):
     rng, similarity, semi = np.random.default_rng(0), kernel.similarity, isinstance(kernel, mcmc.SemiMarkovGibbs)
     binary = isinstance(kernel._model.family, emissions.BinaryLinearGaussian)
+    family = kernel._model.family if binary else BINARY
 
     def divergences(locations):
         gaps = locations[:, None, :] - locations[:, :, None]
@@ -95,7 +119,7 @@ def local_scores(kernel, count, sweeps):
                 jumps, categorical(rng, softmax(logs[chain, z[:, t - 1] + 1 if step else 0], axis=1)), z[:, t - 1]
             )
             age = np.where(jumps, 0, age + 1)
-        return values, beta, z, locations, durations, draw_channels(rng, count), logsumexp(logs, axis=2)
+        return values, beta, z, locations, durations, draw_channels(rng, family, count), logsumexp(logs, axis=2)
 
     def data(z, locations, channels):
         return (
@@ -113,9 +137,17 @@ def local_scores(kernel, count, sweeps):
         if semi:
             first = durations[np.arange(len(z)), z[:, 0]]
             found |= {"mean": first[:, 0], "shape": first[:, -1], "mean x stay": first[:, 0] * (z[:, 0] == z[:, 1])}
-        return geweke.with_values(found | (linear_statistics(channels, own, x) if binary else {}), values)
+        return geweke.with_values(found | (linear_statistics(family, channels, own, x) if binary else {}), values)
 
-    values, beta, z, locations, durations, channels, log_totals = forward(count)
+    def variables(values, beta, z, locations, durations, channels, log_totals):
+        found = values | {"paths": geweke.company(z), "weights": beta[:, :SIZE].max(1), "rates": log_totals}
+        found |= {"durations": durations} if semi else {}
+        if binary:
+            return found | linear_variables(channels, locations)
+        return found | ({"locations": locations} if similarity else {})
+
+    values, beta, z, locations, durations, channels, log_totals = start = forward(count)
+    before = variables(*start)
     x = data(z, locations, channels)
     states = geweke.blank_states(kernel, x[0], count, 0)
     with np.errstate(divide="ignore"):
@@ -135,14 +167,19 @@ def local_scores(kernel, count, sweeps):
         )
         channels = states.parameters.emissions.channels if binary else None
     values = {name: np.asarray(states.samples.get(name, values[name])) for name in values}
-    chains = statistics(values, np.exp(states.log_weights), z, locations, np.asarray(states.durations), channels, x)
+    end = values, np.exp(states.log_weights), z, locations, np.asarray(states.durations), channels
+    fixed = geweke.fixed_values(kernel) + ["decay"] * (similarity is None)
+    geweke.check_movement(before, variables(*end, states.log_totals), fixed)
+    chains = statistics(*end, x)
     *prior, _ = forward(10 * count)
     return geweke.z_scores(statistics(*prior, data(prior[2], prior[3], prior[5])), chains)
 
 
-def local(similarity, sticky, family=geweke.FAMILY):
+def local(similarity, sticky, family=geweke.FAMILY, priors=None):
     model = geweke.model(2.0 * sticky).replace(family=family)
-    return mcmc.LocalTransitionGibbs(model, similarity, max_states=SIZE, hyperpriors=geweke.hyperpriors(sticky))
+    return mcmc.LocalTransitionGibbs(
+        model, similarity, max_states=SIZE, hyperpriors=priors or geweke.hyperpriors(sticky)
+    )
 
 
 def semi_markov(durations, similarity=None):
@@ -160,6 +197,10 @@ PRIOR = distributions.Gamma(3.0, 2.0)
         pytest.param(lambda: local(mcmc.HammingSimilarity(), True, BINARY), id="hamming, sticky"),
         pytest.param(lambda: local(mcmc.GaussianSimilarity(), False), id="gaussian"),
         pytest.param(lambda: semi_markov(mcmc.NegativeBinomialDurations(PRIOR, PRIOR)), id="semi-Markov"),
+        pytest.param(
+            lambda: local(mcmc.HammingSimilarity(), True, CORRELATED, geweke.dawson_priors()),
+            id="correlated, Dawson's priors",
+        ),
         pytest.param(lambda: local(Uphill(), False, BINARY), id="asymmetric", marks=slow),
         pytest.param(lambda: local(None, True), id="no similarity", marks=slow),
         pytest.param(
@@ -175,27 +216,47 @@ def test_joint_distribution(build, effort):
 
 
 @effort
-def test_joint_distribution_of_the_factorial_kernel(effort):
-    rng, kernel, (count, sweeps) = np.random.default_rng(0), mcmc.FactorialGibbs(BINARY, concentration=0.7), effort
+@pytest.mark.parametrize("family", [BINARY, pytest.param(CORRELATED, marks=slow)], ids=["independent", "correlated"])
+def test_joint_distribution_of_the_factorial_kernel(family, effort):
+    rng, kernel, (count, sweeps) = np.random.default_rng(0), mcmc.FactorialGibbs(family, concentration=0.7), effort
 
     def forward(count):
         on, bits = rng.beta(0.7, 0.7, (3, count, 3)), np.zeros((count, len(STEP), 3))
         for t, step in enumerate(STEP):
             bits[:, t] = rng.random((count, 3)) < (np.where(bits[:, t - 1], on[2], on[1]) if step else on[0])
-        return draw_channels(rng, count), bits
+        return draw_channels(rng, family, count), bits
 
     channels, bits = forward(count)
     features = np.stack([geweke.padded(bits[..., bit]) for bit in range(3)], axis=-1).astype(np.int8)
     states = geweke.blank_states(kernel, draw_linear(rng, channels, bits)[0], count, 0, features[0])._replace(
         features=features, channels=channels
     )
+    before = linear_variables(channels, bits)
     for _ in range(sweeps):
         x = draw_linear(rng, channels, bits)
         states = geweke.sweep(kernel, states, x)
+        before.setdefault("transitions", states.log_rows)
         channels, bits = states.channels, np.asarray(states.features)[:, SEQUENCE, STEP]
+    geweke.check_movement(before, linear_variables(channels, bits) | {"transitions": states.log_rows})
     prior = forward(10 * count)
-    scores = geweke.z_scores(linear_statistics(*prior, draw_linear(rng, *prior)), linear_statistics(channels, bits, x))
+    scores = geweke.z_scores(
+        linear_statistics(family, *prior, draw_linear(rng, *prior)), linear_statistics(family, channels, bits, x)
+    )
     assert geweke.worst(scores) < geweke.LIMIT, scores
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("name", ["decay", "locations"])
+def test_a_variable_that_stays_put_is_caught(name, monkeypatch):
+    def sweep(kernel, states, x, sweep=geweke.sweep):
+        moved = sweep(kernel, states, x)
+        if name == "locations":
+            return moved._replace(locations=states.locations)
+        return moved._replace(samples=moved.samples | {name: states.samples[name]})
+
+    monkeypatch.setattr(geweke, "sweep", sweep)
+    with pytest.raises(AssertionError, match=f"stayed put: {name}(\n|$)"):
+        local_scores(local(mcmc.GaussianSimilarity(), False), 1200, 4)
 
 
 @pytest.mark.ci
@@ -206,7 +267,7 @@ def test_with_similarity_one_the_posterior_is_that_of_blocked_gibbs():
 
     x, together = np.tile([0, 0, np.nan, 2, 2, 1, 2, 0, 0], (1500, 1)), []
     for kernel in (
-        mcmc.BlockedGibbs(geweke.model(2.0), max_states=4),
+        mcmc.BlockedGibbs(geweke.model(2.0), max_states=4, split_merges=0),
         mcmc.LocalTransitionGibbs(geweke.model(2.0), Alike(decay_prior=None), max_states=4),
     ):
         states = geweke.blank_states(kernel, x[0], len(x), 0)
@@ -264,6 +325,11 @@ def test_held_out_likelihood_of_a_semi_markov_model():
         (lambda: mcmc.SemiMarkovGibbs(geweke.model(0), max_states=1), "max_states"),
         (lambda: mcmc.PoissonDurations(mean=20), "prior on mean"),
         (lambda: mcmc.FactorialGibbs(geweke.FAMILY), "family must be"),
+        (lambda: mcmc.FactorialGibbs(BINARY, method="fast"), "method must be"),
+        (lambda: mcmc.LocalTransitionGibbs(geweke.model(0), None, method="fast"), "method must be"),
+        (lambda: mcmc.BlockedGibbs(hmm.HDPHMM(BINARY), split_merges=1), "conjugate family"),
+        (lambda: BINARY.replace(full_covariance=np.eye(2)), "full_covariance must be"),
+        (lambda: datasets.cocktail_party(loudness_spread=-1), "loudness_spread"),
         (lambda: emissions.BinaryLinearGaussian(np.ones(3)), "weights"),
         (lambda: hmm.fit(jax.random.key(0), hmm.HDPHMM(BINARY), np.ones((4, 2))), "no conjugate update"),
     ],
@@ -292,6 +358,31 @@ def test_a_negative_divergence_is_refused():
 
 def test_the_decay_starts_within_its_prior():
     assert 50 < mcmc.GaussianSimilarity(decay_prior=distributions.Uniform(50.0, 100.0)).decay < 100
+
+
+def test_a_default_alpha_and_kappa_are_learned_with_the_decay():
+    def sampled(model, similarity, **options):
+        return mcmc.LocalTransitionGibbs(model, similarity, **options).hyperpriors.sampled
+
+    model, similarity = hmm.HDPHMM(BINARY), mcmc.HammingSimilarity()
+    assert sampled(model, similarity) == ("alpha", "kappa")
+    assert sampled(model.with_duration(30), similarity) == ("alpha",)
+    assert not sampled(model.replace(alpha=20), similarity)
+    assert not sampled(model, similarity, hyperpriors=mcmc.Hyperpriors())
+    assert not sampled(model, mcmc.HammingSimilarity(2, None))
+    assert not sampled(model, None)
+
+
+@pytest.mark.ci
+def test_the_plain_call_finds_that_bits_flip_one_at_a_time():
+    rng = np.random.default_rng(0)
+    flips = np.eye(6, dtype=int)[rng.integers(6, size=1000)] * (rng.random((1000, 1)) < 0.1)
+    weights = rng.normal(size=(7, 10))
+    x = rng.normal(weights[0] + flips.cumsum(0) % 2 @ weights[1:], 0.3)
+    kernel = mcmc.LocalTransitionGibbs(hmm.HDPHMM(emissions.BinaryLinearGaussian(weights)), mcmc.HammingSimilarity())
+    run = MCMC(kernel, num_warmup=100, num_samples=30, progress_bar=False)
+    run.run(jax.random.key(0), x)
+    assert run.get_samples()["decay"].mean() > 1.5
 
 
 @pytest.mark.parametrize("factorial", [False, pytest.param(True, marks=pytest.mark.ci)])

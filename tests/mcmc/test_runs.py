@@ -1,5 +1,6 @@
 """The kernels as numpyro drives them, and the summaries of their draws."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,12 +14,15 @@ from numpyro import distributions
 from numpyro.infer import MCMC
 from scipy.special import gammaln
 
-from hdpvi import datasets, emissions, hmm, mcmc, metrics
+from hdpvi import datasets, emissions, hmm, markov, mcmc, metrics
+from hdpvi.mcmc._transitions import Concentrations, sample_row_concentrations
 from tests.support import levels
 
 KEY = jax.random.key(0)
 X, Z = map(np.array, levels())
 MODEL = hmm.HDPHMM(emissions.Gaussian.from_data(X), gamma=1.0)
+GAMMA = distributions.Gamma(1.0, 1.0)
+BY_SHARE = mcmc.Hyperpriors(kappa_share=distributions.Beta(1.0, 1.0))
 FACTORIAL = mcmc.FactorialGibbs(emissions.BinaryLinearGaussian(np.ones((3, 2))))
 
 
@@ -68,7 +72,7 @@ def test_print_summary_and_arviz(chains, capsys):
 
 
 def test_a_run_resumes_where_it_stopped():
-    kernel = mcmc.BlockedGibbs(MODEL, max_states=8, start=Z)
+    kernel = mcmc.BlockedGibbs(MODEL, max_states=8, start=Z, split_merges=0)
     whole, halves = (
         run(kernel, draws=4),
         MCMC(kernel, num_warmup=4, num_samples=2, progress_bar=False, jit_model_args=True),
@@ -111,6 +115,45 @@ def test_a_chain_starts_from_a_variational_fit():
     assert_array_equal(state.paths, hmm.viterbi(MODEL, result.posterior, X))
 
 
+@dataclasses.dataclass(frozen=True)
+class AlwaysOne:
+    """A user's chain kernel, whose paths are easy to recognise."""
+
+    smooth = markov.kernels.Sequential().smooth
+    best_path = markov.kernels.Sequential().best_path
+
+    def sample(self, key, chains):
+        return jax.numpy.ones(chains.starts.shape, "int32")
+
+
+@pytest.mark.parametrize(
+    ("build", "field"),
+    [
+        (lambda method: mcmc.BlockedGibbs(MODEL, start=Z, split_merges=0, method=method), "paths"),
+        (lambda method: mcmc.LocalTransitionGibbs(MODEL, None, start=Z, method=method), "paths"),
+        (
+            lambda method: mcmc.FactorialGibbs(emissions.BinaryLinearGaussian(np.ones((2, 2))), method=method),
+            "features",
+        ),
+    ],
+    ids=["blocked", "local", "factorial"],
+)
+def test_a_chain_kernel_of_the_users_draws_the_paths(build, field):
+    kernel = build(AlwaysOne())
+    assert isinstance(kernel.method, markov.kernels.ChainKernel)
+    draw = jax.jit(lambda x: getattr(kernel.sample(kernel.init(KEY, 0, None, (x,), {}), (x,), {}), field))
+    assert (draw(X) == 1).all()
+
+
+@pytest.mark.parametrize("fixed", ["sum", "share"])
+def test_one_of_the_sum_and_the_share_can_stay_fixed(fixed):
+    priors = BY_SHARE if fixed == "sum" else mcmc.Hyperpriors(alpha_plus_kappa=GAMMA)
+    values = sample_row_concentrations(KEY, Concentrations.of(MODEL), priors, lambda values: 0.0)
+    total = values.alpha + values.kappa
+    assert np.isclose(total, 100.5) == (fixed == "sum")
+    assert np.isclose(values.alpha / total, 0.5 / 100.5) == (fixed == "share")
+
+
 def ragged(kind):
     """Data for a family: unequal lengths, missing rows, and the labels."""
     rng = np.random.default_rng(0)
@@ -146,7 +189,8 @@ KERNELS = [mcmc.DirectAssignment, mcmc.Beam, mcmc.ParticleGibbs, mcmc.BlockedGib
 def test_every_family_with_unequal_lengths_and_missing_rows(kernel, kind, wide):
     x, z = ragged(kind)
     with jax.enable_x64(wide):
-        sampler = run(kernel(hmm.HDPHMM(kind.from_data(x), gamma=0.5), max_states=12, start=z), x, draws=5)
+        model, moves = hmm.HDPHMM(kind.from_data(x), gamma=0.5), kernel in (mcmc.DirectAssignment, mcmc.BlockedGibbs)
+        sampler = run(kernel(model, max_states=12, start=z, split_merges=2 * moves), x, draws=5)
     assert np.isfinite(sampler.get_samples()["log_joint"]).all()
     assert metrics.hamming_distance(z, sampler.get_extra_fields()["paths"][-1]) < 0.05
     assert (sampler.get_extra_fields()["paths"][:, 1, 1:] == -1).all()
@@ -155,7 +199,9 @@ def test_every_family_with_unequal_lengths_and_missing_rows(kernel, kind, wide):
 @pytest.mark.parametrize("kernel", KERNELS[:3])
 def test_too_little_capacity_is_reported(kernel):
     model = hmm.HDPHMM(emissions.Categorical(20, 0.01), alpha=50, gamma=50, kappa=0)
-    sampler = run(kernel(model, max_states=2), np.arange(20), draws=5, init_params=np.zeros((1, 20), int))
+    sampler = run(
+        kernel(model, max_states=2, split_merges=0), np.arange(20), draws=5, init_params=np.zeros((1, 20), int)
+    )
     with pytest.warns(UserWarning, match="exceeded the kernel's capacity"):
         assert max(mcmc.num_states_posterior(sampler)) <= 2
 
@@ -187,6 +233,12 @@ def test_mixtures_find_the_speakers_that_single_gaussians_split(kernel):
         (lambda: mcmc.BlockedGibbs(MODEL, max_states=0), "max_states"),
         (lambda: mcmc.Beam(MODEL, mixture=mcmc.Mixture()), "mixture"),
         (lambda: mcmc.ParticleGibbs(MODEL, num_particles=1), "num_particles"),
+        (lambda: mcmc.Beam(MODEL, split_merges=-1), "split_merges"),
+        (lambda: mcmc.BlockedGibbs(MODEL, mixture=mcmc.Mixture(), split_merges=1), "0 with a mixture"),
+        (lambda: mcmc.BlockedGibbs(MODEL, method="fast"), "method must be"),
+        (lambda: mcmc.Hyperpriors(alpha=GAMMA, alpha_plus_kappa=GAMMA), "not on both"),
+        (lambda: mcmc.Hyperpriors(kappa_share=GAMMA), "between 0 and 1"),
+        (lambda: mcmc.Beam(MODEL.replace(kappa=0), hyperpriors=BY_SHARE), "kappa_share starts at"),
         (lambda: mcmc.Hyperpriors(alpha=(1, 1)), "prior on alpha"),
         (lambda: mcmc.Hyperpriors(gamma=distributions.Normal()), "positive"),
         (lambda: mcmc.Beam(MODEL.replace(kappa=0), hyperpriors=mcmc.Hyperpriors.vague(MODEL)), "kappa starts at"),
