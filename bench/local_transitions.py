@@ -43,12 +43,14 @@ def chains(
 
 
 def models(family: emissions.Family, similarity: mcmc.Similarity, **options: Any) -> dict[str, Any]:
-    """The paper's four. Its priors on alpha + kappa and their ratio become Gamma(0.1, 0.1) on each."""
+    """The paper's four. Concentrations are Gamma(0.1, 0.1), and a sticky model's kappa / (alpha + kappa) is uniform."""
+    plain = mcmc.Hyperpriors(alpha=VAGUE, gamma=VAGUE)
+    by_share = mcmc.Hyperpriors(gamma=VAGUE, alpha_plus_kappa=VAGUE, kappa_share=distributions.Beta(1.0, 1.0))
     return {
         "sticky " * sticky + "HDP-HMM" + "-LT" * local: mcmc.LocalTransitionGibbs(
             hmm.HDPHMM(family, alpha=5, start_alpha=5, gamma=10, kappa=5 * sticky),
             similarity if local else None,
-            hyperpriors=mcmc.Hyperpriors(VAGUE, VAGUE, VAGUE if sticky else None),
+            hyperpriors=by_share if sticky else plain,
             **options,
         )
         for local in (False, True)
@@ -56,22 +58,31 @@ def models(family: emissions.Family, similarity: mcmc.Similarity, **options: Any
     }
 
 
-def speakers(kernels: dict[str, Any], x: np.ndarray, truth: np.ndarray) -> list[harness.Row]:
+def speakers(kernels: dict[str, Any], x: np.ndarray, truth: np.ndarray, **labels: str) -> list[harness.Row]:
+    def measure(state: Any) -> harness.Row:
+        return {"F1": metrics.f1_score(truth, state.features[0])}
+
     return [
-        harness.summarize(
-            chains(kernel, x, 1000, lambda state: {"F1": metrics.f1_score(truth, state.features[0])}), "F1", model=name
-        )
+        harness.summarize(chains(kernel, x, 500, measure), "F1", **labels, model=name)
         for name, kernel in kernels.items()
     ]
 
 
+def party(loudness_spread: float, full_covariance: bool, **labels: str) -> list[harness.Row]:
+    x, truth, weights = datasets.cocktail_party(loudness_spread=loudness_spread)
+    family = emissions.BinaryLinearGaussian(weights, full_covariance=full_covariance)
+    kernels = {"factorial": mcmc.FactorialGibbs(family)} | models(family, mcmc.HammingSimilarity(), max_states=100)
+    return speakers(kernels, x, truth, **labels)
+
+
 def cocktail() -> list[harness.Row]:
-    """A generated cocktail party, 100 states, 1,000 sweeps; medians over the chains."""
-    x, truth, weights = datasets.cocktail_party()
-    family = emissions.BinaryLinearGaussian(weights)
-    return speakers(
-        {"factorial": mcmc.FactorialGibbs(family)} | models(family, mcmc.HammingSimilarity(), max_states=100), x, truth
-    )
+    """Two generated cocktail parties, a full noise covariance, 100 states, 500 sweeps; medians over the chains."""
+    return party(0.5, True, loudness="varying") + party(0, True, loudness="constant")
+
+
+def independent_noise() -> list[harness.Row]:
+    """The party of varying loudness with the paper's diagonal covariance; otherwise as `cocktail`."""
+    return party(0.5, False)
 
 
 def no_locality() -> list[harness.Row]:
@@ -151,7 +162,7 @@ def sweep() -> list[harness.Row]:
     ]
 
 
-EXPERIMENTS = cocktail, no_locality, bach, durations, sweep
+EXPERIMENTS = cocktail, independent_noise, no_locality, bach, durations, sweep
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

@@ -1,14 +1,17 @@
-"""The samplers: the cost of a sweep, effective samples a second, and the paper's race with variational inference."""
+"""The samplers: the cost of a sweep, how the chains mix, and the paper's race with variational inference."""
 
+import dataclasses
+import importlib.util
+import itertools
 import time
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
+import hdpvi
 from bench import harness, priors, speed
 from bench.segmentation import PAPER
 from hdpvi import datasets, emissions, hmm, mcmc, metrics
@@ -36,23 +39,108 @@ def sweep() -> list[harness.Row]:
     return rows
 
 
+def against_moseq() -> list[harness.Row]:
+    """An autoregressive sweep on wide against jax-moseq's, which needs float64. Without that package, ours alone.
+
+    Install it with `pip install numba optree` and `pip install --no-deps jax-moseq`: it pins an older dynamax.
+    """
+    generate, num_states = harness.WORKLOADS["wide"]
+    x, entries = np.stack(generate().sequences), {}
+    kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.AutoRegressive.from_data(x)), max_states=num_states)
+    if importlib.util.find_spec("jax_moseq"):
+        entries["jax-moseq, float64"] = moseq_sweep(x, num_states)
+    entries["BlockedGibbs, float32"] = sweep_entry(kernel, hdpvi.as_sequences(x.astype(np.float32)))
+    with jax.enable_x64():
+        double = sweep_entry(kernel, hdpvi.as_sequences(x.astype(np.float64)))
+    entries["BlockedGibbs, float64"] = dataclasses.replace(double, call=jax.enable_x64()(double.call))
+    return harness.race(entries, next(iter(entries)), rounds=3)
+
+
+def moseq_sweep(x: np.ndarray, num_states: int) -> harness.Entry:
+    """One `resample_model` of the same first-order model, with HDPHMM's default concentrations."""
+    from jax_moseq.models import arhmm
+
+    transitions = {"num_states": num_states, "alpha": 0.5, "gamma": 10.0, "kappa": 100.0}
+    dynamics = {"latent_dim": x.shape[2], "nlags": 1, "S_0_scale": 1.0, "K_0_scale": 10.0}
+    with jax.enable_x64():
+        data = jax.device_put({"x": x.astype(np.float64), "mask": np.ones(x.shape[:2])})
+        model = arhmm.init_model(data, trans_hypparams=transitions, ar_hypparams=dynamics)
+    return harness.Entry(jax.enable_x64()(lambda: arhmm.resample_model(data, **model)))
+
+
+@jax.jit(static_argnums=3)
+def trace(kernel: Any, state: Any, data: hdpvi.Sequences, sweeps: int) -> tuple[Any, dict[str, jax.Array]]:
+    """The last state and every sweep's samples. It compiles once, where numpyro's loop does on every run."""
+
+    def sweep(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
+        state = kernel.sample(state, (data,), {})
+        return state, state.samples
+
+    return jax.lax.scan(sweep, state, length=sweeps)
+
+
+def cut_in_three(z: np.ndarray) -> np.ndarray:
+    """Labels in which each state has a copy for each third of the rows."""
+    return 3 * z + 3 * np.arange(z.size).reshape(z.shape) // z.size
+
+
+def visits(rng: np.random.Generator, num_states: int, shape: tuple[int, int], jump: float) -> np.ndarray:
+    """Paths that go to a uniform state with probability `jump` at each step."""
+    targets = rng.integers(num_states, size=(shape[0], 4 * shape[1]))
+    return np.take_along_axis(targets, np.cumsum(rng.random(shape) < jump, axis=1), axis=1)
+
+
 def mixing() -> list[harness.Row]:
-    """Effective samples a second, on 4 x 250 generated steps from 4 overlapping states; 2,000 draws after 500."""
+    """4 x 250 generated steps from 4 overlapping states; 4 chains of 2,000 draws after 300.
+
+    Two chains start from one state, and two from twelve. The emission prior is weak, so that the number of states is
+    in doubt. R-hat, the effective samples and the shares are of that number.
+    """
     rng = np.random.default_rng(0)
-    z = rng.integers(4, size=(4, 1000))[np.arange(4)[:, None], np.cumsum(rng.random((4, 250)) < 0.1, axis=1)]
+    z = visits(rng, 4, (4, 250), 0.1)
     x = rng.normal(2.5 * z)[..., None]
-    model, rows = hmm.HDPHMM(emissions.Gaussian.from_data(x), alpha=1, gamma=1, kappa=10), []
-    for kind in KERNELS:
-        run = MCMC(kind(model, max_states=20, start=z), num_warmup=500, num_samples=2000, progress_bar=False)
-        run.run(KEY, x, extra_fields=("paths",))
-        _, seconds = harness.timed(lambda run=run: (run.run(KEY, x, extra_fields=("paths",)), run.get_samples()))
-        changes = (np.diff(run.get_extra_fields()["paths"]) != 0).sum((1, 2))
-        traces = {"log joint": run.get_samples()["log_joint"], "change points": changes}
-        rates = {
-            f"ESS/s, {name}": effective_sample_size(np.array([trace], float)) / seconds
-            for name, trace in traces.items()
-        }
-        rows.append({"kernel": kind.__name__, "ms a sweep": seconds / 2.5} | rates)
+    family = emissions.Gaussian(mean=x.mean(), mean_precision=0.1, dof=3, scale=1.7)
+    model, data = hmm.HDPHMM(family, alpha=1, gamma=1, kappa=10), jax.device_put(hdpvi.as_sequences(x))
+    warmup, draws, rows = 300, 2000, []
+    for kind, moves in itertools.product(KERNELS, (None, 0)):
+        kernel = kind(model, max_states=20, split_merges=moves)
+        states = [
+            kernel.init(jax.random.key(chain), 0, start, (data,), {})
+            for chain, start in enumerate(2 * [0 * z, cut_in_three(z)])
+        ]
+        run = trace.lower(kernel, states[0], data, warmup + draws).compile()
+        chains, seconds = harness.timed(lambda: [run(kernel, state, data)[1] for state in states])  # noqa: B023
+        numbers = np.array([chain["num_states"][warmup:] for chain in chains], float)
+        effective = effective_sample_size(numbers)
+        rows.append(
+            {
+                "kernel": kind.__name__ + ", no moves" * (moves == 0),
+                "ms a sweep": 1e3 * seconds / (len(states) * (warmup + draws)),
+                "R-hat": split_gelman_rubin(numbers),
+                "R-hat, first 300 draws": split_gelman_rubin(numbers[:, :300]),
+                "ESS": effective,
+                "ESS/s": effective / seconds,
+            }
+            | {f"{number} states": np.mean(numbers == number) for number in (3, 4, 5, 6)}
+        )
+    return rows
+
+
+def poor_starts() -> list[harness.Row]:
+    """BlockedGibbs on 4 x 1,000 generated steps from 5 clear states in 8 columns; medians over 3 such data sets."""
+    rows = []
+    for moves, name in itertools.product((None, 0), ("one state", "each state cut in three")):
+        runs = []
+        for seed in range(3):
+            rng = np.random.default_rng(seed)
+            z = visits(rng, 5, (4, 1000), 0.02)
+            data = hdpvi.as_sequences(rng.normal(rng.normal(0, 2, (5, 8))[z]))
+            kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(data)), split_merges=moves)
+            state = kernel.init(KEY, 0, 0 * z if name == "one state" else cut_in_three(z), (data,), {})
+            state, samples = trace(kernel, state, data, 300)
+            numbers = {f"states after {sweeps}": samples["num_states"][sweeps - 1] for sweeps in (30, 300)}
+            runs.append(numbers | {"Hamming after 300": metrics.hamming_distance(z, state.paths)})
+        rows.append(harness.summarize(runs, "Hamming after 300", start=name, moves="no" if moves == 0 else "yes"))
     return rows
 
 
@@ -128,7 +216,7 @@ def against_variational() -> list[harness.Row]:
     return rows
 
 
-EXPERIMENTS = sweep, mixing, segmentation, against_variational
+EXPERIMENTS = sweep, against_moseq, mixing, poor_starts, segmentation, against_variational
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

@@ -9,7 +9,8 @@ from hdpvi._foundation.checks import instance, is_traced
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi._foundation.numerics.stable import finite_max, logsumexp
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._internal import by_row, draw_logits, load_all
+from hdpvi.markov._internal import by_row, draw_logits
+from hdpvi.mcmc._emissions import tabulate
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
@@ -43,8 +44,8 @@ class Beam(HMMKernel):
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, dtype = step.lanes, self.max_states, step.observations.inputs.dtype
-        load = step.parameters.emissions.loader(self._model.family, step.observations)
-        values, log_rows = load_all(load, len(step.states), size), step.parameters.log_rows.astype(dtype)
+        values = tabulate(self._model.family, step.parameters.emissions, step.observations, size)
+        log_rows = step.parameters.log_rows.astype(dtype)
         slice_noise, path_noise = uniform(key, (2, *lanes.rows.shape), dtype)
         current = step.states[lanes.rows]
         source = jnp.where(lanes.starts, 0, jnp.roll(current, 1, axis=0) + 1)

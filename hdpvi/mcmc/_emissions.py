@@ -13,7 +13,8 @@ from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
-from hdpvi.markov._internal import Load, draw_logits, join_blocks, row_blocks
+from hdpvi.markov._internal import Load, draw_logits, join_blocks, load_all, row_blocks
+from hdpvi.mcmc._statistics import label_statistics
 from hdpvi.mcmc._transitions import sample_process_weights
 
 
@@ -64,6 +65,12 @@ class Emissions(NamedTuple):
         return observations._replace(known=None).loader(family, weights, jnp.ones(len(weights), bool))
 
 
+def tabulate(family: Family, emissions: Any, observations: Observations, num_states: int) -> Array:
+    """(N, C) each row's log-likelihood under each state."""
+    load = emissions.loader(family, observations)
+    return load_all(lambda rows: load(rows), len(observations.observed), num_states)  # A `Load` need not be hashable.
+
+
 def summarize(
     family: Family,
     mixture: Mixture | None,
@@ -76,9 +83,8 @@ def summarize(
     width = mixture.max_components if mixture else 1
     labels = states if components is None else states * width + components
     sizes = jax.ops.segment_sum(observations.observed.astype(jnp.int32), labels, size * width).astype(float)
-    return observations.label_statistics(family, labels, size * width).reshape(size, width, -1), sizes.reshape(
-        size, width
-    )
+    statistics = label_statistics(family, observations, labels, size * width)
+    return statistics.reshape(size, width, -1), sizes.reshape(size, width)
 
 
 def sample_emissions(key: Array, family: Family, mixture: Mixture | None, statistics: Array, sizes: Array) -> Emissions:

@@ -27,11 +27,11 @@ from hdpvi.emissions._internal import (
     warn_if_unsuited,
     working_dtype,
 )
-from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, load_all, log_normalizers
+from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, log_normalizers
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
-from hdpvi.mcmc._split_merge import Tally, split_and_merge
+from hdpvi.mcmc._split_merge import Totals, split_and_merge
 from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
@@ -168,9 +168,7 @@ class PathKernel(Kernel):
     def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
         """(B,) log p(sequence | parameters)."""
         observations = self._observe(data)
-        values = load_all(
-            parameters.emissions.loader(self._model.family, observations), len(data.values), self.max_states
-        )
+        values = _emissions.tabulate(self._model.family, parameters.emissions, observations, self.max_states)
         lanes = observations.lanes(data._lanes)
         potentials = parameters.potentials(values.dtype)
         if parameters.log_durations is None:
@@ -246,17 +244,17 @@ class HMMKernel(PathKernel):
         statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
         if attempts := self._attempts(len(states)):
             # They integrate out the transitions and the emissions, so they come just before those are drawn.
-            states, tally = split_and_merge(
+            states, totals = split_and_merge(
                 moves_key,
                 family,
                 usual,
                 values,
                 states,
-                Tally(log_weights, counts, statistics[:, 0]),
+                Totals(log_weights, counts, statistics[:, 0]),
                 weak_limit=self.weak_limit,
                 attempts=attempts,
             )
-            log_weights, counts, statistics = tally.log_weights, tally.counts, tally.statistics[:, None]
+            log_weights, counts, statistics = totals.log_weights, totals.counts, totals.statistics[:, None]
         values, log_weights, log_rows = self._sample_transitions(transitions_key, values, log_weights, counts)
         emissions = _emissions.sample_emissions(emissions_key, family, self.mixture, statistics, sizes)
         parameters = Parameters(log_rows, emissions)

@@ -9,8 +9,8 @@ from hdpvi._foundation.checks import count
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._internal import by_row, draw_index, draw_logits, load_all
-from hdpvi.mcmc._emissions import Mixture, log_prior_predictive
+from hdpvi.markov._internal import by_row, draw_index, draw_logits
+from hdpvi.mcmc._emissions import Mixture, log_prior_predictive, tabulate
 from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
@@ -49,7 +49,7 @@ class ParticleGibbs(HMMKernel):
 
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
         lanes, size, family = step.lanes, self.max_states, self._model.family
-        in_slots = load_all(step.parameters.emissions.loader(family, step.observations), len(step.states), size)
+        in_slots = tabulate(family, step.parameters.emissions, step.observations, size)
         beyond = jnp.where(step.unlabelled, log_prior_predictive(family, step.observations), -jnp.inf)
         values = jnp.column_stack([in_slots, beyond])
         log_rows, lane = step.parameters.log_rows.astype(values.dtype), jnp.arange(lanes.rows.shape[1])

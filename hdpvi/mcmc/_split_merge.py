@@ -35,7 +35,7 @@ BLIND_PARTNERS = 0.1  # the share of merges whose partner is uniform, so that ev
 MERGE_ALLOWANCE = 20.0  # nats; about what the prior on transitions can charge for a small state
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     """What the joint density needs to know of a path and beta."""
 
     log_weights: Array  # (C + 1,) log beta
@@ -46,10 +46,10 @@ class Tally(NamedTuple):
     def sizes(self) -> Array:
         return self.counts.sum(0)
 
-    def permuted(self, order: Array) -> "Tally":
+    def permuted(self, order: Array) -> "Totals":
         """With slot `order[k]` as slot k."""
         counts = self.counts[jnp.append(0, order + 1)[:, None], order]
-        return Tally(self.log_weights[jnp.append(order, len(order))], counts, self.statistics[order])
+        return Totals(self.log_weights[jnp.append(order, len(order))], counts, self.statistics[order])
 
 
 def split_and_merge(
@@ -58,22 +58,22 @@ def split_and_merge(
     observations: Observations,
     values: Concentrations,
     states: Array,
-    tally: Tally,
+    totals: Totals,
     *,
     weak_limit: bool,
     attempts: int,
-) -> tuple[Array, Tally]:
-    """The (N,) `states` and their tally after some attempts."""
-    log_weights = tally.log_weights.astype(float)
+) -> tuple[Array, Totals]:
+    """The (N,) `states` and their totals after some attempts."""
+    log_weights = totals.log_weights.astype(float)
     if not weak_limit:
-        free = jnp.append(tally.sizes == 0, True)
+        free = jnp.append(totals.sizes == 0, True)
         log_unseen = logsumexp(jnp.where(free, log_weights, -jnp.inf))
         log_weights = jnp.append(jnp.where(free, -jnp.inf, log_weights)[:-1], log_unseen)
-    labelled = jnp.zeros(len(tally.statistics), bool)
+    labelled = jnp.zeros(len(totals.statistics), bool)
     if observations.known is not None:
         labelled = labelled.at[observations.known].max(_labelled_rows(observations))
     move = _Move(family, observations, values, weak_limit, labelled)
-    start = states, tally._replace(log_weights=log_weights)
+    start = states, totals._replace(log_weights=log_weights)
     keys = jax.random.split(key, (attempts, 3))
     return lax.scan(lambda carry, keys: (move.attempt(keys, *carry), None), start, keys)[0]
 
@@ -85,37 +85,37 @@ class _Move(NamedTuple):
     weak_limit: bool
     labelled: Array  # (C,) the states that have known rows
 
-    def attempt(self, keys: Array, states: Array, tally: Tally) -> tuple[Array, Tally]:
+    def attempt(self, keys: Array, states: Array, totals: Totals) -> tuple[Array, Totals]:
         """One split or merge, each half of the time, from three keys."""
         kind_noise, first_noise, second_noise, accept_noise = uniform(keys[0], (4,))
-        splitting, used = kind_noise < 0.5, tally.sizes > 0
+        splitting, used = kind_noise < 0.5, totals.sizes > 0
         first = draw_index(used.astype(float), first_noise)
-        partners, _ = self.partners(tally, first, self.labelled)
+        partners, _ = self.partners(totals, first, self.labelled)
         nobody = jnp.where(splitting, used.all(), jnp.maximum(1 - partners.sum(), 0))
         second = draw_index(jnp.append(jnp.where(splitting, ~used, partners), nobody), second_noise)
-        possible = (second < len(used)) & (~splitting | (tally.sizes[first] > 1))
+        possible = (second < len(used)) & (~splitting | (totals.sizes[first] > 1))
 
-        def finish() -> tuple[Array, Tally]:
+        def finish() -> tuple[Array, Totals]:
             slot = jnp.arange(len(used), dtype=jnp.int32)
             places = jnp.where(slot == first, 0, jnp.where(slot == second, 1, slot + (slot < first) + (slot < second)))
             order = jnp.zeros_like(slot).at[places].set(slot)
             moved, proposed, swapped, log_ratio = self.propose(
-                keys[1:], places[states], tally.permuted(order), self.labelled[order], splitting
+                keys[1:], places[states], totals.permuted(order), self.labelled[order], splitting
             )
             # The larger part has the merged state's number, so that numbers change as little as they can.
             swap = jnp.where(swapped & (slot < 2), 1 - slot, slot)
             result = order[swap][moved], proposed.permuted(swap[places])
-            return _where(jnp.log(accept_noise) < log_ratio, result, (states, tally))
+            return _where(jnp.log(accept_noise) < log_ratio, result, (states, totals))
 
-        return lax.cond(possible, finish, lambda: (states, tally))
+        return lax.cond(possible, finish, lambda: (states, totals))
 
     def propose(
-        self, keys: Array, states: Array, current: Tally, labelled: Array, splitting: Array
-    ) -> tuple[Array, Tally, Array, Array]:
+        self, keys: Array, states: Array, current: Totals, labelled: Array, splitting: Array
+    ) -> tuple[Array, Totals, Array, Array]:
         """Split slot 0 into slots 0 and 1, or merge those into slot 0.
 
         Returns:
-            The new states and tally, whether part 1 should have the merged state's number, and log R or log (1 / R).
+            The new states and totals, whether part 1 should have the merged state's number, and log R or log (1 / R).
         """
         pooled = current.statistics[0] + current.statistics[1]
         whole = Merged(_merged_counts(current.counts), pooled, current.log_weights)
@@ -124,7 +124,7 @@ class _Move(NamedTuple):
         tables = jax.vmap(self.expected_tables, (None, 0))(current.log_weights, counts)
         log_shares = log_dirichlet(keys[1], self.prior_shape + jnp.where(splitting, tables[0], tables[1]))
         pair = jnp.where(splitting, dealt.statistics, jnp.stack([pooled, jnp.zeros_like(pooled)]))
-        proposed = Tally(
+        proposed = Totals(
             with_shares(current.log_weights, log_shares),
             jnp.where(splitting, dealt.counts, whole.counts),
             jnp.concatenate([pair, current.statistics[2:]]),
@@ -145,13 +145,13 @@ class _Move(NamedTuple):
             log_ratio = jnp.where((_labelled_rows(self.observations) & (moved == 1)).any(), -jnp.inf, log_ratio)
         return moved, proposed, (sizes[1] > sizes[0]) & ~labelled[0], log_ratio
 
-    def partners(self, tally: Tally, first: Array | int, labelled: Array) -> tuple[Array, Array]:
+    def partners(self, totals: Totals, first: Array | int, labelled: Array) -> tuple[Array, Array]:
         """(C,) w, the probability that `first` proposes to merge with each slot, and the log evidence that it gains.
 
         w follows the gains, over the states whose loss is no more than the cost of saying which row is in which of
         the two. If there are none, what w leaves of one is no attempt at all, which saves a pass over the rows.
         """
-        statistics, sizes = tally.statistics, tally.sizes
+        statistics, sizes = totals.statistics, totals.sizes
         evidence = jax.vmap(self.family.log_evidence)(jnp.concatenate([statistics, statistics + statistics[first]]))
         alone, together = evidence.reshape(2, -1)
         gains = together - alone - alone[first]
@@ -171,8 +171,8 @@ class _Move(NamedTuple):
         """
         prior = jnp.add(*self.values.pseudocounts(log_weights))
         entries = jnp.append(prior[:, :2], prior[1:3, 2:-1]), jnp.append(counts[:, :2], counts[1:3, 2:])
-        totals = self.values.alpha + self.values.kappa, counts[1:3].sum(1)
-        log_path = total_rising(*entries, constants=True) - total_rising(*totals, constants=True)
+        row_sums = self.values.alpha + self.values.kappa, counts[1:3].sum(1)
+        log_path = total_rising(*entries, constants=True) - total_rising(*row_sums, constants=True)
 
         used, shapes = tables > 0, self.prior_shape + tables
         log_shares = jnp.where(used, log_weights[:2] - jnp.logaddexp(log_weights[0], log_weights[1]), 0)

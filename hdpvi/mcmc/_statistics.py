@@ -1,0 +1,45 @@
+"""The statistics of each state's rows, which a sweep needs twice.
+
+Multiplying all rows' features by all states' indicators costs N F C. If the features are a row's products with
+itself, rows sorted by state need one small Gram matrix for each block, which is N F whatever the number of states.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hdpvi._foundation.numerics.stable import dot
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import Observations
+
+BLOCK_ROWS = 128  # of one state
+LEAST_SORTED_WORK = 1000  # features x states; below this the plain product costs less than sorting
+
+
+def label_statistics(family: Family, observations: Observations, labels: Array, size: int) -> Array:
+    """(size, F) statistics of hard (N,) labels."""
+    plain, num_rows = family._plain_inputs(observations.inputs), len(labels)
+    repays = observations.num_features(family) * size >= LEAST_SORTED_WORK and num_rows >= BLOCK_ROWS * size
+    keys_fit = (size + 1) * num_rows <= np.iinfo(np.int32).max
+    if plain is None or not (plain.squared and repays and keys_fit):
+        return observations.label_statistics(family, labels, size)
+    owners, rows = _sorted_blocks(jnp.where(observations.observed, labels, size).astype(jnp.int32), size)
+    blocks = plain.inputs.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    products = jax.ops.segment_sum(dot(blocks.mT, blocks).astype(float), owners, size)
+    return products[:, *np.triu_indices(products.shape[1])]
+
+
+def _sorted_blocks(labels: Array, size: int) -> tuple[Array, Array]:
+    """Each block's label, and its (blocks, BLOCK_ROWS) rows padded with -1. Rows with the label `size` are left out."""
+    num_rows = len(labels)
+    keys = lax.sort(
+        labels * num_rows + jnp.arange(num_rows, dtype=jnp.int32), is_stable=False
+    )  # One operand is fastest.
+    bounds = jnp.searchsorted(keys, jnp.arange(size + 1, dtype=jnp.int32) * num_rows)
+    num_blocks = -(-jnp.diff(bounds) // BLOCK_ROWS)
+    ends, block = jnp.cumsum(num_blocks), jnp.arange(num_rows // BLOCK_ROWS + size)
+    owners = (block[:, None] >= ends[:-1]).sum(1)
+    first = bounds[owners] + BLOCK_ROWS * (block - (ends - num_blocks)[owners])
+    places = first[:, None] + jnp.arange(BLOCK_ROWS)
+    return owners, jnp.where(places < bounds[owners + 1, None], keys[places] % num_rows, -1)

@@ -1,0 +1,28 @@
+"""Statistics from sorted blocks against the plain product."""
+
+import jax
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import hdpvi
+from hdpvi import emissions
+from hdpvi.emissions._internal import observe
+from hdpvi.mcmc._statistics import label_statistics
+
+SIZE, ROWS = 12, 1600
+FAMILY = emissions.AutoRegressive(np.eye(6), 1.0, 8, 1.0)
+statistics = jax.jit(label_statistics, static_argnums=3)
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**16), evenness=st.sampled_from([0.01, 0.3, 100]), missing=st.sampled_from([0, 0.1, 0.9]))
+def test_sorted_blocks_give_each_states_statistics(seed, evenness, missing):
+    rng = np.random.default_rng(seed)
+    x = np.where(rng.random((ROWS, 1)) < missing, np.nan, rng.normal(size=(ROWS, 6)))
+    labels = rng.choice(SIZE, ROWS, p=rng.dirichlet(np.full(SIZE, evenness)))
+    rows = observe(FAMILY, hdpvi.as_sequences(x), np.float32)
+    expected = (np.eye(SIZE)[labels].T * np.asarray(rows.observed)) @ np.asarray(FAMILY.features(rows.inputs), float)
+    assert "sort" in str(statistics.trace(FAMILY, rows, labels, SIZE).jaxpr)
+    assert_allclose(statistics(FAMILY, rows, labels, SIZE), expected, rtol=1e-4, atol=1e-3)
