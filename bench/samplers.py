@@ -1,6 +1,5 @@
 """The samplers: the cost of a sweep, how the chains mix, and the paper's race with variational inference."""
 
-import dataclasses
 import importlib.util
 import itertools
 import time
@@ -50,9 +49,6 @@ def against_moseq() -> list[harness.Row]:
     if importlib.util.find_spec("jax_moseq"):
         entries["jax-moseq, float64"] = moseq_sweep(x, num_states)
     entries["BlockedGibbs, float32"] = sweep_entry(kernel, hdpvi.as_sequences(x.astype(np.float32)))
-    with jax.enable_x64():
-        double = sweep_entry(kernel, hdpvi.as_sequences(x.astype(np.float64)))
-    entries["BlockedGibbs, float64"] = dataclasses.replace(double, call=jax.enable_x64()(double.call))
     return harness.race(entries, next(iter(entries)), rounds=3)
 
 
@@ -91,7 +87,7 @@ def visits(rng: np.random.Generator, num_states: int, shape: tuple[int, int], ju
 
 
 def mixing() -> list[harness.Row]:
-    """4 x 250 generated steps from 4 overlapping states; 4 chains of 2,000 draws after 300.
+    """4 x 250 generated steps from 4 overlapping states; 4 chains of 1,000 draws after 300.
 
     Two chains start from one state, and two from twelve. The emission prior is weak, so that the number of states is
     in doubt. R-hat, the effective samples and the shares are of that number.
@@ -101,8 +97,8 @@ def mixing() -> list[harness.Row]:
     x = rng.normal(2.5 * z)[..., None]
     family = emissions.Gaussian(mean=x.mean(), mean_precision=0.1, dof=3, scale=1.7)
     model, data = hmm.HDPHMM(family, alpha=1, gamma=1, kappa=10), jax.device_put(hdpvi.as_sequences(x))
-    warmup, draws, rows = 300, 2000, []
-    for kind, moves in itertools.product(KERNELS, (None, 0)):
+    warmup, draws, rows = 300, 1000, []
+    for kind, moves in [*((kind, None) for kind in KERNELS), (mcmc.BlockedGibbs, 0), (mcmc.DirectAssignment, 0)]:
         kernel = kind(model, max_states=20, split_merges=moves)
         states = [
             kernel.init(jax.random.key(chain), 0, start, (data,), {})

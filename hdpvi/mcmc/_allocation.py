@@ -15,6 +15,7 @@ from jax import Array, lax
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
+from hdpvi.mcmc._statistics import part_statistics
 from hdpvi.mcmc._transitions import Concentrations
 
 LONGEST_WINDOW = 1024  # rows; enough to hide the fixed cost of estimating the two parts again
@@ -104,7 +105,7 @@ def allocate(
         return done + kept.sum(dtype=jnp.int32), Allocation(
             lax.dynamic_update_slice_in_dim(dealt.parts, parts, done, 0),
             dealt.counts.at[sources, jnp.append(parts, window.target)].add(jnp.append(kept, kept & window.leaves)),
-            dealt.statistics + observations.gather(family, window.rows, shares),
+            dealt.statistics + part_statistics(family, observations, window.rows, shares),
             dealt.log_probability + jnp.where(kept, log_chosen, 0).sum(),
         )
 
@@ -156,7 +157,7 @@ def _first_guess(
     rows = jnp.clip(anchors[:, None] + offsets, -1, len(member) - 1)
     near = member[rows] & (jnp.abs(offsets) + 1 <= (WIDEST_SEED + 2) ** noise[1])
     own = jnp.repeat(jnp.eye(2), len(offsets), axis=0)
-    seeds = observations.gather(family, jnp.where(near, rows, -1).ravel(), own)
+    seeds = part_statistics(family, observations, jnp.where(near, rows, -1).ravel(), own)
     return resemblance, seeds + resemblance * merged.statistics
 
 

@@ -24,7 +24,7 @@ class BlockedGibbs(HMMKernel):
         mixture: gives each state a mixture of the model's family.
         start: "blocks", "kmeans", a result of `hmm.fit`, or (B, T) labels.
         split_merges: how many moves a sweep attempts, each to split a state or to merge two. By default 6 on up to
-            10,000 rows, falling to 2 on more. A mixture takes none.
+            10,000 rows, falling to 1 beyond 30,000. A mixture takes none.
         method: what draws the paths, as for `markov.sample_path`: a name, or a `markov.kernels.ChainKernel`.
 
     The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and

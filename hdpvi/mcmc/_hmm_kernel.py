@@ -39,7 +39,7 @@ COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
 MOST_SPLIT_MERGES = (
     6  # in a sweep by default, on short data: there the number of states is in doubt, and moves are cheap
 )
-FEWEST_SPLIT_MERGES = 2  # on long data, where they are needed only to leave a poor start
+FEWEST_SPLIT_MERGES = 1  # on long data, where they are needed only to leave a poor start
 ROWS_FOR_SPLIT_MERGES = 60_000  # between those, attempts x rows
 
 

@@ -26,7 +26,19 @@ def label_statistics(family: Family, observations: Observations, labels: Array, 
         return observations.label_statistics(family, labels, size)
     owners, rows = _sorted_blocks(jnp.where(observations.observed, labels, size).astype(jnp.int32), size)
     blocks = plain.inputs.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    products = jax.ops.segment_sum(dot(blocks.mT, blocks).astype(float), owners, size)
+    return _triangles(jax.ops.segment_sum(dot(blocks.mT, blocks).astype(float), owners, size))
+
+
+def part_statistics(family: Family, observations: Observations, rows: Array, shares: Array) -> Array:
+    """`observations.gather` for the (n, 2) shares of two parts, which are too few to repay spelling features out."""
+    plain = family._plain_inputs(observations.inputs[rows])
+    if plain is None or not plain.squared:
+        return observations.gather(family, rows, shares)
+    shares = jnp.where(observations.observed[rows] & (rows >= 0), shares.T, 0).astype(plain.inputs.dtype)
+    return _triangles(dot(shares[:, None] * plain.inputs.T, plain.inputs))
+
+
+def _triangles(products: Array) -> Array:
     return products[:, *np.triu_indices(products.shape[1])]
 
 

@@ -47,7 +47,10 @@ def test_joint_distribution(name, sticky, sampled, effort):
         pytest.param("particle", {"mixture": mcmc.Mixture(0.7, 9)}, marks=slow),
         pytest.param("particle", {"ancestor_sampling": False, "split_merges": 0}, marks=slow),
         ("blocked", {"hyperpriors": geweke.dawson_priors(), "split_merges": 0}),
-        *(pytest.param(name, {"hyperpriors": geweke.hyperpriors(True)}, marks=slow) for name in KERNELS),
+        *(
+            pytest.param(name, {"hyperpriors": geweke.hyperpriors(True), "split_merges": 1}, marks=slow)
+            for name in KERNELS
+        ),
     ],
 )
 def test_joint_distribution_with_options(name, options, effort):

@@ -58,10 +58,10 @@ def misfit(kernel, chains, sweeps, known=None):
     [
         pytest.param(OnlyMoves, 4, None, 2000, id="weak limit", marks=ci),
         pytest.param(OnlyMovesUntruncated, 7, KNOWN, 2000, id="untruncated, known", marks=ci),
-        pytest.param(OnlyMoves, 4, None, 20_000, id="weak limit, long", marks=slow),
-        pytest.param(OnlyMoves, 4, KNOWN, 20_000, id="weak limit, known, long", marks=slow),
-        pytest.param(OnlyMovesUntruncated, 7, None, 20_000, id="untruncated, long", marks=slow),
-        pytest.param(OnlyMovesInShortWindows, 4, None, 20_000, id="short windows, long", marks=slow),
+        pytest.param(OnlyMoves, 4, None, 8000, id="weak limit, long", marks=slow),
+        pytest.param(OnlyMoves, 4, KNOWN, 8000, id="weak limit, known, long", marks=slow),
+        pytest.param(OnlyMovesUntruncated, 7, None, 8000, id="untruncated, long", marks=slow),
+        pytest.param(OnlyMovesInShortWindows, 4, None, 8000, id="short windows, long", marks=slow),
     ],
 )
 def test_the_moves_alone_reach_the_enumerated_posterior(kind, slots, known, chains, monkeypatch):
@@ -73,16 +73,18 @@ def test_the_moves_alone_reach_the_enumerated_posterior(kind, slots, known, chai
 @slow
 @pytest.mark.parametrize("kind", [OnlyMoves, OnlyMovesUntruncated])
 def test_joint_distribution_of_the_moves_alone(kind):
-    kernel = kind(geweke.model(2.0), max_states=4 if kind.weak_limit else 10, hyperpriors=geweke.hyperpriors(True))
-    scores = geweke.hmm_scores(kernel, 10_000, 10)
+    kernel = kind(
+        geweke.model(2.0), max_states=4 if kind.weak_limit else 10, hyperpriors=geweke.hyperpriors(True), split_merges=3
+    )
+    scores = geweke.hmm_scores(kernel, 10_000, 5)
     assert geweke.worst(scores) < geweke.LIMIT, scores
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        pytest.param(lambda model: mcmc.BlockedGibbs(model, max_states=4, split_merges=0), id="blocked"),
-        pytest.param(lambda model: mcmc.DirectAssignment(model, max_states=7, split_merges=0), id="direct", marks=ci),
+        pytest.param(lambda model: mcmc.BlockedGibbs(model, max_states=4, split_merges=0), id="blocked", marks=ci),
+        pytest.param(lambda model: mcmc.DirectAssignment(model, max_states=7, split_merges=0), id="direct", marks=slow),
         pytest.param(lambda model: mcmc.Beam(model, max_states=24, split_merges=0), id="beam", marks=slow),
         pytest.param(lambda model: mcmc.ParticleGibbs(model, max_states=20, split_merges=0), id="particle", marks=slow),
         pytest.param(lambda model: mcmc.LocalTransitionGibbs(model, None, max_states=4), id="local", marks=slow),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import hdpvi
 from hdpvi import emissions
 from hdpvi.emissions._internal import observe
-from hdpvi.mcmc._statistics import label_statistics
+from hdpvi.mcmc._statistics import label_statistics, part_statistics
 
 SIZE, ROWS = 12, 1600
 FAMILY = emissions.AutoRegressive(np.eye(6), 1.0, 8, 1.0)
@@ -26,3 +26,5 @@ def test_sorted_blocks_give_each_states_statistics(seed, evenness, missing):
     expected = (np.eye(SIZE)[labels].T * np.asarray(rows.observed)) @ np.asarray(FAMILY.features(rows.inputs), float)
     assert "sort" in str(statistics.trace(FAMILY, rows, labels, SIZE).jaxpr)
     assert_allclose(statistics(FAMILY, rows, labels, SIZE), expected, rtol=1e-4, atol=1e-3)
+    two = part_statistics(FAMILY, rows, np.r_[:ROWS, -1], np.append(labels, 0)[:, None] == np.arange(2))
+    assert_allclose(two, expected[:2], rtol=1e-4, atol=1e-3)
