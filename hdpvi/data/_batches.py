@@ -1,9 +1,16 @@
 """Cut sequences into batches of similar size that share compiled code."""
 
+import math
+
 import numpy as np
 
 from hdpvi.data._packing import balance, ranges
 from hdpvi.data._sequences import Sequences, end_to_end
+
+LEAST_STEPS = 16
+FEW_ROWS = 2**14  # Up to here, twice the rows cost far less than compiling does.
+BUCKETS_PER_OCTAVE = 4  # beyond that
+MOST_BUCKETED_ROWS = 2**21  # Beyond these, the padded copy costs more than compiling does.
 
 
 def take(data: Sequences, indices: np.ndarray) -> Sequences:
@@ -11,7 +18,16 @@ def take(data: Sequences, indices: np.ndarray) -> Sequences:
     if not len(indices):
         nothing = np.zeros(0, np.int32)
         known = None if data._known is None else nothing
-        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0, _known=known)
+        return Sequences(
+            data.values[:0],
+            nothing,
+            nothing,
+            nothing,
+            nothing.reshape(0, 0),
+            0,
+            _known=known,
+            _most_missing=data._most_missing,
+        )
     lengths = np.asarray(data.lengths, np.int64)
     return take_rows(data, (np.cumsum(lengths) - lengths)[indices], lengths[indices])
 
@@ -20,7 +36,7 @@ def take_rows(data: Sequences, first: np.ndarray, lengths: np.ndarray) -> Sequen
     """Runs of rows as sequences of their own."""
     rows = ranges(first, lengths)
     known = None if data._known is None else np.asarray(data._known)[rows]
-    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known)
+    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known, _most_missing=data._most_missing)
 
 
 def split(data: Sequences, num_batches: int) -> list[Sequences]:
@@ -50,6 +66,26 @@ def common_shapes(sizes: np.ndarray) -> np.ndarray:
     return padded[index.ravel()]
 
 
+def bucket(sizes: np.ndarray) -> np.ndarray:
+    """(steps, lanes, sequences) rounded up, so that data of a new size seldom need a new program."""
+    steps, lanes, sequences = map(int, sizes)
+    if steps * lanes > MOST_BUCKETED_ROWS:
+        return sizes
+    steps = _rounded_up(max(steps, LEAST_STEPS), 1 if steps * lanes <= FEW_ROWS else BUCKETS_PER_OCTAVE)
+    return np.array([steps, _rounded_up(lanes, BUCKETS_PER_OCTAVE), _rounded_up(sequences, 1)])
+
+
+def _rounded_up(size: int, per_octave: int) -> int:
+    unit = max(2 ** (size.bit_length() - 1) // per_octave, 1)
+    return unit * math.ceil(size / unit)
+
+
+def bucketed(data: Sequences) -> Sequences:
+    sizes = np.array([*data._lanes.shape, len(data)])
+    rounded = bucket(sizes)
+    return data if rounded is sizes else pad(data, rounded[:2], rounded[2])
+
+
 def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
     """Add missing rows, which no lane holds, until every shape follows from the arguments."""
 
@@ -67,4 +103,5 @@ def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
         grow(data._lanes, -1, steps, lanes),
         int(steps),
         _known=None if data._known is None else grow(data._known, -1, rows),
+        _most_missing=data._most_missing,
     )

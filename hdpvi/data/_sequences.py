@@ -31,6 +31,8 @@ class Sequences(Struct):
     max_length: int = static()
     column_names: Names | None = note(default=None, kw_only=True)
     _known: Any = dataclasses.field(default=None, kw_only=True)  # (N,) each row's known state or -1; see _known
+    # At least the most cells that a partly missing row lacks; zero to count such rows as unobserved.
+    _most_missing: int = dataclasses.field(default=0, kw_only=True, metadata={"static": True})
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -44,9 +46,14 @@ class Sequences(Struct):
         """How many states the known labels name: one more than the largest."""
         return 0 if self._known is None else int(np.max(self._known, initial=-1)) + 1
 
-    def _pad(self, per_row: Array, fill: float) -> Array:
-        """Rearrange (N, ...) as (B, T, ...)."""
-        padded = jnp.full((len(self), self.max_length, *per_row.shape[1:]), fill, per_row.dtype)
+    def _pad(self, per_row: Any, fill: float) -> Any:
+        """Rearrange (N, ...) as (B, T, ...). A NumPy array stays one, and may have more rows at its end."""
+        shape = (len(self), self.max_length, *per_row.shape[1:])
+        if isinstance(per_row, np.ndarray) and not is_traced(self):
+            on_host = np.full(shape, fill, per_row.dtype)
+            on_host[np.asarray(self._sequence), np.asarray(self._step)] = per_row[: len(self.values)]
+            return on_host
+        padded = jnp.full(shape, fill, per_row.dtype)
         return padded.at[self._sequence, self._step].set(per_row, unique_indices=True)
 
     def _unpad(self, padded: Any) -> Array:
@@ -113,7 +120,18 @@ def read_sequences(x: Any, lengths: Any = None) -> Sequences:
     data = end_to_end(values, sizes)._noted(column_names=names_of(x))
     if not is_traced(values):
         data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
+        data = data._noted(_most_missing=_most_missing(values))
     return data
+
+
+def _most_missing(values: np.ndarray) -> int:
+    """A power of two, as far as the width allows, so that other gaps seldom need a new program."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return 0
+    counts = missing.sum(1)
+    most = int(counts.max(initial=0, where=counts < values.shape[1]))
+    return most and min(1 << (most - 1).bit_length(), values.shape[1] - 1)
 
 
 def end_to_end(values: Any, lengths: np.ndarray) -> Sequences:
