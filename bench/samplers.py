@@ -141,7 +141,7 @@ def poor_starts() -> list[harness.Row]:
 
 
 def segmentation() -> list[harness.Row]:
-    """Hamming distance after 30 sweeps, on generated data; for meetings, the median of 3 with 4, 6 and 8 speakers."""
+    """Hamming distance after 30 Gibbs sweeps on generated data; for meetings, the median of 3 with 4 to 8 speakers."""
 
     def distance(kernel: Any, data: datasets.LabelledSequences) -> float:
         state = kernel.init(KEY, 0, None, (data.sequences,), {})
@@ -160,11 +160,11 @@ def segmentation() -> list[harness.Row]:
         "meetings, one Gaussian from its best ELBO": lambda fit: {"start": fit},
     }
     return [
-        {"kernel": kind.__name__, "toy": distance(kind(model(toy)), toy)}
+        {"kernel": kind.__name__, "toy": distance(kind(model(toy), split_merges=0), toy)}
         | {
             name: np.median(
                 [
-                    distance(kind(fit.model, max_states=32, **choose(fit)), data)
+                    distance(kind(fit.model, max_states=32, split_merges=0, **choose(fit)), data)
                     for data, fit in zip(meetings, fits, strict=True)
                 ]
             )
@@ -180,7 +180,7 @@ def against_variational() -> list[harness.Row]:
     x = np.stack(data.sequences)
 
     def sampler(model: hmm.HDPHMM, key: jax.Array, count: int) -> Any:
-        kernel = mcmc.BlockedGibbs(model, max_states=20, start="kmeans")
+        kernel = mcmc.BlockedGibbs(model, max_states=20, start="kmeans", split_merges=0)  # The paper's has none.
         state = kernel.init(key, 0, None, (x,), {})
         for _ in range(count):
             state = kernel.sample(state, (x,), {})
