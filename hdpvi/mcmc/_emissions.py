@@ -13,7 +13,8 @@ from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
-from hdpvi.markov._internal import Load, draw_logits, join_blocks, row_blocks
+from hdpvi.markov._internal import Load, draw_logits, join_blocks, load_all, row_blocks
+from hdpvi.mcmc._statistics import label_statistics
 from hdpvi.mcmc._transitions import sample_process_weights
 
 
@@ -45,16 +46,29 @@ class Emissions(NamedTuple):
     def loader(self, family: Family, observations: Observations) -> Load:
         """Each state's log-likelihoods, with the components summed out."""
         size, components, _ = self.weights.shape
-        load = observations.loader(family, self.weights.reshape(size * components, -1), jnp.array(True))
+        every_state = jnp.ones(size, bool)
         if components == 1:
-            return load
+            return observations.loader(family, self.weights[:, 0], every_state)
+        load = self.component_loader(family, observations)
 
         def mixed(rows: Array) -> Array:
             values = load(rows).reshape(len(rows), size, components)
             values = logsumexp(values + self.log_shares[:, :-1].astype(values.dtype))
-            return jnp.where(observations.observed[rows, None], values, 0)
+            values = jnp.where(observations.observed[rows, None], values, 0)
+            return jnp.where(observations.allowed(rows, every_state), values, -jnp.inf)
 
         return mixed
+
+    def component_loader(self, family: Family, observations: Observations) -> Load:
+        """The log-likelihoods of all C x components components, whatever is known of the rows' states."""
+        weights = self.weights.reshape(-1, self.weights.shape[-1])
+        return observations._replace(known=None).loader(family, weights, jnp.ones(len(weights), bool))
+
+
+def tabulate(family: Family, emissions: Any, observations: Observations, num_states: int) -> Array:
+    """(N, C) each row's log-likelihood under each state."""
+    load = emissions.loader(family, observations)
+    return load_all(lambda rows: load(rows), len(observations.observed), num_states)  # A `Load` need not be hashable.
 
 
 def summarize(
@@ -69,9 +83,8 @@ def summarize(
     width = mixture.max_components if mixture else 1
     labels = states if components is None else states * width + components
     sizes = jax.ops.segment_sum(observations.observed.astype(jnp.int32), labels, size * width).astype(float)
-    return observations.label_statistics(family, labels, size * width).reshape(size, width, -1), sizes.reshape(
-        size, width
-    )
+    statistics = label_statistics(family, observations, labels, size * width)
+    return statistics.reshape(size, width, -1), sizes.reshape(size, width)
 
 
 def sample_emissions(key: Array, family: Family, mixture: Mixture | None, statistics: Array, sizes: Array) -> Emissions:
@@ -89,7 +102,7 @@ def sample_components(
 ) -> tuple[Array, Array]:
     """Each row's component given its state, and whether some row wanted one beyond the capacity."""
     size, width, _ = emissions.weights.shape
-    load = observations.loader(family, emissions.weights.reshape(size * width, -1), jnp.array(True))
+    load = emissions.component_loader(family, observations)
     own = join_blocks(
         lax.map(
             lambda rows: load(rows).reshape(len(rows), size, width)[jnp.arange(len(rows)), states[rows]],

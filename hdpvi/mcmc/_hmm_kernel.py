@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hdpvi import hmm
@@ -14,6 +15,7 @@ from hdpvi._foundation.checks import count, instance, is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences, as_sequences
+from hdpvi.data._internal import with_known
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import (
     Observations,
@@ -25,14 +27,20 @@ from hdpvi.emissions._internal import (
     warn_if_unsuited,
     working_dtype,
 )
-from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, load_all, log_normalizers
+from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, log_normalizers
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernel import Kernel
-from hdpvi.mcmc._start import check_paths, check_start, first_states
+from hdpvi.mcmc._split_merge import Totals, split_and_merge
+from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
 COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
+MOST_SPLIT_MERGES = (
+    6  # in a sweep by default, on short data: there the number of states is in doubt, and moves are cheap
+)
+FEWEST_SPLIT_MERGES = 1  # on long data, where they are needed only to leave a poor start
+ROWS_FOR_SPLIT_MERGES = 60_000  # between those, attempts x rows
 
 
 class Parameters(NamedTuple):
@@ -66,6 +74,12 @@ class Step(NamedTuple):
     log_weights: Array
     parameters: Parameters
 
+    @property
+    def unlabelled(self) -> Array:
+        """(N,) which rows are free to take any state."""
+        known = self.observations.known
+        return jnp.ones(len(self.states), bool) if known is None else known < 0
+
 
 class PathKernel(Kernel):
     """The options of every sampler over paths, and the reading of its data and its start."""
@@ -75,15 +89,19 @@ class PathKernel(Kernel):
         self.max_states = count("max_states", max_states)
         self.hyperpriors = Hyperpriors() if hyperpriors is None else instance("hyperpriors", hyperpriors, Hyperpriors)
         self.start = check_start(start, self.max_states)
-        for name, prior in vars(self.hyperpriors).items():
-            value = getattr(model, name)
-            if prior is not None and not is_traced(value, prior) and not (value > 0 and prior.support.check(value)):
-                raise ValueError(
-                    f"{name} starts at the model's value, {value:g}, which must be positive and allowed by its prior"
-                )
+        self.hyperpriors._check_start(model)
 
     def _prepare(self, data: Any) -> Sequences:
         return checked(self._model.family, as_sequences(data))
+
+    def _with_known(self, data: Sequences, known: Any) -> Sequences:
+        if is_traced(known):  # With `jit_model_args`. `init` has checked the labels themselves.
+            ragged = isinstance(known, list | tuple) and len({np.shape(part) for part in known}) > 1
+            known = jnp.nan_to_num(jnp.concatenate(known) if ragged else jnp.asarray(known), nan=-1)
+        data = with_known(data, known)
+        if not is_traced(data._known) and (largest := data._known.max()) >= self.max_states:
+            raise ValueError(f"known has the label {largest}, so max_states must be above that, not {self.max_states}")
+        return data
 
     def _start(self, data: Sequences, init_params: Any) -> Any:
         paths = self.start if init_params is None else init_params
@@ -126,15 +144,22 @@ class PathKernel(Kernel):
 
     def _first_states(self, key: Array, data: Sequences, observations: Observations, start: Any) -> Array:
         """`start` is paths, or None to find some."""
-        if start is None:
-            return first_states(key, self._model.family, data, observations, self.max_states, self.start)
-        return data._unpad(start).astype(jnp.int32)
+        states = self._find_states(key, data, observations) if start is None else data._unpad(start).astype(jnp.int32)
+        return agreeing_with_known(states, observations.known, self.max_states)
+
+    def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
+        return first_states(key, self._model.family, data, observations, self.max_states, self.start)
+
+    def _paths(self, data: Sequences, observations: Observations, states: Array) -> Array:
+        """(B, T) from the (N,) states. A row that an autoregression conditions on shows its label, if it has one."""
+        states = observations.fill_conditioned(states)
+        if observations.known is not None:
+            states = jnp.where(observations.known >= 0, observations.known, states)
+        return data._pad(states, -1)
 
     def _values(self, samples: dict[str, Array]) -> Concentrations:
         """The current hyperparameters: sampled ones from the state, fixed ones from the model."""
-        return Concentrations.of(
-            self._model, {name: samples[name] for name, prior in vars(self.hyperpriors).items() if prior is not None}
-        )
+        return Concentrations.of(self._model, {name: samples[name] for name in self.hyperpriors.sampled})
 
     def _samples(self, values: Concentrations, counts: Array, log_joint: Array) -> dict[str, Array]:
         sizes = {"log_joint": log_joint, "num_states": (counts.sum(0) > 0).sum(dtype=jnp.int32)}
@@ -143,9 +168,7 @@ class PathKernel(Kernel):
     def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
         """(B,) log p(sequence | parameters)."""
         observations = self._observe(data)
-        values = load_all(
-            parameters.emissions.loader(self._model.family, observations), len(data.values), self.max_states
-        )
+        values = _emissions.tabulate(self._model.family, parameters.emissions, observations, self.max_states)
         lanes = observations.lanes(data._lanes)
         potentials = parameters.potentials(values.dtype)
         if parameters.log_durations is None:
@@ -159,7 +182,29 @@ class PathKernel(Kernel):
 class HMMKernel(PathKernel):
     weak_limit: ClassVar[bool] = False
     integrates_emissions: ClassVar[bool] = False  # of some states while it updates the path
-    mixture: Mixture | None = None
+
+    def __init__(
+        self,
+        model: hmm.HDPHMM,
+        max_states: int,
+        hyperpriors: Hyperpriors | None,
+        start: Any,
+        split_merges: int | None,
+        mixture: Mixture | None = None,
+    ) -> None:
+        super().__init__(model, max_states, hyperpriors, start)
+        self.mixture = None if mixture is None else instance("mixture", mixture, Mixture)
+        self.split_merges = None if split_merges is None else count("split_merges", split_merges, 0)
+        if mixture and self.split_merges:
+            raise ValueError("split_merges must be 0 with a mixture, whose states have no closed marginal likelihood")
+
+    def _attempts(self, num_rows: int) -> int:
+        """The number of split-merge moves in a sweep."""
+        if self.mixture or self.max_states == 1:
+            return 0
+        if self.split_merges is not None:
+            return self.split_merges
+        return min(max(ROWS_FOR_SPLIT_MERGES // num_rows, FEWEST_SPLIT_MERGES), MOST_SPLIT_MERGES)
 
     @abstractmethod
     def _sample_path(self, key: Array, step: Step) -> tuple[Array, Array, Array]:
@@ -188,18 +233,33 @@ class HMMKernel(PathKernel):
         return self._reported(state, data, observations, Concentrations.of(self._model), jnp.array(False))
 
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
-        transitions_key, emissions_key, path_key, component_key = jax.random.split(key, 4)
+        transitions_key, emissions_key, path_key, component_key, outliers_key, moves_key = jax.random.split(key, 6)
         family, observations, states = self._model.family, self._observe(data), data._unpad(state.paths)
-        counts = observations.label_counts(states, self.max_states)
-        values, log_weights, log_rows = self._sample_transitions(
-            transitions_key, self._values(state.samples), state.log_weights, counts
+        usual, values, log_weights = (
+            observations.without(state.outliers),
+            self._values(state.samples),
+            state.log_weights,
         )
-        usual = observations.without(state.outliers)
-        summary = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
-        parameters = Parameters(log_rows, _emissions.sample_emissions(emissions_key, family, self.mixture, *summary))
+        counts = observations.label_counts(states, self.max_states)
+        statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
+        if attempts := self._attempts(len(states)):
+            # They integrate out the transitions and the emissions, so they come just before those are drawn.
+            states, totals = split_and_merge(
+                moves_key,
+                family,
+                usual,
+                values,
+                states,
+                Totals(log_weights, counts, statistics[:, 0]),
+                weak_limit=self.weak_limit,
+                attempts=attempts,
+            )
+            log_weights, counts, statistics = totals.log_weights, totals.counts, totals.statistics[:, None]
+        values, log_weights, log_rows = self._sample_transitions(transitions_key, values, log_weights, counts)
+        emissions = _emissions.sample_emissions(emissions_key, family, self.mixture, statistics, sizes)
+        parameters = Parameters(log_rows, emissions)
 
         # The outliers are summed out of the path's update and drawn after it, unless that update needs them fixed.
-        outliers_key = jax.random.fold_in(key, 4)
         draw_outliers = partial(_emissions.sample_outliers, outliers_key, family, parameters.emissions, observations)
         outliers = draw_outliers(states, self.max_states) if self.integrates_emissions else None
         step = Step(
@@ -231,7 +291,7 @@ class HMMKernel(PathKernel):
         )
         if self.mixture or not self.weak_limit:
             samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
-        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
+        return state._replace(samples=samples, paths=self._paths(data, observations, states))
 
 
 @jax.jit

@@ -17,8 +17,8 @@ from hdpvi._foundation.pytrees import Struct
 class Kernel(MCMCKernel):
     """A subclass gives `_prepare`, and a pure `_begin` and `_sweep` for one chain.
 
-    A kernel is a pytree whose integers, flags and strings are static. So kernels of equal sizes share compiled
-    code whatever their hyperparameters. Its state is a NamedTuple with the fields `samples` and `rng_key`.
+    A kernel is a pytree whose integers, flags, strings and `method` are static. So kernels of equal sizes share
+    compiled code whatever their hyperparameters. Its state is a NamedTuple with the fields `samples` and `rng_key`.
     """
 
     model = None  # To numpyro and ArviZ this is a model function, which these kernels do not have.
@@ -27,7 +27,7 @@ class Kernel(MCMCKernel):
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Kernel) -> tuple[list[Any], tuple[Any, ...]]:
-            fixed = {name: value for name, value in vars(self).items() if isinstance(value, int | str)}
+            fixed = {name: x for name, x in vars(self).items() if isinstance(x, int | str) or name == "method"}
             leaves = {name: value for name, value in vars(self).items() if name not in fixed}
             return list(leaves.values()), (tuple(leaves), tuple(fixed.items()))
 
@@ -66,12 +66,18 @@ class Kernel(MCMCKernel):
 
     def _data(self, model_args: Any, model_kwargs: Any) -> Any:
         others = dict(model_kwargs or {})
+        known = others.pop("known", None)
         given = [*model_args, *([others.pop("data")] if "data" in others else [])]
         if len(given) != 1 or others:
             raise TypeError(
                 f"call run(key, data): {type(self).__name__} takes one argument, not {len(given)} and {list(others)}"
             )
-        return self._prepare(given[0])
+        data = self._prepare(given[0])
+        return data if known is None else self._with_known(data, known)
+
+    def _with_known(self, data: Any, known: Any) -> Any:
+        """The prepared data with the labels of `run(key, data, known=labels)`."""
+        raise TypeError(f"{type(self).__name__} cannot take known labels: they are for samplers over paths of states")
 
     def _one_per_chain(self, init_params: Any, chains: tuple[int, ...]) -> Any:
         labels = init_params if hasattr(init_params, "shape") else np.asarray(init_params)

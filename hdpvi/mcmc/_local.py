@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import distributions
 
 from hdpvi._foundation.checks import instance, is_traced
-from hdpvi._foundation.numerics.clustering import kmeans
 from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
 from hdpvi.data import Sequences
 from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
-from hdpvi.markov._internal import Lanes, by_row, sample_states
-from hdpvi.mcmc import _bits, _emissions, _jumps
-from hdpvi.mcmc._bits import BinaryEmissions, Channels
+from hdpvi.markov._internal import Lanes, Method, by_row, check_method, sample_states
+from hdpvi.mcmc import _channels, _emissions, _jumps
+from hdpvi.mcmc._bits import first_binary_emissions, first_binary_states, sample_binary_emissions
 from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
 from hdpvi.mcmc._jumps import Jumps
 from hdpvi.mcmc._similarities import HammingSimilarity, Similarity
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, log_prior
+
+LOG_SPREAD = 3.0  # of the priors on a default alpha and kappa: a thousandfold change is 2.3 standard deviations
 
 
 class State(NamedTuple):
@@ -44,7 +46,10 @@ class LocalTransitionGibbs(PathKernel):
 
     Args:
         similarity: a `Similarity`; None makes all states alike, which is the model of `BlockedGibbs`.
+        hyperpriors: None keeps alpha, gamma and kappa fixed, unless the decay is learned and alpha is `HDPHMM`'s
+            default. Then alpha is learned, as is a default kappa. `Hyperpriors()` keeps them fixed in any case.
         start: as for `BlockedGibbs`. With binary state vectors, either name gives k-means.
+        method: as for `BlockedGibbs`.
 
     The samples are those of `BlockedGibbs`, with `log_joint` conditional on the drawn transitions; `failures`, the
     number of failed attempts, at most 1e30 for each pair; and with a similarity, its `decay`. The extra fields are
@@ -59,9 +64,13 @@ class LocalTransitionGibbs(PathKernel):
         max_states: int = 50,
         hyperpriors: Hyperpriors | None = None,
         start: Any = "blocks",
+        method: Method = "auto",
     ) -> None:
-        super().__init__(model, max_states, hyperpriors, start)
         self.similarity = None if similarity is None else instance("similarity", similarity, Similarity)
+        if hyperpriors is None and similarity is not None and similarity.decay_prior is not None:
+            hyperpriors = _priors_for_defaults(instance("model", model, HDPHMM))
+        super().__init__(model, max_states, hyperpriors, start)
+        self.method = check_method(method)
         if isinstance(similarity, HammingSimilarity) and not self._binary:
             raise TypeError(
                 f"HammingSimilarity needs BinaryLinearGaussian emissions, not {type(model.family).__name__}"
@@ -91,24 +100,24 @@ class LocalTransitionGibbs(PathKernel):
 
     def _sample_path(self, key: Array, parameters: Parameters, observations: Observations, lanes: Lanes) -> Array:
         load = parameters.emissions.loader(self._model.family, observations)
-        return sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load)
+        return sample_states(key, parameters.potentials(observations.inputs.dtype), lanes, load, self.method)
 
     def _log_similarity(self, decay: Any, divergences: Any) -> Array:
         table = jnp.zeros((self.max_states,) * 2) if divergences is None else -decay * divergences
         return self._jumps(jnp.pad(table, ((1, 0), (0, 0))), -jnp.inf)
 
+    def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
+        if isinstance(family := self._model.family, BinaryLinearGaussian):
+            return first_binary_states(key, family, observations, self.max_states)
+        return super()._find_states(key, data, observations)
+
     def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
-        path_key, location_key, duration_key = jax.random.split(key, 3)
+        path_key, bits_key, location_key, duration_key = jax.random.split(key, 4)
         family, observations, size = self._model.family, self._observe(data), self.max_states
+        states = self._first_states(path_key, data, observations, start)
         emissions: Any = _emissions.Emissions.blank(size, 1, observations.num_features(family))
         if isinstance(family, BinaryLinearGaussian):
-            emissions = BinaryEmissions(
-                jnp.zeros((size, len(family.weights) - 1)), Channels.first(family, observations)
-            )
-        if self._binary and start is None:
-            states = kmeans(path_key, jnp.asarray(data.values, float), observations.observed, -(-size // 2))
-        else:
-            states = self._first_states(path_key, data, observations, start)
+            emissions = first_binary_emissions(bits_key, family, observations, states, size)
         locations = self.similarity and self.similarity.first_locations(location_key, size)
         locations = emissions.bits if isinstance(self.similarity, HammingSimilarity) else locations
         durations, log_durations = self._sample_durations(duration_key, None, observations, states)
@@ -156,7 +165,7 @@ class LocalTransitionGibbs(PathKernel):
         self, key: Array, state: State, observations: Observations, states: Array, jumps: Jumps, decay: Any
     ) -> tuple[Any, Any, Any, Array]:
         """What describes the states: their emissions and locations, then the decay. Also the new log similarity."""
-        emissions_key, channels_key, location_key, decay_key = jax.random.split(key, 4)
+        emissions_key, location_key, decay_key = jax.random.split(key, 3)
         family, similarity, emissions = self._model.family, self.similarity, state.parameters.emissions
 
         def coupling(bits: Array, own: Array, candidate: Array) -> Array:
@@ -174,11 +183,9 @@ class LocalTransitionGibbs(PathKernel):
 
         tied = isinstance(similarity, HammingSimilarity)
         if isinstance(family, BinaryLinearGaussian):
-            residuals = emissions.residuals(family, observations, states)
-            bits = _bits.sample_bits(emissions_key, family, emissions, residuals, coupling if tied else None)
-            residuals = emissions._replace(bits=bits).residuals(family, observations, states)
-            channels = _bits.sample_channels(channels_key, family, emissions.channels, bits, residuals)
-            emissions = BinaryEmissions(bits, channels)
+            emissions = sample_binary_emissions(
+                emissions_key, family, emissions, observations, states, coupling if tied else None
+            )
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
             emissions = _emissions.sample_emissions(emissions_key, family, None, *summary)
@@ -217,7 +224,7 @@ class LocalTransitionGibbs(PathKernel):
         family, states, emissions = self._model.family, state.paths, state.parameters.emissions
         observations = observations.without(state.outliers)
         if isinstance(family, BinaryLinearGaussian):
-            fit = emissions.residuals(family, observations, states).log_likelihood(emissions.channels.precisions)
+            fit = _channels.log_likelihood(emissions.channels, emissions.residuals(family, observations, states))
             state = state._replace(features=data._pad(emissions.bits.astype(jnp.int8)[states], -1))
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
@@ -226,7 +233,19 @@ class LocalTransitionGibbs(PathKernel):
         samples = self._samples(values, observations.label_counts(states, self.max_states), log_joint)
         samples |= {"failures": state.failed_attempts.sum()} | ({} if decay is None else {"decay": decay})
         samples |= self._more_samples(observations, states)
-        return state._replace(samples=samples, paths=data._pad(observations.fill_conditioned(states), -1))
+        return state._replace(samples=samples, paths=self._paths(data, observations, states))
+
+
+def _priors_for_defaults(model: HDPHMM) -> Hyperpriors:
+    """Wide priors on an alpha that the user has not chosen, and then on such a kappa.
+
+    The default alpha is so small that a state's rates are nearly all on one or two targets. Which those are is then
+    chance, no similarity can show, and the decay goes to zero whatever the data.
+    """
+    if is_traced(model.alpha, model.kappa) or model.alpha != HDPHMM.alpha:
+        return Hyperpriors()
+    alpha, kappa = (distributions.LogNormal(np.log(value), LOG_SPREAD) for value in (HDPHMM.alpha, HDPHMM.kappa))
+    return Hyperpriors(alpha=alpha, kappa=kappa if model.kappa == HDPHMM.kappa else None)
 
 
 @partial(jax.jit, static_argnums=2)
