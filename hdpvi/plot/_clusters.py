@@ -26,6 +26,16 @@ def cluster_growth(trace: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         trace: A result of `hdpvi.nrm.fit`, or its ``cluster_trace``: (n, 2) rows seen and clusters.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import plot
+
+        plot.cluster_growth([[1000, 8], [2000, 11], [3000, 12]])
+        ```
     """
     points = numbers("trace", getattr(trace, "cluster_trace", trace))
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
@@ -50,6 +60,16 @@ def cluster_sizes(sizes: ArrayLike, *, ax: Axes | None = None) -> Axes:
     Args:
         sizes: (K,) rows in each cluster, in any order. Zeros, such as a posterior's free slots, are left out.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import plot
+
+        plot.cluster_sizes([120, 40, 22, 9, 3, 1])
+        ```
     """
     values = numbers("sizes", sizes)
     if values.ndim != 1 or not np.all(np.isfinite(values) & (values >= 0)) or not values.any():
@@ -72,6 +92,16 @@ def topic_images(probabilities: ArrayLike, shape: tuple[int, int], *, ax: Axes |
         probabilities: (K, V) word probabilities, where the words are pixels, row by row.
         shape: The height and width of an image, whose product is V.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import datasets, plot
+
+        plot.topic_images(datasets.bars().topics, (8, 8))
+        ```
     """
     topics = numbers("probabilities", probabilities)
     if topics.ndim != 2 or not topics.size or not np.all(np.isfinite(topics) & (topics >= 0)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdpvi.data._internal import read_sequences, runs_of
 from hdpvi.metrics._internal import Labels, encode, unpadded_length
-from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
+from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, label_texts, palette, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +20,7 @@ MOST_POINTS = 3000  # A longer line is drawn as its lows and highs in this many 
 MOST_LEGEND = 48
 MOST_TRUE_NAMES = 60
 SIGNAL, CERTAINTY = (0.16, 0.78), (0.8, 0.94)  # the parts of a band, from its top
+LEAST_NUMBERED = 0.02  # the share of the width that a visit needs for its number
 SHADE = 0.45  # the opacity of a state that is certain
 
 
@@ -42,10 +43,22 @@ def regimes(
         labels: each row's state: a 1-D array, a list of them, or a (B, T) array padded with -1.
         probabilities: (B, T, K). The shade is paler where the state is less sure, and a strip below the signal
             stacks the probabilities of the states.
-        true: labels whose changes are marked with dashed lines, and whose names are written above the signal.
+        true: labels whose changes are marked with dashed lines, and whose names are written above the signal. The
+            legend then says which of them is commonest in each state.
         names: a name for each recording.
         columns: a name for each column.
         ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import datasets, plot
+
+        x, labels = datasets.regular_durations(num_sequences=2)
+        plot.regimes(x, labels, names=["first", "second"])
+        ```
     """
     data, (rows, states) = read_sequences(data), encode("labels", labels)
     lengths = np.asarray(data.lengths)
@@ -58,12 +71,14 @@ def regimes(
     values, codes = np.asarray(data.values), np.concatenate([row[:n] for row, n in zip(rows, lengths, strict=True)])
     channels = _telling(values, codes, int(np.clip(2 * MOST_CHANNELS // num_bands, 2, MOST_CHANNELS)))
     signals = np.split(_heights(values[:, channels]), np.cumsum(lengths)[:-1])
+    numbers = [str(state)[:3] for state in states]
 
     ax = axes_or_new(ax, 11, figure_height(len(rows), len(channels)))
     for band in range(num_bands):
         steps = np.linspace(0, lengths[band] - 1, min(lengths[band], MOST_POINTS)).round().astype(int)
         chances = None if probabilities is None else np.asarray(probabilities)[band, steps][:, states]
         _shade(ax, band, lengths[band], colours, rows[band][steps], chances)
+        _number(ax, band, rows[band][: lengths[band]], numbers, lengths[:num_bands].max())
         places, heights = _outline(signals[band])
         ax.plot(places, band + heights, color="0.1", linewidth=0.5)
     if true is not None:
@@ -79,13 +94,17 @@ def regimes(
     ylabel = "recording" + f" (first {num_bands} of {len(rows)})" * (num_bands < len(rows))
     ax.set(xlabel="row", ylabel=ylabel if num_bands > 1 else "column")
     ax.set(xlim=(0, lengths[:num_bands].max()), ylim=(num_bands, 0))
-    notes = ["strip: the states' probabilities"] * (probabilities is not None) + ["dashed: true"] * (true is not None)
+    notes = ["strip below the signal: the state, and the probability of each"] * (probabilities is not None)
+    notes += ["above it and dashed: the true labels"] * (true is not None)
     ax.set_title("; ".join(notes), loc="right", fontsize="small", color="0.35")
     ax.tick_params(axis="y", length=0)
     count_ticks(ax.xaxis, most=8)
     ax.spines[["left", "right", "top"]].set_visible(False)
     if len(states) <= MOST_LEGEND:
-        add_legend(ax, shorten(states, 16), colours, "state")
+        entries = shorten(states, 16)
+        if true is not None:
+            entries = [entry + note for entry, note in zip(entries, _commonest(true, rows, len(states)), strict=True)]
+        add_legend(ax, entries, colours, "state")
     return ax
 
 
@@ -94,6 +113,19 @@ def figure_height(num_sequences: int, num_columns: int) -> float:
     if num_sequences == 1:
         return 2.4 + 0.35 * min(num_columns, MOST_CHANNELS)
     return 1 + 1.15 * min(num_sequences, MOST_SEQUENCES)
+
+
+def _commonest(true: Labels, rows: list[np.ndarray], num_states: int) -> list[str]:
+    """For each state, the words that name its commonest true label; none if its rows are unlabelled."""
+    true_rows, labels = encode("true", true)
+    counts = np.zeros((num_states, len(labels)), int)
+    for states, codes in zip(rows, true_rows, strict=False):
+        length = min(len(states), len(codes))
+        states, codes = states[:length], codes[:length]
+        labelled = (states >= 0) & (codes >= 0)
+        np.add.at(counts, (states[labelled], codes[labelled]), 1)
+    texts = label_texts(labels, 16)
+    return [f": mainly {texts[row.argmax()]}" if row.any() else "" for row in counts]
 
 
 def _telling(values: np.ndarray, codes: np.ndarray, most: int) -> np.ndarray:
@@ -139,6 +171,16 @@ def _shade(ax: Axes, band: int, length: int, colours: np.ndarray, codes: np.ndar
         stacked = np.minimum((chances.cumsum(1) < levels).sum(2), len(colours) - 1)
         extent = (0, length, band + CERTAINTY[1], band + CERTAINTY[0])
         ax.imshow(colours[stacked], extent=extent, aspect="auto", interpolation="none")
+
+
+def _number(ax: Axes, band: int, codes: np.ndarray, texts: list[str], width: int) -> None:
+    """The state's number under each visit that has room for it, so that no reader depends on colour alone."""
+    _, starts, stops, states = runs_of(codes[None])
+    wide = (stops - starts >= LEAST_NUMBERED * width) & (states >= 0)
+    box = {"boxstyle": "round,pad=0.12", "color": "white", "alpha": 0.85, "linewidth": 0}
+    for middle, state in zip((starts + stops)[wide] / 2, states[wide], strict=True):
+        place = middle, band + sum(CERTAINTY) / 2
+        ax.text(*place, texts[state], ha="center", va="center_baseline", size=7, bbox=box, parse_math=False)
 
 
 def _mark(ax: Axes, true: Labels, lengths: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdpvi.metrics import match_labels
 from hdpvi.metrics._internal import Labels, encode, unpadded_length
-from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, palette, shorten
+from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, label_texts, palette, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,16 @@ def segments(
             `hdpvi.metrics.match_labels` gives it, or else a colour of its own. Unlabelled steps are grey.
         names: A name for each sequence; by default its number. Long names and labels are shortened.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import plot
+
+        plot.segments([0, 0, 1, 1, 1], true=["sit", "sit", "sit", "run", "run"])
+        ```
     """
     rows, states = encode("estimated", estimated)
     lengths = [unpadded_length(row) for row in rows]
@@ -46,12 +56,13 @@ def segments(
     matching = {} if true is None else match_labels(true, estimated)
     unmatched = [state for state in states if state not in matching]
     slots = [labels.index(matching[s]) if s in matching else len(labels) + unmatched.index(s) for s in states]
-    partners = {label: f" ({state})" for state, label in matching.items()}
+    partners = {label: f": state {state}" for state, label in matching.items()}
     num_colours, legend = len(labels) + len(unmatched), []
     if num_colours <= _MAX_LEGEND:
         width = 24 if num_colours <= 12 else 16
-        legend += [text + partners.get(label, "") for label, text in zip(labels, shorten(labels, width), strict=True)]
-        legend += [text if true is None else f"({text})" for text in shorten(unmatched, width)]
+        texts = label_texts(labels, width)
+        legend += [text + partners.get(label, ": no state") for label, text in zip(labels, texts, strict=True)]
+        legend += [text if true is None else f"no label: state {text}" for text in shorten(unmatched, width)]
 
     ax = axes_or_new(ax, 10, min(10, max(1.6 + len(rows) * (0.25 if true is None else 0.45), len(legend) / 9)))
     colours = np.vstack([palette(num_colours), _UNLABELLED])  # so that the code -1 is grey
@@ -71,7 +82,7 @@ def segments(
     count_ticks(ax.xaxis, most=6)
     ax.spines[["left", "right", "top"]].set_visible(False)
     if legend:
-        add_legend(ax, legend, colours, "state" if true is None else "label (state)")
+        add_legend(ax, legend, colours, "state" if true is None else "true label: its state")
     return ax
 
 

@@ -24,6 +24,16 @@ def speakers(estimated: ArrayLike, true: ArrayLike | None = None, *, ax: Axes | 
         estimated: (T, D) bits, or their posterior means. Padding of -1 and NaN are left blank.
         true: (T, D) bits, to draw in orange above each speaker's row.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import plot
+
+        plot.speakers([[0.9, 0.0], [0.6, 0.2], [0.1, 1.0]], true=[[1, 0], [1, 0], [0, 1]])
+        ```
     """
     bands = [numbers("estimated", estimated).T]
     if bands[0].ndim != 2 or not bands[0].size:
@@ -53,6 +63,16 @@ def locations(locations: ArrayLike, paths: Labels, *, ax: Axes | None = None) ->
         locations: (C, P) the location of each state in one draw.
         paths: That draw's states: a 1-D array, a list of them, or a (B, T) array padded with -1.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import plot
+
+        plot.locations([[0.0, 0.0], [1.0, 0.2], [0.4, 1.0]], paths=[0, 0, 1, 2, 2, 0])
+        ```
     """
     points, (rows, states) = numbers("locations", locations), encode("paths", paths)
     if points.ndim != 2 or not points.size:

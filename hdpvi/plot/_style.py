@@ -48,6 +48,11 @@ def shorten(names: Iterable[Any], width: int) -> list[str]:
     return short
 
 
+def label_texts(labels: list[Any], width: int) -> list[str]:
+    """True labels for a legend. A number is called a label, so that it is not taken for a state's."""
+    return [f"label {text}" if text.isdigit() else text for text in shorten(labels, width)]
+
+
 def palette(count: int) -> np.ndarray:
     """RGBA colours: matplotlib's usual ones, then always the one that looks least like any so far."""
     from matplotlib import colormaps

@@ -22,7 +22,11 @@ def test_matched_states_take_their_labels_colour():
     assert [a == b for a, b in zip(above, below, strict=True)] == [True, True, False, True]
     assert len(set(below)) == 3
     assert colours_at(ax, [(1.5, 0.8), (2.5, 1.2)]) == [(224, 224, 224, 255), (255, 255, 255, 255)]
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a (7)", "b (3)", "(1)"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "a: state 7",
+        "b: state 3",
+        "no label: state 1",
+    ]
     assert [text.get_text() for text in ax.get_yticklabels()] == ["x", "$y^$"]
 
 
@@ -44,6 +48,25 @@ def test_elbo(trace):
     ax = plot.elbo(trace)
     assert ax.get_xlabel() == "lap"
     assert ax.lines[0].get_xydata().tolist() == [[1, -3], [2, -2]]
+
+
+def test_adopted_moves_are_marked_on_the_elbo_and_counted():
+    moves = ((1, "merge", 2), (1, "mine", 1), (3, "birth", 1), (2, "merge", 1))
+    ax = plot.elbo(SimpleNamespace(elbo_trace=[-9.0, -5.0, -4.0, -1.0], moves=moves))
+    marks = {line.get_label(): line.get_xydata().tolist() for line in ax.lines[1:]}
+    assert marks == {"birth: 1": [[4, -1]], "merge: 3": [[2, -5], [3, -4]], "mine: 1": [[2, -5]]}
+    assert len({line.get_marker() for line in ax.lines[1:]}) == 3
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == list(marks)
+
+
+@pytest.mark.parametrize("moves", [None, ()])
+def test_an_elbo_with_no_moves_has_no_legend(moves):
+    assert plot.elbo(SimpleNamespace(elbo_trace=[-2.0, -1.0], moves=moves)).get_legend() is None
+
+
+def test_the_legend_of_regimes_names_each_states_commonest_label():
+    ax = plot.regimes(np.arange(6.0), [0, 0, 0, 1, 1, 2], true=[4, 7, 7, 4, -1, -1])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0: mainly label 7", "1: mainly label 4", "2"]
 
 
 def test_bad_input():
@@ -117,7 +140,7 @@ def test_regimes_are_shaded_by_state_and_paler_where_unsure():
     first, second, unsure = (np.array(c[:3], int) for c in colours_at(ax, [(t, 0.25) for t in (50, 150, 250)]))
     assert (first != second).any()
     assert np.abs((255 - second) - 2 * (255 - unsure)).max() <= 3
-    assert [text.get_text() for text in ax.texts] == ["sit", "$run^$"]
+    assert [text.get_text() for text in ax.texts] == ["0", "1", "sit", "$run^$"]
     assert [text.get_text() for text in ax.get_yticklabels()] == ["hip"]
 
 
