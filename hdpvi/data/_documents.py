@@ -34,7 +34,18 @@ class Documents(Struct):
 
     @classmethod
     def from_counts(cls, counts: Any, first_row: int = 0) -> "Documents":
-        """From an (N, V) SciPy sparse matrix or array, or one (V,) document. Errors count rows from `first_row`."""
+        """From an (N, V) SciPy sparse matrix or array, or one (V,) document. Errors count rows from `first_row`.
+
+        Args:
+            counts: whole numbers, none negative.
+            first_row: the number of the first document within a longer stream.
+
+        Returns:
+            The N documents.
+
+        >>> Documents.from_counts([[1, 0, 4]])
+        Documents(1 documents, 3 words, 5 tokens)
+        """
         from scipy import sparse, special
 
         matrix = counts if sparse.issparse(counts) else np.asarray(counts)

@@ -31,7 +31,24 @@ class Batches:
 
     @classmethod
     def from_files(cls, paths: Iterable[str | os.PathLike[str]]) -> "Batches":
-        """One batch from each .npy file, of shape (T, D) or (B, T, D)."""
+        """One batch from each .npy file, of shape (T, D) or (B, T, D).
+
+        Args:
+            paths: the files.
+
+        Returns:
+            Batches that read their file when they are needed.
+
+        Example:
+            ```python
+            import numpy as np
+            import hdpvi
+
+            for name in ("monday.npy", "tuesday.npy"):
+                np.save(name, np.zeros((100, 2)))
+            assert len(hdpvi.Batches.from_files(["monday.npy", "tuesday.npy"])) == 2
+            ```
+        """
         files = list(paths)
         return cls(lambda index: np.load(files[index], mmap_mode="r"), len(files))
 
@@ -40,6 +57,23 @@ class Batches:
         """Whole sequences from a memory-mapped array, or from the path of a .npy file, which is mapped anew each time.
 
         The array is (B, T, D), or (N, D) with the `lengths` of the sequences that lie end to end in it.
+
+        Args:
+            array: the array, or its path.
+            lengths: (B,) the rows in each sequence.
+            rows_per_batch: about how many rows to load at once.
+
+        Returns:
+            Batches that read their rows when they are needed.
+
+        Example:
+            ```python
+            import numpy as np
+            import hdpvi
+
+            np.save("all.npy", np.zeros((4, 100, 2)))
+            assert len(hdpvi.Batches.from_array("all.npy", rows_per_batch=200)) == 2
+            ```
         """
 
         def mapped() -> Any:

@@ -94,6 +94,9 @@ def as_sequences(x: Any, lengths: Any = None) -> Sequences:
         lengths: the true lengths of padded sequences, whose padding is then never read; or, for one array
             that holds sequences end to end, where to cut it.
 
+    Returns:
+        `Sequences`, which every function of `hmm` takes without checking them again, and which can be passed into jit.
+
     >>> as_sequences([np.zeros((5, 2)), np.ones((3, 2))])
     Sequences(2 sequences, 8 rows in all, 2 columns)
     """

@@ -22,7 +22,21 @@ class Chorales(NamedTuple):
 def bach_chorales(limit: int | None = None) -> Chorales:
     """The four-voice pieces in music21's Bach folder that its key analysis finds major, transposed to C.
 
-    Each onset in any voice starts a new chord. Parsing all of them takes a minute or two; `limit` stops early.
+    Each onset in any voice starts a new chord. Parsing all of them takes a minute or two.
+
+    Args:
+        limit: The most pieces to return; by default all.
+
+    Returns:
+        A (T,) array of symbols for each piece, the chord of each symbol, and the pieces' names.
+
+    Example:
+        ```python
+        from hdpvi import datasets
+
+        sequences, chords, names = datasets.bach_chorales(limit=2)  # needs the music extra
+        assert len(sequences) == len(names) == 2
+        ```
     """
     limit = None if limit is None else count("limit", limit)
     try:

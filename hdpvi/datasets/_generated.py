@@ -15,6 +15,14 @@ def toy(seed: int = 0, *, num_sequences: int = 32, length: int = 1000) -> Labell
     The states form a ring: a step moves to the next one with probability 0.001, and otherwise stays.
     Sequence n starts in state n mod 8.
 
+    Args:
+        seed: The same seed gives the same data.
+        num_sequences: B, the number of sequences.
+        length: T, the steps in each sequence.
+
+    Returns:
+        B arrays of shape (T, 2), and the (T,) true states of each.
+
     >>> sequences, labels = toy(num_sequences=3, length=100)
     >>> sequences[2].shape, int(labels[2][0])
     ((100, 2), 2)
@@ -28,6 +36,17 @@ def wide(seed: int = 0, *, num_sequences: int = 64, length: int = 2000) -> Label
     """Generate 12-D sequences from 30 states with unit covariance and means drawn from Normal(0, 1.5^2).
 
     The first step, and each later one with probability 0.03, draws its state uniformly from all 30.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_sequences: B, the number of sequences.
+        length: T, the steps in each sequence.
+
+    Returns:
+        B arrays of shape (T, 12), and the (T,) true states of each.
+
+    >>> wide(num_sequences=2, length=50).sequences[0].shape
+    (50, 12)
     """
     rng = generator(seed, num_sequences=num_sequences, length=length)
     means = rng.normal(0.0, 1.5, (30, 12))
@@ -53,6 +72,17 @@ def reversed_cycles(seed: int = 0, *, num_sequences: int = 1, length: int = 10_0
 
     Two cycles of three states visit nearly the same three places in opposite directions, and two more states
     bridge them. Hardly any state lasts longer than a step.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_sequences: B, the number of sequences.
+        length: T, the steps in each sequence.
+
+    Returns:
+        B arrays of shape (T, 2), and the (T,) true states of each.
+
+    >>> reversed_cycles(length=50).sequences[0].shape
+    (50, 2)
     """
     rng = generator(seed, num_sequences=num_sequences, length=length)
     following = np.array([(1, 0), (2, 1), (0, 3), (4, 4), (5, 4), (6, 5), (4, 7), (0, 0)])  # usual, rare
@@ -70,6 +100,17 @@ def meeting(seed: int = 0, *, num_speakers: int | None = None, length: int = 12_
 
     There are 3 to 8 speakers with unequal shares of the turns, which last 40 frames on average. A voice is a
     mixture of three unit-covariance sounds, about 5 apart, and each frame draws its sound afresh.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_speakers: By default it is drawn.
+        length: T, the number of frames.
+
+    Returns:
+        A list of one (T, 19) array, and a list of its (T,) speakers.
+
+    >>> meeting(num_speakers=3, length=200).sequences[0].shape
+    (200, 19)
     """
     rng = generator(seed, length=length)
     size = rng.integers(3, 9) if num_speakers is None else count("num_speakers", num_speakers)
@@ -84,6 +125,17 @@ def regular_durations(seed: int = 0, *, num_sequences: int = 8, length: int = 50
     """Generate 1-D sequences from 3 overlapping states whose visits last 1 + Poisson(10, 25 or 45) steps.
 
     The means are 0, 1.25 and 2.5 with unit noise, so knowing when a visit is due to end helps to find its end.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_sequences: B, the number of sequences.
+        length: T, the steps in each sequence.
+
+    Returns:
+        B arrays of shape (T, 1), and the (T,) true states of each.
+
+    >>> regular_durations(num_sequences=2, length=50).sequences[0].shape
+    (50, 1)
     """
     rng = generator(seed, num_sequences=num_sequences, length=length)
     visits = np.cumsum(rng.integers(1, 3, (num_sequences, length)), axis=1) % 3

@@ -19,7 +19,7 @@ _NUM_DOCUMENTS, _NUM_WORDS = 3430, 6906
 
 
 def kos(path: str | os.PathLike[str] | None = None) -> tuple[csr_array, list[str]]:
-    """Load KOS: the word counts of 3,430 blog posts, as a (3430, 6906) SciPy CSR array, and the 6,906 words.
+    """Load KOS: the word counts of 3,430 blog posts, and the 6,906 words.
 
     From "Bag of Words" by David Newman, in the UCI Machine Learning Repository.
 
@@ -27,9 +27,20 @@ def kos(path: str | os.PathLike[str] | None = None) -> tuple[csr_array, list[str
         path: The folder that holds ``docword.kos.txt.gz`` and ``vocab.kos.txt``. By default they are downloaded once,
             into ``$HDPVI_DATA`` or else the user's cache folder.
 
+    Returns:
+        The (3430, 6906) counts, as a SciPy CSR array, and the word of each column.
+
     Raises:
         OSError: If a download fails or a file cannot be opened.
         ValueError: If the files are not KOS.
+
+    Example:
+        ```python
+        from hdpvi import datasets
+
+        counts, words = datasets.kos(".")  # with no folder, it is downloaded
+        assert counts.shape == (3430, len(words))
+        ```
     """
     if path is None:
         example = f"kos(folder), for a folder with {_COUNTS} and {_VOCABULARY}"

@@ -32,9 +32,21 @@ def mocap6(path: str | os.PathLike[str] | None = None) -> LabelledSequences:
         path: ``mocap6.mat``, or a table with the columns ``recording`` and ``action`` beside the channels. By default
             the former is downloaded once, into ``$HDPVI_DATA`` or else the user's cache folder.
 
+    Returns:
+        Six arrays of shape (T, 12), and the (T,) exercises of each. From 0, those are JumpJack, Jog, Squat, KneeRaise,
+        ArmCircle, Twist, SideReach, Box, UpDown, ToeTouchOneHand, SideBend and ToeTouchTwoHands.
+
     Raises:
         OSError: If the download fails or the file cannot be opened.
         ValueError: If the file is not mocap6.
+
+    Example:
+        ```python
+        from hdpvi import datasets
+
+        sequences, labels = datasets.mocap6("mocap6.mat")  # with no path, it is downloaded
+        assert [x.shape[1] for x in sequences] == [12] * 6
+        ```
     """
     file = download(_URL, "mocap6('mocap6.mat')", sha256=_SHA256) if path is None else Path(path).expanduser()
     return _read_mat(file) if file.suffix.lower() == ".mat" else _read_csv(file)

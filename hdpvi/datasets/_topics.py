@@ -37,6 +37,14 @@ def bars(seed: int = 0, *, num_documents: int = 200, length: int = 50) -> Labell
 
     The bars are equally likely. Each has 90% of its mass on its own pixels, and 10% spread over all 64.
 
+    Args:
+        seed: The same seed gives the same data.
+        num_documents: N, the number of documents.
+        length: The words in each document.
+
+    Returns:
+        (N, 64) sparse counts, the (N,) bar of each document, and the (16, 64) bars.
+
     >>> counts, labels, topics = bars()
     >>> counts.shape, topics.shape
     ((200, 64), (16, 64))
@@ -62,6 +70,21 @@ def pitman_yor(
     After n documents in K clusters, the next opens another with probability (strength + K discount) / (strength + n),
     or else joins one in proportion to its size less `discount`. Topics are drawn from Dirichlet(`concentration`), and
     numbered in order of first appearance.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_documents: N, the number of documents.
+        discount: The power of N with which the number of clusters grows.
+        strength: A larger one gives more clusters.
+        vocab_size: V, the number of words.
+        length: The words in each document.
+        concentration: A smaller one puts each topic on fewer words.
+
+    Returns:
+        (N, V) sparse counts, the (N,) cluster of each document, and the (K, V) topics.
+
+    >>> pitman_yor(num_documents=20, vocab_size=10).counts.shape
+    (20, 10)
     """
     rng = generator(seed, num_documents=num_documents, vocab_size=vocab_size, length=length)
     real("discount", discount, least=0, below=1)
@@ -86,6 +109,17 @@ def document_stream(
 
     Topics are drawn from Dirichlet(0.05), topic k has a share proportional to 1 / k, and lengths are Poisson with mean
     `length`. The documents do not depend on `chunk_size`.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_documents: N, the number of documents.
+        vocab_size: V, the number of words.
+        num_topics: The number of topics.
+        length: The mean number of words in a document.
+        chunk_size: The documents in each chunk.
+
+    Returns:
+        An iterator of (chunk_size, V) sparse counts. The last may be shorter.
 
     >>> [chunk.shape for chunk in document_stream(num_documents=5, vocab_size=30, chunk_size=3)]
     [(3, 30), (2, 30)]

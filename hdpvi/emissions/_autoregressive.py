@@ -57,7 +57,24 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
 
     @classmethod
     def from_data(cls, data: Any, order: int = 1) -> Self:
-        """A weak prior after Stephenson's D.3, around each column's autocorrelation, with an intercept."""
+        """A weak prior after Stephenson's D.3, around each column's autocorrelation, with an intercept.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+            order: how many earlier rows predict each row.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 3)).cumsum(0)
+            assert emissions.AutoRegressive.from_data(x, order=2).order == 2
+            ```
+        """
         order, data = count("order", order), concrete_sequences(data)
         memory.check(_footprint.matrices_need((order + 1) * data.values.shape[1], _footprint.USUAL_ROOM))
         spread = measure(data)

@@ -30,7 +30,22 @@ class Bernoulli(Family, saved_as="emissions.Bernoulli"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A prior worth one observation, at each column's overall rate."""
+        """A prior worth one observation, at each column's overall rate.
+
+        Args:
+            data: (T, D) zeros and ones, or a list of such sequences.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            assert emissions.Bernoulli.from_data(np.array([[0, 1], [1, 1], [0, 0]])).num_columns == 2
+            ```
+        """
         data = concrete_sequences(data)
         check_support(cls(), data)
         rate = ((data.values == 1).sum(0) + 1) / ((data.values >= 0).sum(0) + 2)

@@ -31,7 +31,22 @@ class Categorical(Family, saved_as="emissions.Categorical"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """The vocabulary up to the largest symbol, with half a count on each and at most 50 in all."""
+        """The vocabulary up to the largest symbol, with half a count on each and at most 50 in all.
+
+        Args:
+            data: (T,) symbols counted from 0, or a list of such sequences.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            assert emissions.Categorical.from_data(np.array([0, 2, 1, 2])).num_symbols == 3
+            ```
+        """
         data = concrete_sequences(data)
         values = np.nan_to_num(data.values)
         data._refuse(~is_count(values) | (values >= MAX_INFERRED_SYMBOLS), "is not a symbol: code them 0, 1, 2, ...")

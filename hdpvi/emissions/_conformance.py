@@ -20,6 +20,19 @@ def check_family(family: Family, data: Any) -> None:
     """Raise a ValueError that names each method of `family` that disagrees with the rest, on a few rows of `data`.
 
     Identities are held to rounding. Draws of weights and of rows are held to five standard errors.
+
+    Args:
+        family: the family to check, such as one of your own.
+        data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+
+    Example:
+        ```python
+        import numpy as np
+        from hdpvi import emissions
+
+        counts = np.random.default_rng(0).poisson(3, size=(20, 2))
+        emissions.check_family(emissions.Poisson(), counts)  # silent if all is well
+        ```
     """
     identities, zero_means = precisely(_measure, instance("family", family, Family), checked(family, data))
     problems = [

@@ -43,7 +43,23 @@ class DiagonalGaussian(RealValued, saved_as="emissions.DiagonalGaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored."""
+        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 3))
+            assert emissions.DiagonalGaussian.from_data(x).num_columns == 3
+            ```
+        """
         data = concrete_sequences(data)
         spread = measure(data)
         noise, _, strength = within_states(spread)

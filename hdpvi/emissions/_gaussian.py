@@ -50,7 +50,23 @@ class Gaussian(Regression, saved_as="emissions.Gaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored."""
+        """A prior centred on the data, with a state's variance from a rough clustering. The rows' order is ignored.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 3))
+            assert emissions.Gaussian.from_data(x).num_columns == 3
+            ```
+        """
         data = concrete_sequences(data)
         memory.check(_footprint.matrices_need(data.values.shape[1], _footprint.USUAL_ROOM))
         spread = measure(data)

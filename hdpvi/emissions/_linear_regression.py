@@ -74,7 +74,25 @@ class LinearRegression(Regression, saved_as="emissions.LinearRegression"):
 
     @classmethod
     def from_data(cls, data: Any, covariates: Sequence[int | str]) -> Self:
-        """A weak prior around one regression of all the rows. `covariates` are the names or numbers of columns."""
+        """A weak prior around one regression of all the rows.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+            covariates: the names or numbers of the columns that are inputs.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 3))
+            family = emissions.LinearRegression.from_data(x, covariates=[0, 1])  # the last column is the response
+            assert family.mean.shape == (1, 2)
+            ```
+        """
         data = concrete_sequences(data)
         width = data.values.shape[1]
         given = column_numbers(covariates, data.column_names, width)

@@ -37,7 +37,22 @@ class Multinomial(Family, saved_as="emissions.Multinomial"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """The default concentration over the data's columns."""
+        """The default concentration over the data's columns.
+
+        Args:
+            data: (N, V) word counts.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            assert emissions.Multinomial.from_data(np.array([[0, 2, 1], [3, 0, 0]])).vocab_size == 3
+            ```
+        """
         first = data[0] if isinstance(data, list | tuple) and data and not np.isscalar(data[0]) else data
         if hasattr(first, "vocab_size"):
             return cls(first.vocab_size)

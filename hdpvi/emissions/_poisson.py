@@ -31,7 +31,22 @@ class Poisson(Family, saved_as="emissions.Poisson"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """An exponential prior with each column's overall mean."""
+        """An exponential prior with each column's overall mean.
+
+        Args:
+            data: (T, D) counts, or a list of such sequences.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            assert emissions.Poisson.from_data(np.array([[0, 7], [2, 5], [1, 9]])).num_columns == 2
+            ```
+        """
         data = concrete_sequences(data)
         check_support(cls(), data)
         rate = (data.values >= 0).sum(0) / (np.nansum(data.values, axis=0, dtype=np.float64) + 0.5)

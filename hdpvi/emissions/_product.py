@@ -67,9 +67,13 @@ class Product(Family, saved_as="emissions.Product"):
         """Default priors for each group of columns.
 
         Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
             groups: a family's class, or a function from those columns' sequences to a family, with the names or numbers
                 of its columns; as a dict or as pairs. Of the columns that are left, those of 0 and 1 are `Bernoulli`
                 and the others one `Gaussian`.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
 
         >>> from hdpvi.emissions import Poisson
         >>> x = [[0.3, 4, 1], [1.7, 0, 0], [0.9, 2, 0]]

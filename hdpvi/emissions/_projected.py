@@ -64,7 +64,24 @@ class ProjectedGaussian(Wrapper, RealValued, saved_as="emissions.ProjectedGaussi
 
     @classmethod
     def from_data(cls, data: Any, num_axes: int = NUM_AXES) -> Self:
-        """Up to `num_axes` principal axes of the columns in units of their ranges, and the default prior along them."""
+        """Up to `num_axes` principal axes of the columns in units of their ranges, and the default prior along them.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+            num_axes: the most axes along which states may differ.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 50))
+            assert emissions.ProjectedGaussian.from_data(x, num_axes=4).axes.shape == (50, 4)
+            ```
+        """
         data = concrete_sequences(data)
         spread = measure(data)
         if spread.constant.all():

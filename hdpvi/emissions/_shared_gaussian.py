@@ -46,7 +46,23 @@ class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
-        """A prior centred on the data, with the covariance within the groups of a rough clustering."""
+        """A prior centred on the data, with the covariance within the groups of a rough clustering.
+
+        Args:
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+
+        Returns:
+            The family with that prior, for `hmm.HDPHMM` or `nrm.NRMMixture`.
+
+        Example:
+            ```python
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.random.default_rng(0).normal(size=(200, 3))
+            assert emissions.SharedGaussian.from_data(x).num_columns == 3
+            ```
+        """
         data = concrete_sequences(data)
         memory.check(_footprint.matrices_need(data.values.shape[1], 0))
         spread = measure(data)
@@ -57,7 +73,17 @@ class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
         )
 
     def tempered(self, temperature: Any) -> Self:
-        """The family in which `temperature` rows weigh as much as one does here. The prior on the means is the same."""
+        """The family in which `temperature` rows weigh as much as one does here. The prior on the means is the same.
+
+        Args:
+            temperature: a positive number.
+
+        Returns:
+            A new family, whose covariance is `temperature` times this one.
+
+        >>> SharedGaussian(mean=[0], mean_precision=0.1, covariance=1.0).tempered(5).covariance.tolist()
+        [[5.0]]
+        """
         temperature = real("temperature", temperature, above=0)
         return self.replace(covariance=self.covariance * temperature, mean_precision=self.mean_precision * temperature)
 

@@ -110,6 +110,25 @@ class Windows(Struct, saved_as="emissions.Windows"):
         """Random filters that sum to zero, with ramps at the quantiles of their responses to `data`.
 
         A window at dilation d spans 8 d + 1 rows. With no dilations, the features are of each row's level alone.
+
+        Args:
+            key: draws the filters.
+            data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
+            dilations: for each view, the rows between the taps of its filters.
+
+        Returns:
+            The windows. Call them on data for the features.
+
+        Example:
+            ```python
+            import jax
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.sin(np.arange(500.0))
+            windows = emissions.Windows.from_data(jax.random.key(0), x, dilations=(1, 2))
+            assert windows(x).values.shape == (500, windows.num_features)
+            ```
         """
         data, rng = concrete_sequences(data), np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
         dilations = [count("dilations", dilation) for dilation in dilations]
@@ -132,14 +151,51 @@ class Windows(Struct, saved_as="emissions.Windows"):
         return cls(center, spread, tuple(views), mean)
 
     def projected(self, projection: Any) -> Self:
-        """The windows whose features are these ones times the matrix `projection`, which has a row for each."""
+        """The windows whose features are these ones times the matrix `projection`, which has a row for each.
+
+        Args:
+            projection: (F, P).
+
+        Returns:
+            New windows, with P features.
+
+        Example:
+            ```python
+            import jax
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.sin(np.arange(500.0))
+            windows = emissions.Windows.from_data(jax.random.key(0), x, dilations=(1, 2))
+            projection = np.random.default_rng(0).normal(size=(windows.num_features, 8))
+            assert windows.projected(projection)(x).values.shape == (500, 8)
+            ```
+        """
         projection = real("projection", projection, ndim=2)
         if np.ndim(projection) != 2 or len(projection) != self.num_features:
             raise ValueError(f"projection must have shape ({self.num_features}, P), got {np.shape(projection)}")
         return self.replace(projection=projection if self.projection is None else self.projection @ projection)
 
     def smoothed(self, num_rows: int) -> Self:
-        """The windows whose features are moving averages over `num_rows`, which evens out the phases of a rhythm."""
+        """The windows whose features are moving averages over `num_rows`, which evens out the phases of a rhythm.
+
+        Args:
+            num_rows: the width of the average.
+
+        Returns:
+            New windows, with as many features.
+
+        Example:
+            ```python
+            import jax
+            import numpy as np
+            from hdpvi import emissions
+
+            x = np.sin(np.arange(500.0))
+            windows = emissions.Windows.from_data(jax.random.key(0), x, dilations=(1, 2))
+            features = windows.smoothed(6)(x)  # about one cycle
+            ```
+        """
         return self.replace(smoothing=count("num_rows", num_rows))
 
     @property

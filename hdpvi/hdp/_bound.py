@@ -79,7 +79,25 @@ class _Surrogate(NamedTuple):
 
 
 def expected_log_rows(prior: Prior, theta: Array) -> Array:
-    """E[log pi] under q(pi); zero in the entries that are not in use."""
+    """E[log pi] under q(pi); zero in the entries that are not in use.
+
+    Args:
+        prior: the concentrations of R rows, and the number of active states.
+        theta: (R, C + 1) Dirichlet parameters of q(pi). The last column is the mass of all unused states.
+
+    Returns:
+        (R, C + 1) digamma(theta) less the digamma of its sum along the row.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import hdp
+
+        prior = hdp.Prior(num_states=2, gamma=1.0, alpha=jnp.ones(2))
+        sticks, theta = hdp.update(prior, jnp.array([[9.0, 1.0], [2.0, 8.0]]))
+        assert hdp.expected_log_rows(prior, theta).shape == (2, 3)
+        ```
+    """
     used = prior._cells(theta.shape[1])[0]
     total = jnp.where(prior.alpha > 0, jnp.where(used, theta, 0).sum(1), 1)
     return jnp.where(used, digamma(jnp.where(used, theta, 1)) - digamma(total)[:, None], 0)
@@ -93,6 +111,24 @@ def l_hdp(prior: Prior, sticks: Sticks, theta: Array) -> Array:
         Eq. 20:  c_D(alpha beta) >= K log alpha + sum_k log beta_k
         Eq. 40:  c_D(alpha beta + kappa e_j) >= K log alpha - log(alpha + kappa) + sum_{k != j} log beta_k
                      + beta_j log(alpha + kappa) + (1 - beta_j) log kappa
+
+    Args:
+        prior: the concentrations of R rows, and the number of active states.
+        sticks: q(u), with room for C states.
+        theta: (R, C + 1) Dirichlet parameters of q(pi). The last column is the mass of all unused states.
+
+    Returns:
+        A number of nats.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import hdp
+
+        prior = hdp.Prior(num_states=2, gamma=1.0, alpha=jnp.ones(2))
+        sticks, theta = hdp.update(prior, jnp.array([[9.0, 1.0], [2.0, 8.0]]))
+        print(hdp.l_hdp(prior, sticks, theta))
+        ```
     """
     used, own = prior._cells(theta.shape[1])
     # log B(theta). The entry with kappa is kept apart, so that a huge kappa cancels analytically.
@@ -107,7 +143,26 @@ def l_hdp(prior: Prior, sticks: Sticks, theta: Array) -> Array:
 
 
 def optimize_sticks(prior: Prior, sticks: Sticks, theta: Array) -> Sticks:
-    """Maximise `l_hdp` over q(u) with q(pi) fixed, starting from `sticks` (Eq. 44 and 45)."""
+    """Maximise `l_hdp` over q(u) with q(pi) fixed, starting from `sticks` (Eq. 44 and 45).
+
+    Args:
+        prior: the concentrations of R rows, and the number of active states.
+        sticks: q(u), with room for C states.
+        theta: (R, C + 1) Dirichlet parameters of q(pi). The last column is the mass of all unused states.
+
+    Returns:
+        The new q(u), with the same room.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import hdp
+
+        prior = hdp.Prior(num_states=2, gamma=1.0, alpha=jnp.ones(2))
+        sticks, theta = hdp.update(prior, jnp.array([[9.0, 1.0], [2.0, 8.0]]))
+        print(hdp.optimize_sticks(prior, sticks, theta).expected_weights(2))
+        ```
+    """
     prior, sticks, theta = jax.lax.stop_gradient((prior, sticks, theta))
     surrogate = _Surrogate.of(prior, len(sticks.rho))
     surrogate = surrogate._replace(weights=surrogate.weights + dot(prior.alpha, expected_log_rows(prior, theta)))
@@ -123,6 +178,25 @@ def update(
     Alternating the two converges to the same point, but over many laps. The search starts from `sticks`, or
     from a guess where their omega is zero. Unless `differentiable`, q(u) is a constant under differentiation, which
     is enough for the gradient of the bound at this optimum.
+
+    Args:
+        prior: the concentrations of R rows, and the number of active states.
+        counts: (R, C) how often each row chose each state.
+        sticks: where the search starts; by default a guess.
+        differentiable: whether gradients also flow through q(u).
+
+    Returns:
+        q(u), and the (R, C + 1) parameters theta of q(pi).
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import hdp
+
+        prior = hdp.Prior(num_states=2, gamma=1.0, alpha=jnp.ones(2))
+        sticks, theta = hdp.update(prior, jnp.array([[9.0, 1.0], [2.0, 8.0]]))
+        assert theta.shape == (2, 3)
+        ```
     """
     counts = jnp.pad(jnp.maximum(jnp.asarray(counts, float), 0), ((0, 0), (0, 1)))
     fixed, fixed_counts = (prior, counts) if differentiable else jax.lax.stop_gradient((prior, counts))

@@ -17,7 +17,14 @@ class Sticks(Struct, saved_as="hdp.Sticks"):
     omega: Any
 
     def expected_weights(self, num_states: Any) -> Array:
-        """E[beta] when the first `num_states` sticks are active: zero for the others, then the mass left over."""
+        """E[beta] when the first `num_states` sticks are active: zero for the others, then the mass left over.
+
+        Args:
+            num_states: how many of the C sticks are active.
+
+        Returns:
+            (C + 1,) weights that sum to one.
+        """
         size = len(self.rho)
         rho = jnp.where(jnp.arange(size) < num_states, self.rho, 0)
         log_left = dot(np.tri(size + 1, size, -1, rho.dtype), jnp.log1p(-rho))

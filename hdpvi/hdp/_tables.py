@@ -20,6 +20,15 @@ def sample_tables(key: Array, customers: Any, concentration: Any, override: Any 
     That probability only falls, so a geometric jump at the current rate finds the next candidate, who is then
     accepted at the ratio of the rates. The cost follows concentration * log(customers), not `customers`.
 
+    Args:
+        key: a JAX random key.
+        customers: an array of counts.
+        concentration: a number, or one for each count.
+        override: likewise.
+
+    Returns:
+        Whole numbers as floats, in the shape of `customers`.
+
     >>> sample_tables(jax.random.key(0), jnp.array([0, 1, 1e7]), 1e-9).tolist()
     [0.0, 1.0, 1.0]
     """

@@ -40,22 +40,53 @@ def viterbi(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None
     """The most probable states under q(z).
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
         known: states to hold at some steps, as `fit` takes them.
         method: that of `markov.forward_backward`.
 
     Returns:
         (B, T) states, in the input's order and rows, with -1 in the padding.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        assert hmm.viterbi(model, result.posterior, x).shape == (8, 100)
+        ```
     """
     model, data = read(model, posterior, data, known)
     return data._pad(decode(_viterbi, model, posterior, data, method), -1)
 
 
 def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
-    """q(z_t = k). The arguments are those of `viterbi`.
+    """q(z_t = k).
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
+        method: that of `markov.forward_backward`.
 
     Returns:
         (B, T, K) probabilities, with zeros in the padding.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        assert hmm.marginals(model, result.posterior, x).shape == (8, 100, result.num_states)
+        ```
     """
     model, data = read(model, posterior, data, known)
     return data._pad(decode(row_marginals, model, posterior, data, method), 0)
@@ -64,10 +95,29 @@ def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = No
 def log_likelihood(
     model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto"
 ) -> Any:
-    """log p(sequence) under the HMM that `hmm.parameters` describes. The arguments are those of `viterbi`.
+    """log p(sequence) under the HMM that `hmm.parameters` describes.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
+        method: that of `markov.forward_backward`.
 
     Returns:
         (B,) in nats, with the states summed out, except those that are `known`.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        held_out = datasets.toy(seed=1, num_sequences=8, length=100).sequences
+        assert hmm.log_likelihood(model, result.posterior, held_out).shape == (8,)
+        ```
     """
     model, data = read(model, posterior, data, known)
     return decode(_log_likelihood, model, posterior, data, method)[: len(data)]
@@ -77,10 +127,25 @@ def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, m
     """The evidence lower bound, E[log p(x, z, pi, phi, u) - log q].
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         data: sequences, for which the best q(z) is found, or the `Statistics` of a local step.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
+        method: that of `markov.forward_backward`.
 
     Returns:
         A number of nats, constants included.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        print(hmm.elbo(model, result.posterior, x))
+        ```
     """
     if isinstance(data, Statistics):
         return precisely(_bound, check_pair(model, posterior), posterior, data)

@@ -56,13 +56,15 @@ def fit(
     Ctrl-C returns the fit so far, with a warning.
 
     Args:
+        key: a JAX random key.
+        model: the emission family and the priors.
         data: anything that `hdpvi.as_sequences` accepts, or `hdpvi.Batches` to load on demand.
         known: labels of some steps, shaped like the paths, with -1 where unknown. Label k becomes state k, which no
             move deletes or merges with another known one. More states are still found. The ELBO is that of the data
             and the labels. Pass the labels to `viterbi` and `marginals` too, to hold them there.
         max_states: a cap on the number of states. A warning says if the data asked for more.
         init_states: the number to start from. By default the start chooses.
-        start: "blocks", "kmeans" (the paper's), or an earlier result to continue from on `data`.
+        start: "blocks", "kmeans" (Stephenson's), or an earlier result to continue from on `data`.
         keep_earlier: with a result as the start, `data` are new sequences, and what the earlier ones contributed
             stays in the posterior and the ELBO. Otherwise the fit is of `data` alone.
         moves: whether births, merges, deletions and reorderings change the states; or a list of the moves to try,
@@ -80,6 +82,17 @@ def fit(
 
     Returns:
         The posterior of the best restart, with its ELBO after each lap.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        print(result)
+        ```
     """
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use hmm.init and hmm.laps")

@@ -42,7 +42,28 @@ class Forecast(Struct):
         return self.covariance.diagonal(0, -2, -1) ** 0.5
 
     def sample(self, key: Array, num_samples: int = 1000) -> tuple[Any, Any]:
-        """Whole futures: (num_samples, B, H, D) rows and (num_samples, B, H) states."""
+        """Whole futures: (num_samples, B, H, D) rows and (num_samples, B, H) states.
+
+        Args:
+            key: a JAX random key.
+            num_samples: how many futures to draw for each sequence.
+
+        Returns:
+            The rows and the states.
+
+        Example:
+            ```python
+            import jax
+            from hdpvi import datasets, emissions, hmm
+
+            x = datasets.toy(num_sequences=8, length=100).sequences
+            model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+            result = hmm.fit(jax.random.key(0), model, x)
+            ahead = hmm.forecast(model, result.posterior, x, num_steps=5)
+            rows, states = ahead.sample(jax.random.key(1), 100)
+            assert rows.shape == (100, 8, 5, 2)
+            ```
+        """
         return precisely(partial(_sample, count("num_samples", num_samples)), random_key(key), self)
 
     def __repr__(self) -> str:
@@ -53,9 +74,26 @@ def forecast(model: HDPHMM, posterior: Posterior, data: Any, num_steps: int) -> 
     """The distribution of the steps that follow each sequence.
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         data: the sequences so far, or the `state` that `filter` left. An autoregression goes on from each column's
             last value that is not missing.
         num_steps: how far to look ahead.
+
+    Returns:
+        For H steps, the (B, H, K) probabilities of the states and the (B, H, D) mean of the rows, with their covariance
+        and a way to draw whole futures.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        assert hmm.forecast(model, result.posterior, x, num_steps=5).mean.shape == (8, 5, 2)
+        ```
     """
     num_steps = count("num_steps", num_steps)
     state = data if isinstance(data, FilterState) else filter(model, posterior, data).state

@@ -33,8 +33,26 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "
     values that maximise the expected log-likelihood under q(z), so a gap is joined up at both ends. A `Categorical`
     column gets its most probable symbol.
 
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        method: that of `markov.forward_backward`.
+
     Returns:
         (B, T, D) in the order of the fit's columns, with the observed cells as they were, and NaN in the padding.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        x[0][50, 1] = float("nan")
+        print(hmm.impute(model, result.posterior, x)[0, 50])
+        ```
     """
     model, data = read(model, posterior, data)
     filled = decode(_impute, model, posterior, data, method)

@@ -53,6 +53,12 @@ class HDPHMM(Struct, saved_as="hmm.HDPHMM"):
         soon outweigh it. Keep alpha below about 10 with `hmm.fit`: the sticky bound charges each state about
         alpha log(duration) nats, and a larger alpha makes the moves drop states.
 
+        Args:
+            duration: the length of a typical visit, in steps.
+
+        Returns:
+            A new model, which differs only in `kappa`.
+
         >>> from hdpvi.emissions import Poisson
         >>> round(HDPHMM(Poisson(), alpha=2, gamma=9).with_duration(50).kappa, 6)
         88.0

@@ -54,6 +54,8 @@ def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | 
     rows, and one for any other length.
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         data: the next rows of B sequences, as `hdpvi.as_sequences` accepts them. One row is a (1, D) array or, for a
             family of several columns, a (D,) one.
         state: `state` from the call on the rows before, or None to begin the sequences.
@@ -62,6 +64,19 @@ def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | 
         The probabilities, each row's predictive log density, which is low at an anomaly, and the state to go on from.
         A sequence's densities add up to `hmm.log_likelihood`, except under `Robust`, whose level here is that of the
         past rows.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        first = hmm.filter(model, result.posterior, x[0][:60])
+        rest = hmm.filter(model, result.posterior, x[0][60:], first.state)
+        assert rest.probabilities.shape == (1, 40, result.num_states)
+        ```
     """
     model, data = read(model, posterior, _with_rows(instance("model", model, HDPHMM).family, data))
     family = model.family._causal()

@@ -37,7 +37,26 @@ class Parameters(Struct, saved_as="hmm.Parameters"):
 
 
 def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
-    """The fitted parameters in readable form."""
+    """The fitted parameters in readable form.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+
+    Returns:
+        The (K,) start and (K, K) transition probabilities, the (K,) durations, and the family's parameters by name.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        assert hmm.parameters(model, result.posterior).emissions["mean"].shape == (result.num_states, 2)
+        ```
+    """
     model = check_pair(model, posterior)
     return precisely(_parameters, model, posterior)
 
@@ -45,9 +64,32 @@ def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
 def simulate(
     key: Array, model: HDPHMM, posterior: Posterior, num_steps: int, *, num_sequences: int = 1, history: Any = None
 ) -> tuple[Any, Any]:
-    """Observations (B, T, D) and states (B, T) drawn from the HMM that `parameters` describes.
+    """Observations and states drawn from the HMM that `parameters` describes.
 
     An autoregression continues from `history`, its (order, D) last rows in time order; by default from its centre.
+
+    Args:
+        key: a JAX random key.
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        num_steps: T, the length of each sequence.
+        num_sequences: B, how many to draw.
+        history: (order, D) rows for an autoregression to continue.
+
+    Returns:
+        The (B, T, D) observations and their (B, T) states.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x)
+        rows, states = hmm.simulate(jax.random.key(1), model, result.posterior, 50)
+        assert rows.shape == (1, 50, 2)
+        ```
     """
     model = check_pair(model, posterior)
     family = model.family

@@ -1,4 +1,4 @@
-"""Where a fit starts: blocks of steps merged by marginal likelihood, or the paper's k-means."""
+"""Where a fit starts: blocks of steps merged by marginal likelihood, or Stephenson's k-means."""
 
 import math
 from functools import partial
@@ -35,9 +35,27 @@ def init(
     """A first posterior, with room for `max_states` states.
 
     Args:
+        key: a JAX random key.
+        model: the emission family and the priors.
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        max_states: C, which fixes the shapes of the arrays.
         init_states: how many are active. By default "blocks" merges for as long as the marginal likelihood
             rises, and "kmeans" uses them all.
         start: "blocks" or "kmeans".
+
+    Returns:
+        A posterior for `laps`, or for `local_step` and `global_step`.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        posterior = hmm.init(jax.random.key(0), model, x, max_states=10)
+        assert posterior.theta.shape == (11, 11)
+        ```
     """
     data = checked(instance("model", model, HDPHMM).family, data, cells=True)
     check_sizes("states", count("max_states", max_states), init_states)

@@ -46,11 +46,24 @@ def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method
         q(z) proportional to prod_t exp(E[log pi_{z_t-1, z_t}] + E[log p(x_t | phi_{z_t})])
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts.
         method: that of `markov.forward_backward`.
 
     Returns:
         Expected counts and features, with the entropy of q(z). Those of separate sequences add.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        posterior = hmm.init(jax.random.key(0), model, x, max_states=10)
+        assert hmm.local_step(model, posterior, x).counts.shape == (11, 10)
+        ```
     """
     model = check_pair(model, posterior)
     data = checked(model.family, data, cells=True)
@@ -84,10 +97,23 @@ def global_step(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> 
         theta_jk = alpha_j E[beta_k] + kappa [j = k] + counts_jk,    q(phi_k) = the prior updated by emissions_k
 
     Args:
+        model: the model that `posterior` belongs with.
         posterior: gives the number of states, and where L-BFGS starts its search for q(u).
+        statistics: from `local_step`, summed over all the data.
 
     Returns:
         A posterior with the same room.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        posterior = hmm.init(jax.random.key(0), model, x, max_states=10)
+        posterior = hmm.global_step(model, posterior, hmm.local_step(model, posterior, x))
+        ```
     """
     check_pair(model, posterior)
     return update(model, posterior, instance("statistics", statistics, Statistics), differentiable=True)
@@ -104,7 +130,30 @@ def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differen
 def laps(
     model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: Method = "auto"
 ) -> tuple[Posterior, Array]:
-    """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
+    """`num_laps` local and global steps as one compiled call.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        num_laps: how many. No move is tried, so the number of states stays as it is.
+        method: that of `markov.forward_backward`.
+
+    Returns:
+        The last posterior, and the (num_laps,) ELBO after each lap.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        posterior = hmm.init(jax.random.key(0), model, x, max_states=10)
+        posterior, trace = hmm.laps(model, posterior, x, 5)
+        assert trace.shape == (5,)
+        ```
+    """
     model = check_pair(model, posterior)
     data = checked(model.family, data, cells=True)
     after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)

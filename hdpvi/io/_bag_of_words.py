@@ -74,7 +74,7 @@ def read_bag_of_words(
     vocab_size: int | None = None,
     first_id: int | None = None,
 ) -> BagOfWords:
-    """Open a corpus as a stream for `hdpvi.nrm.fit`. Of a UCI file, only the header is read until it is iterated over.
+    r"""Open a corpus as a stream for `hdpvi.nrm.fit`. Of a UCI file, only the header is read until it is iterated over.
 
     Args:
         path: A file, which may be gzipped, or a list of files whose documents follow one another. The UCI format has
@@ -87,9 +87,22 @@ def read_bag_of_words(
         vocab_size: The number of words, for files that do not declare it; by default it follows the highest id.
         first_id: The id of the first word in such files, 0 or 1; by default 0 if it occurs, or if the file is LDA-C.
 
+    Returns:
+        A `BagOfWords`, which yields (documents, vocab_size) sparse counts each time it is iterated over.
+
     Raises:
         ValueError: If the header is malformed, or declares over 1,000,000 words, 10^12 entries, or 100,000 more
             documents than entries; and during iteration, if an entry is bad. The message gives the line.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("docword.txt").write_text("2\n3\n2\n1 1 4\n2 3 1\n")
+        (chunk,) = io.read_bag_of_words("docword.txt")
+        assert chunk.toarray().tolist() == [[4, 0, 0], [0, 0, 1]]
+        ```
     """
     if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
         raise ValueError(f"chunk_size must be an integer of at least 1, not {chunk_size!r}")
@@ -172,9 +185,25 @@ def _over_one_vocabulary(
 
 
 def read_vocabulary(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[str]:
-    """Read one word from each line that is not blank, without the spaces or a spreadsheet's quotes around it.
+    r"""Read one word from each line that is not blank, without the spaces or a spreadsheet's quotes around it.
 
     The file may be gzipped. If it is not Unicode and no `encoding` is given, it is read as Windows-1252 with a warning.
+
+    Args:
+        path: The file.
+        encoding: The name of the text encoding.
+
+    Returns:
+        The words, in the order of the lines.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("vocab.txt").write_text("cat\ndog\n")
+        assert io.read_vocabulary("vocab.txt") == ["cat", "dog"]
+        ```
     """
     source = Source(path, encoding)
     with source.named_in_errors():

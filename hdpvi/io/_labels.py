@@ -13,12 +13,30 @@ __all__ = ["format_labels", "format_segments"]
 
 
 def format_labels(table: Table, labels: ArrayLike, names: Sequence[str] | None = None) -> str:
-    """CSV text with a line for each data row of the table's file, in the file's order.
+    r"""CSV text with a line for each data row of the table's file, in the file's order.
 
     The columns are the ``file`` if there are several, the sequence id, the carried columns, ``step`` (from 0 within
     the sequence) and ``state``, which is taken from the (B, T) integer `labels` and is empty where they are
     negative. Ids are quoted unless they are plain numbers, and one that a spreadsheet would run as a formula gets an
     apostrophe in front. With the `names` of the first states, a last column is ``state name``.
+
+    Args:
+        table: What `read_table` gave.
+        labels: (B, T) integer states, with -1 in the padding.
+        names: A name for each of the first states.
+
+    Returns:
+        The text, with a header line.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("walk.csv").write_text("hip,knee\n0.1,2.5\n0.3,2.1\n0.2,2.2\n")
+        table = io.read_table("walk.csv")
+        Path("labels.csv").write_text(io.format_labels(table, [[0, 0, 1]]))
+        ```
     """
     labels = _checked(table, labels)
     owners, steps = np.empty((2, sum(map(len, table.rows))), int)
@@ -34,11 +52,29 @@ def format_labels(table: Table, labels: ArrayLike, names: Sequence[str] | None =
 
 
 def format_segments(table: Table, labels: ArrayLike, names: Sequence[str] | None = None) -> str:
-    """CSV text with a line for each run of one state in the (B, T) `labels`, written as by `format_labels`.
+    r"""CSV text with a line for each run of one state in the (B, T) `labels`, written as by `format_labels`.
 
     The columns are the ``file`` if there are several, the sequence id, ``start`` and ``stop`` (steps from 0 within the
     sequence; the stop is one past the end), ``state``, and the value of each carried column, such as the time, at the
     segment's first and last steps.
+
+    Args:
+        table: What `read_table` gave.
+        labels: (B, T) integer states, with -1 in the padding.
+        names: A name for each of the first states.
+
+    Returns:
+        The text, with a header line.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("walk.csv").write_text("hip,knee\n0.1,2.5\n0.3,2.1\n0.2,2.2\n")
+        table = io.read_table("walk.csv")
+        Path("segments.csv").write_text(io.format_segments(table, [[0, 0, 1]]))
+        ```
     """
     owners, starts, stops, states = runs_of(_checked(table, labels)[:, : max(map(len, table.rows))])
     columns: list[tuple[str, list[object]]] = [

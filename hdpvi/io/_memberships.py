@@ -15,6 +15,13 @@ def format_memberships(node_ids: Iterable[object], memberships: ArrayLike) -> st
 
     Ids are quoted unless they are plain numbers, and one that a spreadsheet would run gets an apostrophe in front.
 
+    Args:
+        node_ids: The id of each of N nodes.
+        memberships: (N, K) shares of each node in each community.
+
+    Returns:
+        The text, with a header line.
+
     >>> print(format_memberships(["007", "=a"], [[0.25, 0.75], [1, 0]]), end="")
     node,community,share_0,share_1
     "007",1,0.25,0.75

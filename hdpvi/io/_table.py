@@ -66,7 +66,7 @@ def read_table(
     variable: str | Sequence[str] = (),
     counts: bool = False,
 ) -> Table:
-    """Read a table with one row for each step. Whatever is not given is detected, and explained in `Table.notes`.
+    r"""Read a table with one row for each step. Whatever is not given is detected, and explained in `Table.notes`.
 
     Args:
         path: A file of delimited text, or one of NumPy, MATLAB, HDF5, Parquet, Feather or Matrix Market; it may be
@@ -84,10 +84,23 @@ def read_table(
             are put side by side.
         counts: Whether the columns are words, so that one of counts is fitted even if it is called "time" or "id".
 
+    Returns:
+        A `Table`, whose `sequences` are (T, D) arrays that a fit takes as they are.
+
     Raises:
         ImportError: If the format needs a library that is not installed.
         ValueError: If the file is malformed or ambiguous. The message gives the line, the cause and the option of
             the command that settles it.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("walk.csv").write_text("hip,knee\n0.1,2.5\n0.3,2.1\n0.2,2.2\n")
+        table = io.read_table("walk.csv")
+        assert table.sequences[0].shape == (3, 2)
+        ```
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")

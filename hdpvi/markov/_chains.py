@@ -50,6 +50,10 @@ def forward_backward(
         method: "native" (C++, for CPUs), "sequential", "associative" (parallel in time), "auto" to choose by
             platform and shape, or a kernel: see `markov.kernels`.
 
+    Returns:
+        The log normaliser, the (T, K) marginals, and the (K, K) expected transition counts. For a batch, each has a
+        leading axis of sequences.
+
     >>> out = forward_backward(jnp.log(jnp.array([0.5, 0.5])), jnp.log(jnp.eye(2)), jnp.zeros((3, 2)))
     >>> out.transition_counts.round(3).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
@@ -70,7 +74,26 @@ def log_normalizer(
 ) -> Array:
     """The log of the sum over all paths, per sequence. Its gradient is the marginals and the counts.
 
-    The arguments are those of `forward_backward`.
+    Args:
+        log_initial: (K,) log potentials of the first state.
+        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip.
+        method: that of `forward_backward`.
+
+    Returns:
+        A number, or (B,) for a batch.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import markov
+
+        initial = jnp.log(jnp.array([0.5, 0.5]))
+        transitions = jnp.log(jnp.array([[0.9, 0.1], [0.1, 0.9]]))
+        likelihoods = jnp.log(jnp.array([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]))
+        print(markov.log_normalizer(initial, transitions, likelihoods))
+        ```
     """
     arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     if _varies(arguments[0], method):
@@ -86,9 +109,28 @@ def viterbi(
     mask: ArrayLike | None = None,
     method: Method = "auto",
 ) -> Array:
-    """The most probable path, (T,) or (B, T), with -1 at masked steps.
+    """The most probable path.
 
-    The arguments are those of `forward_backward`.
+    Args:
+        log_initial: (K,) log potentials of the first state.
+        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip.
+        method: that of `forward_backward`.
+
+    Returns:
+        (T,) or (B, T) states, with -1 at masked steps.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import markov
+
+        initial = jnp.log(jnp.array([0.5, 0.5]))
+        transitions = jnp.log(jnp.array([[0.9, 0.1], [0.1, 0.9]]))
+        likelihoods = jnp.log(jnp.array([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]))
+        assert markov.viterbi(initial, transitions, likelihoods).tolist() == [0, 0, 0]
+        ```
     """
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))
@@ -106,9 +148,30 @@ def sample_path(
     mask: ArrayLike | None = None,
     method: Method = "auto",
 ) -> Array:
-    """A path drawn from the posterior, (T,) or (B, T), with -1 at masked steps.
+    """A path drawn from the posterior.
 
-    The arguments after `key` are those of `forward_backward`.
+    Args:
+        key: a JAX random key.
+        log_initial: (K,) log potentials of the first state.
+        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip.
+        method: that of `forward_backward`.
+
+    Returns:
+        (T,) or (B, T) states, with -1 at masked steps.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from hdpvi import markov
+
+        initial = jnp.log(jnp.array([0.5, 0.5]))
+        transitions = jnp.log(jnp.array([[0.9, 0.1], [0.1, 0.9]]))
+        likelihoods = jnp.log(jnp.array([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]))
+        assert markov.sample_path(jax.random.key(0), initial, transitions, likelihoods).shape == (3,)
+        ```
     """
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))

@@ -32,6 +32,28 @@ def semi_markov_log_normalizer(
 
     `log_durations` is (K, D + 1): the log probability of lasting 1, ..., D steps, then of lasting longer, in which
     case the tail is geometric. Put -inf on the diagonal of `log_transitions` to rule out self-transitions.
+
+    Args:
+        log_initial: (K,) log potentials of the first state.
+        log_transitions: (K, K) from row to column, at the end of a visit.
+        log_durations: (K, D + 1) log probabilities of lasting 1, ..., D steps, and longer.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip.
+
+    Returns:
+        A number, or (B,) for a batch.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from hdpvi import markov
+
+        initial = jnp.log(jnp.array([0.5, 0.5]))
+        transitions = jnp.log(1 - jnp.eye(2))
+        durations = jnp.log(jnp.array([[0.1, 0.8, 0.1], [0.6, 0.3, 0.1]]))  # one step, two, or more
+        likelihoods = jnp.log(jnp.array([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]))
+        print(markov.semi_markov_log_normalizer(initial, transitions, durations, likelihoods))
+        ```
     """
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
     return unbatch(filter_segments(potentials, log_durations, *as_lanes(values, mask)).log_scales.sum(0), single)
@@ -46,7 +68,33 @@ def sample_semi_markov_path(
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
 ) -> Array:
-    """`sample_path` for the chain of `semi_markov_log_normalizer`."""
+    """`sample_path` for the chain of `semi_markov_log_normalizer`.
+
+    Args:
+        key: a JAX random key.
+        log_initial: (K,) log potentials of the first state.
+        log_transitions: (K, K) from row to column, at the end of a visit.
+        log_durations: (K, D + 1) log probabilities of lasting 1, ..., D steps, and longer.
+        log_likelihoods: (T, K) or (B, T, K).
+        mask: (T,) or (B, T), false at steps to skip.
+
+    Returns:
+        (T,) or (B, T) states, with -1 at masked steps.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from hdpvi import markov
+
+        initial = jnp.log(jnp.array([0.5, 0.5]))
+        transitions = jnp.log(1 - jnp.eye(2))
+        durations = jnp.log(jnp.array([[0.1, 0.8, 0.1], [0.6, 0.3, 0.1]]))  # one step, two, or more
+        likelihoods = jnp.log(jnp.array([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]))
+        path = markov.sample_semi_markov_path(jax.random.key(0), initial, transitions, durations, likelihoods)
+        assert path.shape == (3,)
+        ```
+    """
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask)
     return unbatch(
         padded_path(partial(sample_segments, random_key(key), potentials, log_durations), values, mask), single

@@ -14,6 +14,14 @@ def covering(true: Labels, estimated: Labels) -> float:
 
     A segment is a run of one label within a sequence, so only the changes matter, and not which states recur.
 
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+
+    Returns:
+        A number from 0 to 1; higher is better.
+
     >>> covering([0, 0, 1, 1], [5, 5, 5, 5])
     0.5
     """
@@ -34,6 +42,14 @@ def adjusted_mutual_information(true: Labels, estimated: Labels) -> float:
 
     This is Vinh, Epps and Bailey's AMI (2010), with scikit-learn's arithmetic mean.
 
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+
+    Returns:
+        One for perfect agreement. It is negative for less agreement than chance gives.
+
     >>> adjusted_mutual_information(["walk", "walk", "run", "run"], [5, 5, 2, 2])
     1.0
     """
@@ -53,6 +69,15 @@ def change_point_f1(true: Labels, estimated: Labels, margin: float | None = None
 
     By default the margin is a hundredth of each sequence's length. A true change across unlabelled steps may be
     anywhere among them. With no changes on either side the score is one.
+
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+        margin: how many steps a change may be off.
+
+    Returns:
+        A number from 0 to 1; higher is better.
 
     >>> change_point_f1([0, 0, 0, 1, 1, 1], [0, 0, 1, 1, 1, 2], margin=1)
     0.6666666666666666

@@ -11,6 +11,13 @@ def f1_score(true: ArrayLike, estimated: ArrayLike) -> float:
 
     Columns are compared as they stand, and entries that are -1 in either matrix are padding.
 
+    Args:
+        true: (T, D) bits, such as who is speaking at each step.
+        estimated: bits of the same shape.
+
+    Returns:
+        A number from 0 to 1; higher is better.
+
     >>> f1_score([[1, 0], [1, 1]], [[1, 1], [1, 0]])
     0.6666666666666666
     """

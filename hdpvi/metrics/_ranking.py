@@ -10,6 +10,13 @@ from hdpvi.metrics._arrays import numbers
 def precision_recall(true: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The precision and recall of ``scores >= threshold``, and the thresholds: each distinct score, highest first.
 
+    Args:
+        true: (N,) whether each pair is a link.
+        scores: (N,) higher for a likelier link.
+
+    Returns:
+        Precisions, recalls and thresholds, each (M,) for M distinct scores.
+
     >>> precision_recall([1, 0, 1], [0.9, 0.4, 0.4])
     (array([1.        , 0.66666667]), array([0.5, 1. ]), array([0.9, 0.4]))
     """
@@ -20,6 +27,13 @@ def precision_recall(true: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np
 def average_precision(true: ArrayLike, scores: ArrayLike) -> float:
     """The mean, over the links, of the precision at the link's own score.
 
+    Args:
+        true: (N,) whether each pair is a link.
+        scores: (N,) higher for a likelier link.
+
+    Returns:
+        A number from 0 to 1; higher is better.
+
     >>> average_precision([1, 0, 0, 1], [4, 3, 2, 1])
     0.75
     """
@@ -29,6 +43,14 @@ def average_precision(true: ArrayLike, scores: ArrayLike) -> float:
 
 def recall_at_precision(true: ArrayLike, scores: ArrayLike, precision: float = 0.95) -> float:
     """The highest recall of any threshold whose precision is at least `precision`, or 0 if there is none.
+
+    Args:
+        true: (N,) whether each pair is a link.
+        scores: (N,) higher for a likelier link.
+        precision: the least share of the predicted links that must be true.
+
+    Returns:
+        A number from 0 to 1; higher is better.
 
     >>> recall_at_precision([1, 0, 0, 1], [4, 3, 2, 1])
     0.5
@@ -41,6 +63,13 @@ def recall_at_precision(true: ArrayLike, scores: ArrayLike, precision: float = 0
 
 def auc(true: ArrayLike, scores: ArrayLike) -> float:
     """The area under the ROC curve: the chance that a link outscores a non-link, with a tie counting half.
+
+    Args:
+        true: (N,) whether each pair is a link.
+        scores: (N,) higher for a likelier link.
+
+    Returns:
+        A number from 0 to 1; chance gives 0.5.
 
     >>> auc([1, 0, 1], [0.9, 0.4, 0.4])
     0.75

@@ -12,6 +12,14 @@ Labels: TypeAlias = ArrayLike | Sequence[ArrayLike]
 def hamming_distance(true: Labels, estimated: Labels) -> float:
     """The share of labelled steps that are wrong after the best one-to-one matching of states to labels.
 
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+
+    Returns:
+        A number from 0 to 1; lower is better.
+
     >>> hamming_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
     0.25
     """
@@ -24,6 +32,14 @@ def many_to_one_distance(true: Labels, estimated: Labels) -> float:
 
     Several states may share a label, so splitting a true state costs nothing.
 
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+
+    Returns:
+        A number from 0 to 1; lower is better.
+
     >>> many_to_one_distance(["walk", "walk", "run", "run"], [5, 7, 2, 2])
     0.0
     """
@@ -35,6 +51,14 @@ def match_labels(true: Labels, estimated: Labels) -> dict[Any, Any]:
     """The matching behind `hamming_distance`, from estimated state to true label.
 
     States that are left over, or that share no step with the label left for them, are absent.
+
+    Args:
+        true: labels, as integers or text: one (T,) sequence, a list of them, or a (B, T) array. A step with -1 or "" is
+            unlabelled.
+        estimated: the states of the same steps. Their numbers need not agree with the labels.
+
+    Returns:
+        A dict from state to label.
 
     >>> match_labels(["walk", "walk", "walk", "run"], [5, 5, 7, 2])
     {2: 'run', 5: 'walk'}

@@ -1,4 +1,4 @@
-"""`fit`, and the paper's search for its hyperparameters."""
+"""`fit`, and Tank, Foti and Fox's search for its hyperparameters."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -37,6 +37,7 @@ def fit(
 
     Args:
         key: used only to `shuffle`.
+        model: the mixture and its priors.
         data: an array, a sparse matrix, or an iterator of chunks of either.
         num_epochs: one is ADF, whose memory follows the clusters and not the rows. More are EP, which keeps the
             rows and their soft assignments.
@@ -53,6 +54,20 @@ def fit(
         callback: called after each block of about a thousand rows, with the result so far. The numbers of the
             clusters that this call opened are provisional in it.
         progress: whether to show a bar; by default only in a terminal or a notebook.
+
+    Returns:
+        The posterior over the clusters, with their number as the stream went on. Print it for a summary.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        print(result)
+        ```
     """
     if not is_eager(key, model, data):
         raise TypeError("fit loops in Python and cannot be traced: use nrm.init and nrm.update")
@@ -83,7 +98,26 @@ def tune(
 ) -> NRMMixture:
     """The model with the mass and tau under which ADF on four fifths of `rows` best predicts the other fifth.
 
-    `rows` is a first slice of the stream, as an array or a sparse matrix; the paper takes 5 to 10%.
+    Args:
+        key: a JAX random key.
+        model: the mixture and its priors.
+        rows: (N, D) a first slice of the stream, as an array or a sparse matrix. Tank, Foti and Fox take 5 to 10%.
+        masses: the values of `mass` to try.
+        taus: those of `tau`.
+
+    Returns:
+        A copy of the model with the best pair.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        tuned = nrm.tune(jax.random.key(0), model, counts, masses=(1, 10))
+        assert tuned.mass in (1, 10)
+        ```
     """
     rows = _shuffled(random_key(key), rows)
     held_out = rows.shape[0] // 5

@@ -18,7 +18,7 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
 
     Attributes:
         family: the emission family and its prior.
-        mass: the paper's a. A larger one expects more clusters.
+        mass: the a of Tank, Foti and Fox. A larger one expects more clusters.
         sigma: 0 is the Dirichlet process, in which clusters grow as log n. Above 0 they grow as n^sigma, with many
             small ones; 0.5 is the normalized inverse-Gaussian process.
         tau: a larger one expects more clusters. The Dirichlet process does not depend on it.

@@ -37,12 +37,52 @@ class Parameters(Struct, saved_as="nrm.Parameters"):
 
 
 def log_predictive(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
-    """(N,) log p(row | the stream so far), a new cluster included; for documents, with the multinomial coefficient."""
+    """log p(row | the stream so far), a new cluster included; for documents, with the multinomial coefficient.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+        rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+
+    Returns:
+        (N,) in nats. A low one marks an unusual row.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        assert nrm.log_predictive(model, result.posterior, counts).shape == (200,)
+        ```
+    """
     return _per_row("density", model, posterior, rows)
 
 
 def responsibilities(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
-    """(N, K) the probability of each existing cluster. Under jit there is a column for each slot."""
+    """The probability of each existing cluster. Under jit there is a column for each slot.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+        rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+
+    Returns:
+        (N, K) probabilities.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        assert nrm.responsibilities(model, result.posterior, counts).shape == (200, result.num_clusters)
+        ```
+    """
     shares = _per_row("shares", model, posterior, rows)
     if not isinstance(shares, np.ndarray):
         return shares
@@ -51,12 +91,52 @@ def responsibilities(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
 
 
 def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
-    """(N,) the most probable existing cluster, or -1 for an empty or missing row."""
+    """The most probable existing cluster, or -1 for an empty or missing row.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+        rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+
+    Returns:
+        (N,) cluster numbers.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        assert nrm.assignments(model, result.posterior, counts).shape == (200,)
+        ```
+    """
     return _per_row("label", model, posterior, rows)
 
 
 def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
-    """The fitted parameters in readable form."""
+    """The fitted parameters in readable form.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+
+    Returns:
+        The (K,) sizes and weights, and the family's parameters by name.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        topics = nrm.parameters(model, result.posterior).emissions["probabilities"]
+        assert topics.shape == (result.num_clusters, 64)
+        ```
+    """
     model, slots = check_pair(model, posterior), _slots(posterior)
     found = jax.tree.map(lambda x: x[slots], precisely(_parameters, model, posterior))
     return found.replace(weights=found.weights * np.asarray(posterior.active)[slots])
@@ -73,7 +153,28 @@ def _slots(posterior: Posterior) -> np.ndarray:
 def top_words(
     model: NRMMixture, posterior: Posterior, vocabulary: Sequence[str] | None = None, count: int = 10
 ) -> list[list[Any]]:
-    """Each cluster's `count` most probable words: from `vocabulary`, or else their column numbers."""
+    """Each cluster's `count` most probable words: from `vocabulary`, or else their column numbers.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+        vocabulary: the word of each of the V columns.
+        count: how many words to give for each cluster.
+
+    Returns:
+        K lists of words, the most probable first.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        result = nrm.fit(jax.random.key(0), model, counts)
+        print(nrm.top_words(model, result.posterior, count=8)[0])
+        ```
+    """
     probabilities = parameters(model, posterior).emissions.get("probabilities")
     if probabilities is None:
         raise TypeError(f"top_words needs Multinomial or Categorical emissions, not {type(model.family).__name__}")

@@ -43,6 +43,12 @@ class Result(Struct, saved_as="nrm.Result"):
         """Labels from earlier in this stream, with each merged cluster's number replaced by that of its heir.
 
         The number of a cluster that faded away stays as it is, since no other will get it. So does -1.
+
+        Args:
+            labels: cluster numbers that an earlier result of this stream gave.
+
+        Returns:
+            The same rows' labels now, in the same shape.
         """
         labels, current = np.asarray(labels), np.append(np.arange(self.posterior._num_numbers), -1)
         if labels.size and (labels.dtype.kind not in "iu" or labels.min() < -1 or labels.max() >= len(current) - 1):
@@ -52,7 +58,14 @@ class Result(Struct, saved_as="nrm.Result"):
         return current[labels.astype(int)]
 
     def summary(self, vocabulary: Sequence[str] | None = None) -> str:
-        """A table of the clusters, with their top words if they are of documents."""
+        """A table of the clusters, with their top words if they are of documents.
+
+        Args:
+            vocabulary: the word of each column; by default their numbers are shown.
+
+        Returns:
+            The text that `print` shows.
+        """
         sizes = np.asarray(self.posterior.sizes)[self.posterior.active]
         numbers = np.asarray(self.posterior._slot_numbers)[self.posterior.active]
         columns: dict[str, Any] = {"rows": (sizes, ",.1f"), "share": (sizes / sizes.sum(), ".1%")}

@@ -22,7 +22,25 @@ SUMS = ("statistics", "sizes", "log_vacancies")  # the fields of a posterior tha
 
 
 def init(model: NRMMixture, *, max_clusters: int = 127, num_columns: int | None = None) -> Posterior:
-    """The posterior before any row. `num_columns` is needed only if the family's prior suits any number."""
+    """The posterior before any row.
+
+    Args:
+        model: the mixture and its priors.
+        max_clusters: how many clusters there is room for.
+        num_columns: D, which is needed only if the family's prior suits any number.
+
+    Returns:
+        A posterior with no clusters, for `update`.
+
+    Example:
+        ```python
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        assert nrm.init(model, max_clusters=31).num_clusters == 0
+        ```
+    """
     num_columns = num_columns or instance("model", model, NRMMixture).family.num_columns
     if num_columns is None:
         raise ValueError(f"give num_columns: this {type(model.family).__name__} prior does not say how many there are")
@@ -43,6 +61,26 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
 
     `rows` is an array, a sparse matrix or `Documents`. Empty documents and missing rows change nothing. A row that
     needs a slot when none is left joins the existing clusters, and is counted in `num_refused`, with a warning.
+
+    Args:
+        model: the mixture and its priors.
+        posterior: the clusters so far, such as a result's `posterior`.
+        rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+
+    Returns:
+        The posterior after these rows, with the same room.
+
+    Example:
+        ```python
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        posterior = nrm.init(model)
+        for chunk in (counts[:100], counts[100:]):
+            posterior = nrm.update(model, posterior, chunk)
+        assert posterior.num_rows == 200
+        ```
     """
     model = check_pair(model, posterior)
     data = _rows.read_rows(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
@@ -119,7 +157,25 @@ def count_row(posterior: Posterior, present: Array, weights: Array, opened: Any,
 
 
 def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:
-    """The posterior given each row's cluster, such as true labels or a draw of `mcmc.CollapsedGibbs`."""
+    """The posterior given each row's cluster, such as true labels or a draw of `mcmc.CollapsedGibbs`.
+
+    Args:
+        model: the mixture and its priors.
+        rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+        labels: (N,) cluster numbers, from 0.
+
+    Returns:
+        A posterior with a cluster for each label, which `update` and `fit` can continue.
+
+    Example:
+        ```python
+        from hdpvi import datasets, emissions, nrm
+
+        counts, labels, _ = datasets.bars()  # 200 documents over 64 words
+        model = nrm.NRMMixture(emissions.Multinomial(64, concentration=0.5))
+        assert nrm.from_assignments(model, counts, labels).num_clusters == 16
+        ```
+    """
     data, labels = _rows.read_rows(instance("model", model, NRMMixture).family, rows), np.asarray(labels)
     size = _rows.num_rows(data)
     if labels.shape != (size,):

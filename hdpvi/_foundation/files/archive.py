@@ -26,7 +26,21 @@ class _Unreadable(ValueError):
 
 
 def save(path: str | os.PathLike[str], result: Any) -> None:
-    """Write a result, model or posterior, or a dict or list of them. An existing file is replaced atomically."""
+    """Write a result, model or posterior, or a dict or list of them. An existing file is replaced atomically.
+
+    Args:
+        path: the file to write.
+        result: what to write.
+
+    Example:
+        ```python
+        import hdpvi
+        from hdpvi import emissions, hmm
+
+        hdpvi.save("model.hdpvi", hmm.HDPHMM(emissions.Poisson(), kappa=50))
+        assert hdpvi.load("model.hdpvi").kappa == 50
+        ```
+    """
     with atomic_writer(path) as file:
         write(file, result)
 
@@ -44,8 +58,23 @@ def write(file: BinaryIO, result: Any) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. No code in the file is run, and arrays come back as NumPy arrays.
 
+    Args:
+        path: a file that `save` wrote.
+
+    Returns:
+        An object of the type that was saved.
+
     Raises:
         ValueError: if the file is damaged, is not hdpvi's, or has a newer format.
+
+    Example:
+        ```python
+        import hdpvi
+        from hdpvi import emissions, hmm
+
+        hdpvi.save("model.hdpvi", hmm.HDPHMM(emissions.Poisson(), kappa=50))
+        assert hdpvi.load("model.hdpvi").kappa == 50
+        ```
     """
     with open(Path(path).expanduser(), "rb") as file:
         try:

@@ -91,6 +91,9 @@ def for_this_backend(method: Method) -> Method:
 def describe() -> str:
     """Which kernel `method="auto"` uses on JAX's default backend, and if not the native one, why.
 
+    Returns:
+        A line of text.
+
     >>> describe().startswith(("native", "plain JAX"))
     True
     """
