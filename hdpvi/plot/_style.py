@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
+LIGHTNESS_WEIGHT = 0.4  # Shading pales the colours, so that a dark blue and a mid blue look alike: hue counts for more.
+
 
 def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
     """The caller's axes, or those of a new figure of this size in inches."""
@@ -65,7 +67,7 @@ def palette(count: int) -> np.ndarray:
     usual = colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9])[:, :3]  # all but its grey
     cube = np.stack(np.meshgrid(*[np.linspace(0.2, 0.92, 9)] * 3), axis=-1).reshape(-1, 3)
     pool = np.vstack([usual, cube[np.ptp(cube, axis=1) > 0.2]])
-    looks = appearance(pool)
+    looks = appearance(pool) * (LIGHTNESS_WEIGHT, 1, 1)
     chosen, distance = [], np.full(len(pool), np.inf)
     for k in range(count):
         chosen.append(k if k < len(usual) else int(distance.argmax()))
