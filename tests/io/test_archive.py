@@ -47,6 +47,23 @@ def test_format_1_still_opens_and_means_the_same():
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), actual, expected)
 
 
+def test_a_posterior_of_format_1_without_its_model_is_not_read_under_another_prior():
+    result, x = hdpvi.load(SAVED / "format-1.hdpvi")["hmm"], levels()[0]
+    alone = result.posterior._noted(_fitted_family=None)
+    assert_array_equal(hmm.viterbi(result.model, alone, x), hmm.viterbi(result.model, result.posterior, x))
+    with pytest.raises(ValueError, match="without its model"):
+        hmm.viterbi(hmm.HDPHMM(emissions.Gaussian.from_data(x)), alone, x)
+
+
+def test_format_2_still_opens_and_means_the_same():
+    content = hdpvi.load(SAVED / "format-2.hdpvi")
+    for result, expected in zip(content["results"], content["log_likelihoods"], strict=True):
+        assert result.posterior.column_names == ("flow", "heat", "valve")
+        assert_allclose(hmm.log_likelihood(result.model, result.posterior, content["x"]), expected, rtol=1e-5)
+    assert content["results"][0].moves == ((2, "birth", 1),)
+    assert content["filter state"].steps.tolist() == [1]
+
+
 def test_a_saved_segmentation_still_labels_its_signal():
     found = hdpvi.load(SAVED / "format-1-segmentation.hdpvi")
     assert found.num_states == 2
