@@ -129,7 +129,8 @@ def within_states(spread: Spread, correlated: bool = False) -> Within:
     if groups.correlation is not None:
         correlation = np.eye(len(varying))
         correlation[np.ix_(varying, varying)] = groups.correlation
-    most = max(STRONGEST, STRENGTH_PER_ENTRY * varying.sum() ** 2)
+    # A single group agrees perfectly with itself, and may be several that overlap. So it takes a few to be trusted.
+    most = max(min(STRONGEST, (groups.labels.max() + 1) ** 2), STRENGTH_PER_ENTRY * varying.sum() ** 2)
     return Within(ratios * spread.variance, correlation, _groups.strength(groups, floor, most))
 
 
