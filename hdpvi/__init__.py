@@ -7,7 +7,7 @@ from hdpvi._version import __version__
 
 if TYPE_CHECKING:
     from hdpvi import datasets, emissions, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
-    from hdpvi.auto import Segmentation, segment
+    from hdpvi.auto import Communities, Segmentation, communities, segment
     from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
     from hdpvi.memoized._internal import Checkpoint
@@ -15,12 +15,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Batches",
     "Checkpoint",
+    "Communities",
     "Documents",
     "Graph",
     "Segmentation",
     "Sequences",
     "__version__",
     "as_sequences",
+    "communities",
     "datasets",
     "emissions",
     "hdp",
@@ -41,11 +43,13 @@ __all__ = [
 _HOMES = {
     "Batches": "data",
     "Checkpoint": "memoized._internal",
+    "Communities": "auto",
     "Documents": "data",
     "Graph": "data",
     "Segmentation": "auto",
     "Sequences": "data",
     "as_sequences": "data",
+    "communities": "auto",
     "load": "io",
     "save": "io",
     "segment": "auto",

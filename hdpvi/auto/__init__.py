@@ -1,6 +1,8 @@
 """Calls that choose the model from the data, for people with a question and no model in mind."""
 
+from hdpvi.auto._communities import communities
+from hdpvi.auto._communities_found import Communities
 from hdpvi.auto._segment import segment
 from hdpvi.auto._segmentation import Segmentation
 
-__all__ = ["Segmentation", "segment"]
+__all__ = ["Communities", "Segmentation", "communities", "segment"]

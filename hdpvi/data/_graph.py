@@ -1,8 +1,10 @@
 """Graphs as sorted lists of pairs."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hdpvi._foundation.checks import count
 from hdpvi._foundation.pytrees import Struct, static
@@ -10,14 +12,16 @@ from hdpvi.data._node_ids import NodeIds, as_pairs, names, rows_of
 
 
 class Graph(Struct):
-    """A graph without weights. Build one with `from_edges`, `from_sparse` or `from_networkx`.
+    """A graph, with or without weights. Build one with `from_edges`, `from_sparse` or `from_networkx`.
 
-    Self-loops are dropped, since the models have none, and a repeated link counts once. A pair that is `missing`
-    takes no part in training, even if it is also listed as a link. All other pairs are observed non-links.
+    Self-loops are dropped, since the models have none, and a repeated link is one link, with the sum of any
+    weights. A pair that is `missing` takes no part in training, even if it is also listed as a link. All other pairs
+    are observed non-links.
 
     Attributes:
         links: (E, 2) row numbers in order, with both directions of an undirected link.
         missing: (M, 2) the unobserved pairs, likewise.
+        weights: (E,) the weight or count of each row of `links`; None if they are all the same.
 
     >>> Graph.from_edges([("a", "b"), ("b", "a"), ("c", "c")])
     Graph(3 nodes, 1 undirected links, 0 missing pairs)
@@ -28,19 +32,28 @@ class Graph(Struct):
     num_nodes: int = static()
     directed: bool = static()
     _ids: NodeIds | None = static(default=None)
+    weights: np.ndarray | None = None
 
     @classmethod
     def from_edges(
-        cls, pairs: Any, num_nodes: int | None = None, directed: bool = False, missing: Any = None
+        cls,
+        pairs: Any,
+        num_nodes: int | None = None,
+        directed: bool = False,
+        missing: Any = None,
+        weights: ArrayLike | None = None,
     ) -> "Graph":
         """From pairs of node ids, which may be anything hashable.
 
         The nodes are those that appear in `pairs` or `missing`, in sorted order where they have one. With
-        `num_nodes` they are 0 to num_nodes - 1 instead, so that some may have no link.
+        `num_nodes` they are 0 to num_nodes - 1 instead, so that some may have no link. `weights` has a number
+        for each pair, none of them negative; ones make a link's weight the number of times that it is listed.
         """
-        pairs, missing = as_pairs("pairs", pairs), as_pairs("missing", [] if missing is None else missing)
+        pairs = as_pairs("pairs", pairs)
+        missing = as_pairs("missing", [] if missing is None else missing)
+        weights = None if weights is None else _checked_weights(weights, len(pairs))
         if num_nodes is not None:
-            return cls._of(pairs, missing, range(count("num_nodes", num_nodes)), directed)
+            return cls._of(pairs, missing, range(count("num_nodes", num_nodes)), directed, weights)
         parts = [part.ravel() for part in (pairs, missing) if len(part)]
         if not parts:
             raise ValueError("there are no pairs to take the nodes from: give num_nodes")
@@ -48,12 +61,16 @@ class Graph(Struct):
         if kinds == {"i", "U"}:
             raise ValueError("one of pairs and missing names nodes by numbers and the other by strings")
         if kinds in ({"i"}, {"u"}, {"U"}, {"f"}):
-            return cls._of(pairs, missing, np.unique(np.concatenate(parts)), directed)
-        return cls._of(pairs, missing, list(dict.fromkeys(node for part in parts for node in part.tolist())), directed)
+            return cls._of(pairs, missing, np.unique(np.concatenate(parts)), directed, weights)
+        nodes = list(dict.fromkeys(node for part in parts for node in part.tolist()))
+        return cls._of(pairs, missing, nodes, directed, weights)
 
     @classmethod
     def from_sparse(cls, matrix: Any, directed: bool | None = None, missing: Any = None) -> "Graph":
-        """From a square SciPy matrix whose non-zero entries are links. By default it is directed unless symmetric."""
+        """From a square SciPy matrix whose non-zero entries are the weights of links.
+
+        By default it is directed unless every link goes both ways.
+        """
         from scipy import sparse
 
         matrix = sparse.coo_array(matrix)
@@ -62,35 +79,56 @@ class Graph(Struct):
         if (bad := ~(np.isfinite(matrix.data) & (matrix.data >= 0))).any():
             entry = f"({matrix.row[bad][0]}, {matrix.col[bad][0]}) is {matrix.data[bad][0]}"
             raise ValueError(f"entry {entry}: links are positive entries, and unobserved pairs go in `missing`")
-        linked = matrix.tocsr() != 0
-        directed = bool((linked != linked.T).nnz) if directed is None else directed
-        return cls.from_edges(np.column_stack(linked.nonzero()), matrix.shape[0], directed, missing)
+        entries = matrix.astype(float).tocsr()
+        linked = entries != 0
+        both_ways = not (linked != linked.T).nnz
+        directed = not both_ways if directed is None else directed
+        entries = entries.tocoo()
+        entries.eliminate_zeros()
+        weights = entries.data / 2 if both_ways and not directed else entries.data
+        return cls.from_edges(np.column_stack(entries.coords), matrix.shape[0], directed, missing, weights)
 
     @classmethod
-    def from_networkx(cls, graph: Any, missing: Any = None) -> "Graph":
-        """From a NetworkX graph, in its order of nodes."""
-        return cls._of(list(graph.edges()), [] if missing is None else missing, list(graph), graph.is_directed())
+    def from_networkx(cls, graph: Any, missing: Any = None, weight: str | None = "weight") -> "Graph":
+        """From a NetworkX graph, in its order of nodes.
+
+        `weight` names the links' attribute, which is one where it is absent; None ignores it. Parallel links add up.
+        Values that cannot be weights are ignored, with a warning.
+        """
+        pairs = list(graph.edges())
+        weights = None
+        if weight is not None:
+            try:
+                weights = _checked_weights([value for *_, value in graph.edges(data=weight, default=1)], len(pairs))
+            except ValueError as error:
+                warnings.warn(f"the links' {weight!r} is ignored, as with weight=None: {error}", stacklevel=2)
+        return cls._of(pairs, [] if missing is None else missing, list(graph), graph.is_directed(), weights)
 
     @classmethod
-    def _of(cls, pairs: Any, missing: Any, nodes: Any, directed: bool) -> "Graph":
+    def _of(cls, pairs: Any, missing: Any, nodes: Any, directed: bool, weights: np.ndarray | None) -> "Graph":
         size = count("the number of nodes", len(nodes))
         ids = None if isinstance(nodes, range) else NodeIds.of(nodes)
-        return cls._of_rows(
-            rows_of("pairs", pairs, ids, size), rows_of("missing", missing, ids, size), size, directed, ids
-        )
+        links = rows_of("pairs", pairs, ids, size)
+        return cls._of_rows(links, rows_of("missing", missing, ids, size), size, directed, ids, weights)
 
     @classmethod
     def _of_rows(
-        cls, links: np.ndarray, missing: np.ndarray, size: int, directed: bool, ids: NodeIds | None
+        cls,
+        links: np.ndarray,
+        missing: np.ndarray,
+        size: int,
+        directed: bool,
+        ids: NodeIds | None,
+        weights: np.ndarray | None = None,
     ) -> "Graph":
-        def codes(pairs: np.ndarray) -> np.ndarray:
-            pairs = pairs[pairs[:, 0] != pairs[:, 1]].astype(np.int64)
-            return np.unique((pairs if directed else np.vstack([pairs, pairs[:, ::-1]])) @ [size, 1])
-
-        hidden = codes(missing)
-        parts = np.setdiff1d(codes(links), hidden, assume_unique=True), hidden
-        links, missing = (np.column_stack(np.divmod(part, size)).astype(np.int32) for part in parts)
-        return cls(links, missing, size, bool(directed), ids)
+        hidden, _ = _distinct(missing, None, size, directed)
+        codes, weights = _distinct(links, weights, size, directed)
+        observed = ~np.isin(codes, hidden, assume_unique=True)
+        if weights is not None:
+            weights = weights[observed]
+            weights = weights if (weights != weights[:1]).any() else None
+        links, missing = (np.column_stack(np.divmod(part, size)).astype(np.int32) for part in (codes[observed], hidden))
+        return cls(links, missing, size, bool(directed), ids, weights)
 
     @property
     def node_ids(self) -> np.ndarray:
@@ -101,9 +139,16 @@ class Graph(Struct):
     def num_links(self) -> int:
         return len(self.links) // (1 if self.directed else 2)
 
+    @property
+    def _shares_of_weights(self) -> np.ndarray | None:
+        """The weights with which the rows of `links` would build this graph again."""
+        return self.weights if self.weights is None or self.directed else self.weights / 2
+
     def __repr__(self) -> str:
-        kind, missing = ("directed", len(self.missing)) if self.directed else ("undirected", len(self.missing) // 2)
-        return f"Graph({self.num_nodes} nodes, {self.num_links} {kind} links, {missing} missing pairs)"
+        kind = "directed" if self.directed else "undirected"
+        weighted = "" if self.weights is None else " with weights"
+        missing = len(self.missing) // (1 if self.directed else 2)
+        return f"Graph({self.num_nodes} nodes, {self.num_links} {kind} links{weighted}, {missing} missing pairs)"
 
     def largest_component(self) -> "Graph":
         """The largest set of nodes that links join, whatever their direction."""
@@ -112,15 +157,21 @@ class Graph(Struct):
         matrix = sparse.coo_array((np.ones(len(self.links)), np.asarray(self.links).T), (self.num_nodes,) * 2)
         labels = sparse.csgraph.connected_components(matrix, directed=False)[1]
         keep = labels == np.bincount(labels).argmax()
-        links, missing = ((np.cumsum(keep) - 1)[part[keep[part].all(1)]] for part in (self.links, self.missing))
-        return self._of_rows(links, missing, int(keep.sum()), self.directed, NodeIds.of(self.node_ids[keep]))
+        rows = np.cumsum(keep) - 1
+        inside = keep[self.links].all(1)
+        missing = rows[self.missing[keep[self.missing].all(1)]]
+        weights = self._shares_of_weights
+        weights = None if weights is None else weights[inside]
+        ids = NodeIds.of(self.node_ids[keep])
+        return self._of_rows(rows[self.links[inside]], missing, int(keep.sum()), self.directed, ids, weights)
 
     def hold_out(self, fraction: float = 0.1, seed: int = 0) -> tuple["Graph", np.ndarray, np.ndarray]:
         """Hide a random `fraction` of the links and as many non-links.
 
         Returns the training graph, the (n, 2) ids of the hidden pairs, and which of them are links.
         """
-        rng, size = np.random.default_rng(seed), self.num_nodes
+        rng = np.random.default_rng(seed)
+        size = self.num_nodes
         wanted = round(fraction * self.num_links) if 0 < fraction < 1 else 0
         if not wanted:
             raise ValueError(
@@ -137,14 +188,43 @@ class Graph(Struct):
         links = self.links if self.directed else self.links[self.links[:, 0] < self.links[:, 1]]
         non_links = np.column_stack(np.divmod(rng.choice(found, wanted, replace=False), size))
         hidden = np.vstack([rng.choice(links, wanted, replace=False), non_links])
-        training = self._of_rows(self.links, np.vstack([self.missing, hidden]), size, self.directed, self._ids)
+        missing = np.vstack([self.missing, hidden])
+        training = self._of_rows(self.links, missing, size, self.directed, self._ids, self._shares_of_weights)
         return training, self.node_ids[hidden], np.arange(2 * wanted) < wanted
 
 
-def as_graph(graph: Any) -> Graph:
-    """A `Graph` from any of the three forms that it can be built from."""
-    if isinstance(graph, Graph):
-        return graph
+def as_graph(graph: Any, weighted: bool = False) -> Graph:
+    """A `Graph` from any of the three forms that it can be built from. It keeps their weights only if `weighted`."""
     if hasattr(graph, "is_directed"):
-        return Graph.from_networkx(graph)
-    return Graph.from_sparse(graph) if hasattr(graph, "tocoo") else Graph.from_edges(graph)
+        graph = Graph.from_networkx(graph, weight="weight" if weighted else None)
+    elif not isinstance(graph, Graph):
+        graph = Graph.from_sparse(graph) if hasattr(graph, "tocoo") else Graph.from_edges(graph)
+    return graph if weighted or graph.weights is None else graph.replace(weights=None)
+
+
+def _checked_weights(weights: ArrayLike, num_pairs: int) -> np.ndarray:
+    try:
+        values = np.asarray(weights, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"weights must be numbers: {error}") from None
+    if values.shape != (num_pairs,):
+        raise ValueError(f"weights must have shape ({num_pairs},), a number for each pair, got {values.shape}")
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(f"weights must be finite and not negative, but number {bad.argmax()} is {values[bad][0]}")
+    return values
+
+
+def _distinct(
+    pairs: np.ndarray, weights: np.ndarray | None, size: int, directed: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sorted codes, source x size + target, of the pairs that are no self-loops, and the total weight of each."""
+    proper = pairs[:, 0] != pairs[:, 1]
+    sources, targets = pairs[proper].astype(np.int64).T
+    codes = sources * size + targets
+    if not directed:
+        codes = np.concatenate([codes, targets * size + sources])
+    if weights is None:
+        codes.sort()  # np.unique hashes first, which takes many times as long on millions of links.
+        return codes[np.diff(codes, prepend=-1) > 0], None
+    codes, places = np.unique(codes, return_inverse=True)
+    return codes, np.bincount(places, np.tile(weights[proper], 1 if directed else 2))

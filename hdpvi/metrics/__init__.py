@@ -1,4 +1,4 @@
-"""Scores of segmentations and of predicted links.
+"""Scores of segmentations, of communities and of predicted links.
 
 A segmentation is a 1-D array, a list of 1-D arrays of any lengths, or a (B, T) array padded with -1. Labels are
 integers or strings. A step whose true label is negative, NaN, None or the empty string is ignored.
@@ -9,6 +9,7 @@ likelier links. Only the order of the scores matters, and pairs with equal score
 
 from hdpvi.metrics._agreement import adjusted_mutual_information, change_point_f1, covering
 from hdpvi.metrics._features import f1_score
+from hdpvi.metrics._overlap import overlapping_nmi
 from hdpvi.metrics._ranking import auc, average_precision, precision_recall, recall_at_precision
 from hdpvi.metrics._segmentation import hamming_distance, many_to_one_distance, match_labels
 
@@ -22,6 +23,7 @@ __all__ = [
     "hamming_distance",
     "many_to_one_distance",
     "match_labels",
+    "overlapping_nmi",
     "precision_recall",
     "recall_at_precision",
 ]

@@ -1,6 +1,7 @@
-"""The HDP mixed-membership blockmodel by variational inference: `fit`, and the pure steps that it is made of."""
+"""HDP blockmodels by variational inference: `fit`, and the pure steps of the paper's mixed-membership model."""
 
 from hdpvi.mmsb import moves
+from hdpvi.mmsb._corrected.model import DegreeCorrected, DegreeCorrectedPosterior
 from hdpvi.mmsb._fit import fit
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._predict import block_probabilities, link_probability, memberships
@@ -11,6 +12,8 @@ from hdpvi.mmsb._stochastic import Stochastic
 
 __all__ = [
     "HDPMMSB",
+    "DegreeCorrected",
+    "DegreeCorrectedPosterior",
     "Posterior",
     "Result",
     "Statistics",

@@ -23,6 +23,7 @@ from hdpvi.memoized._internal import Engine as BaseEngine
 from hdpvi.memoized._internal import LocalStep, Policy, stochastic_lap
 from hdpvi.mmsb._draft import Draft
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
+from hdpvi.mmsb._network import Network
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import blank, guess
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
@@ -96,6 +97,8 @@ class Engine(BaseEngine[Draft]):
         """A state from guessed statistics, which have one column per active community."""
         size = np.shape(usage)[1]
         room = self.capacity
+        while size > room:
+            room *= 2
         while not _is_small(self.graph) and size <= room // 2:
             room //= 2
         extra = (0, room - size)
@@ -115,6 +118,11 @@ class Engine(BaseEngine[Draft]):
         links = np.asarray(self.graph.links)
         return sparse.csr_array((np.ones(len(links)), links.T), (self.graph.num_nodes,) * 2)
 
+    @cached_property
+    def network(self) -> Network:
+        """For the degree-corrected evidence, by which the moves choose their proposals."""
+        return Network.of(self.host_graph)
+
     def draft(self, state: memoized.State, names: np.ndarray) -> Draft:
         size = len(names)
         usage = np.array(state.total.usage, float)[:, :size]
@@ -122,8 +130,7 @@ class Engine(BaseEngine[Draft]):
 
     def trial(self, state: memoized.State, draft: Draft) -> memoized.State:
         """Each block gets one more link, or the first lap could hardly use one that the edit has emptied."""
-        if len(draft.names) > self.capacity:
-            raise ValueError(f"a move made {len(draft.names)} communities, but the fit has room for {self.capacity}")
+        assert draft.blocks is not None
         return self.begin(draft.usage, draft.blocks + np.array([1, 0])[:, None, None])
 
     def result(self, state: memoized.State, trace: Sequence[float], converged: bool) -> Result:
@@ -150,23 +157,22 @@ class Engine(BaseEngine[Draft]):
 
     def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
         if self.mesh is not None:
-            first, stop = batch or (0, self.graph.num_nodes)
-            edges, places = (
-                np.linspace(first, stop, self.mesh.size + 1).round().astype(np.int32),
-                list(self.mesh.devices),
-            )
-            spans = sharding.from_shards(
-                self.mesh, [edges[places.index(device) :][:2] for device in self.mesh.local_devices]
-            )
-            most = -(-(num_rows or self.graph.num_nodes) // self.mesh.size) + 1
-            potentials = sharding.replicated(self.mesh, parameters.potentials)
-            return sharding.local_copy(
-                _sharded_step(potentials, self.shared_graph, spans, self.dtype, most, self.mesh)
-            ), None
+            return self._local_step_on(self.mesh, parameters, batch, num_rows), None
         group_size = self.schedule.non_links + 1 if self.schedule else 0
-        return _local_step(
-            self.key, parameters.potentials, self.graph, batch, self.dtype, 0 if batch is None else num_rows, group_size
-        ), None
+        num_rows = 0 if batch is None else num_rows
+        return _local_step(self.key, parameters.potentials, self.graph, batch, self.dtype, num_rows, group_size), None
+
+    def _local_step_on(
+        self, mesh: Mesh, parameters: Globals, batch: tuple[int, int] | None, num_rows: int
+    ) -> Statistics:
+        """Each device takes an equal run of the batch's senders."""
+        first, stop = batch or (0, self.graph.num_nodes)
+        edges = np.linspace(first, stop, mesh.size + 1).round().astype(np.int32)
+        places = list(mesh.devices)
+        spans = sharding.from_shards(mesh, [edges[places.index(device) :][:2] for device in mesh.local_devices])
+        most = -(-(num_rows or self.graph.num_nodes) // mesh.size) + 1
+        potentials = sharding.replicated(mesh, parameters.potentials)
+        return sharding.local_copy(_sharded_step(potentials, self.shared_graph, spans, self.dtype, most, mesh))
 
     def _global_step(self, parameters: Globals, total: Statistics, whole: bool = True) -> tuple[Globals, Any]:
         total = _widened(total)
@@ -236,5 +242,6 @@ def trimmed(posterior: Posterior, graph: Graph) -> Posterior:
     """A host posterior with no spare room, and the graph's ids."""
     host = to_host(posterior)
     size = int(host.num_communities)
-    sticks, theta = jax.tree.map(lambda x: x[:size], host.sticks), host.theta[:, [*range(size), -1]]
+    sticks = jax.tree.map(lambda x: x[:size], host.sticks)
+    theta = host.theta[:, [*range(size), -1]]
     return host.replace(sticks=sticks, theta=theta, blocks=host.blocks[:, :size, :size], ids=graph._ids)

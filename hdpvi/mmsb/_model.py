@@ -92,6 +92,6 @@ class Statistics(Struct, saved_as="mmsb.Statistics"):
     entropy: Any = 0.0
 
 
-def check_pair(model: HDPMMSB, posterior: Posterior) -> None:
+def check_pair(model: object, posterior: object) -> None:
     instance("model", model, HDPMMSB)
     instance("posterior", posterior, Posterior)

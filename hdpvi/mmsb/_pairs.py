@@ -16,8 +16,6 @@ from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Graph
 
-CHUNK = 2048
-
 
 class Sums(NamedTuple):
     sending: Array  # (N, C) sum over j of p_j / Z_ij
@@ -33,7 +31,7 @@ def over_pairs(
         return carry
     whole = first is None  # Then the number of chunks is static, and the loop can be differentiated.
     low, high = (0, len(pairs)) if whole else jnp.searchsorted(pairs[:, 0], jnp.array([first, stop], jnp.int32))
-    size = min(CHUNK, len(pairs))
+    size = min(tuning.current().link_chunk, len(pairs))
 
     def step(chunk: Array, carry: Any) -> Any:
         index = low + chunk * size + jnp.arange(size, dtype=jnp.int32)

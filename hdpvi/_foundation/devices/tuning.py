@@ -24,6 +24,7 @@ class Tuning:
     evidence_rows: int  # sets of statistics whose evidence one call finds
     pair_tile_cells: int  # pairs of nodes in a tile
     least_tile_rows: int
+    link_chunk: int  # links whose ends are gathered at once
     small_graph: int  # nodes: up to this many, compiling takes longer than the laps do
 
     def block_rows(self, num_states: int) -> int:
@@ -46,6 +47,7 @@ CPU = Tuning(
     evidence_rows=256,
     pair_tile_cells=2**20,
     least_tile_rows=128,
+    link_chunk=2048,  # Their rows of memberships stay in the cache.
     small_graph=2000,
 )
 
@@ -62,6 +64,7 @@ ACCELERATOR = Tuning(
     evidence_rows=2048,
     pair_tile_cells=2**25,
     least_tile_rows=1024,
+    link_chunk=2**17,
     small_graph=2000,
 )
 

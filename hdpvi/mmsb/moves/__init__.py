@@ -2,10 +2,12 @@
 
 from hdpvi.memoized import Repeat
 from hdpvi.mmsb._draft import Draft
+from hdpvi.mmsb.moves._birth import Birth
 from hdpvi.mmsb.moves._delete import Delete
 from hdpvi.mmsb.moves._merge import Merge
+from hdpvi.mmsb.moves._spread import Spread
 
-DEFAULT = (Repeat(Merge(), Delete()),)
-"""What `moves=True` stands for."""
+DEFAULT = (Repeat(Merge(), Delete()), Birth())
+"""What `moves=True` stands for. `DegreeCorrected(overlapping=True)` adds `Spread()`."""
 
-__all__ = ["DEFAULT", "Delete", "Draft", "Merge"]
+__all__ = ["DEFAULT", "Birth", "Delete", "Draft", "Merge", "Spread"]

@@ -4,17 +4,44 @@ import numpy as np
 
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import deletion
+from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
+from hdpvi.mmsb._partition import Partition
+from hdpvi.mmsb.moves._survey import main_partition, model_of, network_of
 
 FEWEST_NODES = 2
 SMALL = 1 / 4  # of the median community
+CANDIDATES = 3  # of the smallest communities, whose deletion is scored
+DOUBT = 3.0  # nats that a deletion may seem to lose, and still be tried on a degree-corrected model
 
 
 class Delete:
-    """Proposes the communities that are the main one of hardly any node, or on a dense graph the few smallest."""
+    """Proposes the communities that are the main one of hardly any node, or else some of the few smallest.
+
+    Those are held against the degree-corrected evidence, for the reason that `Merge` gives.
+    """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         draft = round.draft
-        mainly = np.bincount(draft.usage.argmax(1), minlength=len(draft.names))
-        few = (mainly < max(FEWEST_NODES, SMALL * np.median(mainly))).sum()
-        return [deletion(name) for name in draft.names[np.argsort(mainly)[: few or draft._num_hopeful]]]
+        if len(draft.names) == 1:
+            return []
+        model = model_of(round)
+        mainly = np.bincount(draft.labels, minlength=len(draft.names))
+        smallest = draft.names[np.argsort(mainly)]
+        if isinstance(model, DegreeCorrected):
+            few = (mainly < FEWEST_NODES).sum()
+            names = list(smallest[:few]) or [name for name in smallest[:CANDIDATES] if _gain(round, name) > -DOUBT]
+        else:
+            few = (mainly < max(FEWEST_NODES, SMALL * np.median(mainly))).sum()
+            hopeful = smallest[: draft._num_hopeful]
+            names = list(smallest[:few]) or [
+                name for name in hopeful if not model.assortative or _gain(round, name) > 0
+            ]
+        return [deletion(name) for name in names]
+
+
+def _gain(round: Round[Draft], name: int) -> float:
+    """In the evidence for the nodes' main communities."""
+    rest = round.draft.without(name)
+    after = Partition.of(network_of(round), rest.labels, len(rest.names))
+    return after.evidence() - round.once(main_partition).evidence()

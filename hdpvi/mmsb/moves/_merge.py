@@ -1,29 +1,45 @@
 """Merges: two communities become one."""
 
 import numpy as np
-from scipy import sparse
 from scipy.special import betaln, xlogy
 
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import merge
+from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
+from hdpvi.mmsb._partition import indicator
+from hdpvi.mmsb.moves._survey import main_partition, model_of
+
+DOUBT = 3.0  # nats that a merge may seem to lose, and still be tried on a degree-corrected model
+PRIOR_LINKS = 1 / 4  # in each block of the test for look-alikes
 
 
 class Merge:
-    """Proposes the pairs that look alike, or if there are none and the graph is dense, the few nearest."""
+    """Proposes the pairs whose merger the evidence for the nodes' main communities favours.
+
+    For the paper's model those are the pairs that look alike, or if there are none and the graph is dense, the few
+    nearest. Its mean-field ELBO prefers one community to several that are plain to see, so the nearest must also pass
+    the degree-corrected evidence, in which nothing is approximated.
+    """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         draft = round.draft
-        pairs = np.column_stack(np.triu_indices(len(draft.names), 1))
-        gains = merge_gains(draft, round._engine.model.assortative)[pairs[:, 0], pairs[:, 1]]
-        order = np.argsort(-gains)[: (gains > 0).sum() or draft._num_hopeful]
-        return [merge(*draft.names[pair]) for pair in pairs[order]]
+        model = model_of(round)
+        first, second = np.triu_indices(len(draft.names), 1)
+        if isinstance(model, DegreeCorrected):
+            gains = round.once(main_partition).merge_gains()[first, second]
+            chosen = np.argsort(-gains)[: min((gains > -DOUBT).sum(), len(draft.names))]
+        else:
+            gains = merge_gains(draft, model.assortative)[first, second]
+            chosen = np.argsort(-gains)[: (gains > 0).sum() or draft._num_hopeful]
+            if model.assortative and not (gains > 0).any():
+                chosen = chosen[round.once(main_partition).merge_gains()[first[chosen], second[chosen]] > 0]
+        return [merge(draft.names[first[pair]], draft.names[second[pair]]) for pair in chosen]
 
 
 def merge_gains(draft: Draft, assortative: bool) -> np.ndarray:
     """(K, K) what merging gains in a plain blockmodel of each node's main community: a test for look-alikes."""
-    main = draft.usage.argmax(1)
-    members = sparse.csr_array((np.ones(len(main)), (np.arange(len(main)), main)), draft.usage.shape)
+    members = indicator(draft.labels, len(draft.names))
     sizes = members.sum(0)
     links = (members.T @ draft.adjacency @ members).toarray()
     counts = np.stack([np.outer(sizes, sizes) - np.diag(sizes) - links, links]) / 2
@@ -31,7 +47,7 @@ def merge_gains(draft: Draft, assortative: bool) -> np.ndarray:
 
     def evidence(counts: np.ndarray) -> np.ndarray:
         """With a Beta prior on each block whose mean is the density of the graph."""
-        return betaln(counts[0] + odds / 4, counts[1] + 1 / 4) - betaln(odds / 4, 1 / 4)
+        return betaln(counts[0] + odds * PRIOR_LINKS, counts[1] + PRIOR_LINKS) - betaln(odds * PRIOR_LINKS, PRIOR_LINKS)
 
     alone = evidence(counts)
     gains = np.zeros(links.shape)

@@ -1,0 +1,112 @@
+"""Where a degree-corrected fit starts: groups of high modularity, merged for as long as the evidence allows.
+
+The groups come from local moves and aggregation (Blondel, Guillaume, Lambiotte and Lefebvre, 2008), with a batch of
+nodes moving at once. That costs about the links, however many groups there are. It runs on the host.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from hdpvi.mmsb._network import Network
+from hdpvi.mmsb._partition import Partition, evidence, indicator, merge_gains
+
+NUM_BATCHES = 8  # Nodes of one batch do not see one another's moves.
+MOST_PASSES = 8  # at each level
+FEW_MOVED = 0.02  # the share of the nodes below which a level has settled
+TIE = 1e-6  # of a node's degree: the noise that breaks ties, and half of what staying put is worth
+MOST_GROUPS = 2000  # whose every pair is scored. The smallest of any more are pooled.
+LABEL_WEIGHT = 0.75  # Hard labels overpay for the nodes that could go either way, which the laps will leave uncertain.
+STALE = 0.95  # All gains are found again once the number of groups has fallen to this share.
+
+
+def first_labels(network: Network, rng: np.random.Generator, resolution: float, fewest: int, most: int) -> np.ndarray:
+    """(N,) labels from 0, of at most `most` communities, and at least `fewest` if the groups are that many."""
+    labels = modular_groups(network.counts, rng, resolution)
+    volumes = np.bincount(labels, network.degrees)
+    ranks = np.argsort(np.argsort(-volumes, kind="stable"))
+    size = max(min(np.count_nonzero(volumes), max(MOST_GROUPS, most)), 1)
+    labels = np.where(volumes > 0, np.minimum(ranks, size - 1), 0)[labels]
+    return _agglomerate(Partition.of(network, labels, size), fewest, most)[labels]
+
+
+def modular_groups(counts: sparse.csr_array, rng: np.random.Generator, resolution: float) -> np.ndarray:
+    """(N,) labels that raise the sum, over pairs in one group, of x_ij - resolution d_i d_j / sum of d."""
+    degrees = counts.sum(1)
+    labels = np.arange(len(degrees))
+    level, volumes = counts, degrees
+    while level.nnz:
+        groups = _move_nodes(level, volumes, np.arange(len(volumes)), rng, resolution)
+        if groups.max() + 1 == len(volumes):
+            break
+        labels = groups[labels]
+        members = indicator(groups, groups.max() + 1)
+        level = (members.T.tocsr() @ level) @ members
+        level -= sparse.diags_array(level.diagonal())
+        volumes = volumes @ members
+    return _move_nodes(counts, degrees, labels, rng, resolution)
+
+
+def _move_nodes(
+    counts: sparse.csr_array, degrees: np.ndarray, labels: np.ndarray, rng: np.random.Generator, resolution: float
+) -> np.ndarray:
+    """Move each node to the best of its neighbours' groups, again and again. Returns labels without gaps."""
+    size = len(labels)
+    labels = labels.copy()
+    linked = rng.permutation(np.flatnonzero(np.diff(counts.indptr)))
+    batches = [np.sort(nodes) for nodes in np.array_split(linked, NUM_BATCHES) if len(nodes)]
+    rows = [counts[nodes] for nodes in batches]
+    for _ in range(MOST_PASSES):
+        before = labels.copy()
+        for nodes, links in zip(batches, rows, strict=True):
+            members = indicator(labels, size)
+            stay = sparse.diags_array(2 * TIE * degrees[nodes]) @ members[nodes]
+            ties = (links @ members + stay).tocsr()  # (nodes, groups)
+            lengths = np.diff(ties.indptr)
+            node = np.repeat(nodes, lengths)
+            degree = degrees[node]
+            others = np.bincount(labels, degrees, size)[ties.indices] - degree * (ties.indices == labels[node])
+            gains = ties.data + degree * (TIE * rng.random(len(node)) - resolution / degrees.sum() * others)
+            best = gains == np.repeat(np.maximum.reduceat(gains, ties.indptr[:-1]), lengths)
+            labels[node[best]] = ties.indices[best]
+        if np.count_nonzero(labels != before) <= FEW_MOVED * len(linked):
+            break
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _agglomerate(groups: Partition, fewest: int, most: int) -> np.ndarray:
+    """Merge the best pair until `fewest` are left. Returns each group's community where the evidence was highest."""
+    blocks, sizes = groups.blocks.copy(), groups.sizes.copy()
+    homes = np.arange(len(sizes))
+    best_homes, best_evidence = homes.copy(), -np.inf
+    gains, scored = groups.merge_gains(), len(sizes)
+    for size in range(len(sizes), 0, -1):
+        # The first `size` rows are the communities that are left.
+        current = Partition(blocks[:, :size, :size], sizes[:size], groups.totals)
+        score = evidence(current.within, current.sizes, current.totals, LABEL_WEIGHT)
+        if size <= most and score >= best_evidence:
+            best_homes, best_evidence = homes.copy(), score
+        if size <= fewest:
+            break
+        if size <= STALE * scored:
+            gains, scored = current.merge_gains(), size
+        keep, drop = sorted(divmod(int(gains[:size, :size].argmax()), size))
+        last = size - 1
+
+        inside = blocks[:, keep, keep] + blocks[:, drop, drop] + blocks[:, keep, drop]
+        blocks[:, keep] += blocks[:, drop]
+        blocks[:, :, keep] = blocks[:, keep]
+        blocks[:, keep, keep] = inside
+        sizes[keep] += sizes[drop]
+        homes[homes == drop] = keep
+
+        for table in (*blocks, gains):  # The last community fills the gap.
+            table[drop] = table[last]
+            table[:, drop] = table[:, last]
+        sizes[drop] = sizes[last]
+        homes[homes == last] = drop
+
+        rest = Partition(blocks[:, :last, :last], sizes[:last], groups.totals)
+        row = merge_gains(inside[:, None], rest.within, rest.blocks[:, keep], sizes[keep], rest.sizes, rest)
+        row[keep] = -np.inf
+        gains[keep, :last] = gains[:last, keep] = row
+    return best_homes
