@@ -1,5 +1,7 @@
-"""The blockmodel: link prediction, the cost of a pass, and memory on large graphs."""
+"""Communities against Leiden and Infomap, link prediction, the cost of a pass, and large graphs."""
 
+import random
+import time
 from typing import Any
 
 import jax
@@ -10,6 +12,76 @@ from bench import harness, link_baselines
 from hdpvi import Graph, datasets, metrics, mmsb
 
 KEY, MODEL = jax.random.key(0), mmsb.HDPMMSB()
+LABELLED = "karate", "dolphins", "polbooks", "polblogs", "football"
+GENERATED: dict[str, dict[str, Any]] = {
+    "unequal sizes": {},
+    "unequal sizes, hubs": {"tail": 1.5},
+    "half the links at random": {"sizes": [100] * 8, "mean_degree": 10, "mixing": 0.5, "tail": 2},
+    "five links a node": {"sizes": [300] * 3, "mean_degree": 5, "mixing": 0.2, "tail": 2},
+    "60 small communities": {"sizes": range(10, 70), "mean_degree": 14, "mixing": 0.35, "tail": 2},
+    "random": {"sizes": [1000], "mean_degree": 6},
+    "random, hubs": {"sizes": [1000], "mean_degree": 8, "tail": 1.5},
+}
+
+
+def labelled_graph(name: str) -> tuple[Graph, np.ndarray]:
+    """A graph under data/graphs, with (N,) labels, or for "lfr" its (N, K) cover."""
+    pairs = np.loadtxt(harness.data_file(f"graphs/{name}.edges"), dtype=int)
+    if name != "lfr":
+        labels = np.loadtxt(harness.data_file(f"graphs/{name}.labels"), dtype=str)
+        return Graph.from_edges(pairs, len(labels)), labels
+    homes = [list(map(int, line.split())) for line in harness.data_file("graphs/lfr.cover").read_text().splitlines()]
+    cover = np.array([np.isin(np.arange(max(map(max, homes)) + 1), own) for own in homes])
+    return Graph.from_edges(pairs, len(cover)), cover
+
+
+def _beside_peers(name: str, graph: Graph, true: np.ndarray, num_keys: int) -> harness.Row:
+    import igraph
+    import leidenalg
+
+    peer = igraph.Graph(graph.num_nodes, graph.links[graph.links[:, 0] < graph.links[:, 1]].tolist())
+
+    def shares_of(labels: list[int]) -> np.ndarray:
+        return np.eye(max(labels) + 1)[labels]
+
+    def leiden(seed: int) -> np.ndarray:
+        return shares_of(leidenalg.find_partition(peer, leidenalg.ModularityVertexPartition, seed=seed).membership)
+
+    def infomap(seed: int) -> np.ndarray:
+        random.seed(seed)  # igraph draws from Python's generator.
+        return shares_of(peer.community_infomap().membership)
+
+    def ours(seed: int) -> np.ndarray:
+        return hdpvi.communities(graph, jax.random.key(seed), progress=False).memberships
+
+    def score(shares: np.ndarray) -> float:
+        if true.ndim == 2:
+            return metrics.overlapping_nmi(true, shares)
+        return metrics.adjusted_mutual_information(true, shares.argmax(1))
+
+    row: harness.Row = {"graph": name}
+    for method, find in {"hdpvi": ours, "Leiden": leiden, "Infomap": infomap}.items():
+        runs = [find(seed) for seed in range(num_keys)]
+        scores = [score(shares) for shares in runs]
+        row[method] = float(np.median(scores))
+        row[f"{method} range"] = f"{min(scores):.3f} to {max(scores):.3f}"
+        row[f"{method} K"] = float(np.median([shares.shape[1] for shares in runs]))
+    return row
+
+
+def labelled() -> list[harness.Row]:
+    """AMI with the labels, or overlapping NMI on LFR, with no options; medians over 5 seeds."""
+    names = [name for name in (*LABELLED, "lfr") if harness.data_file(f"graphs/{name}.edges")]
+    return [_beside_peers(name, *labelled_graph(name), num_keys=5) for name in names]
+
+
+def generated() -> list[harness.Row]:
+    """AMI on graphs from `datasets.planted_partition`, with no options; medians over 3 seeds."""
+    graphs = {name: datasets.planted_partition(**options) for name, options in GENERATED.items()}
+    return [
+        _beside_peers(name, Graph.from_edges(pairs, len(true)), true.argmax(1), num_keys=3)
+        for name, (pairs, true) in graphs.items()
+    ]
 
 
 def grqc_split() -> tuple[Graph, np.ndarray, np.ndarray]:
@@ -38,6 +110,12 @@ def link_prediction() -> list[harness.Row]:
         figures = {"communities": result.num_communities, "laps": len(result.elbo_trace), "seconds": seconds}
         return scored(mmsb.link_probability(MODEL, result.posterior, pairs)) | figures
 
+    found = [hdpvi.communities(graph, jax.random.key(seed), progress=False).result for seed in range(3)]
+
+    def chosen(result: mmsb.Result, **changes: float) -> harness.Row:
+        scores = mmsb.link_probability(result.model, result.posterior.replace(**changes), pairs)
+        return scored(scores) | {"communities": result.num_communities}
+
     runs = {
         "20 communities, random start": {"max_communities": 20, "start": "random", "moves": False},
         "20 communities": {"max_communities": 20},
@@ -45,6 +123,8 @@ def link_prediction() -> list[harness.Row]:
     }
     rows = np.searchsorted(graph.node_ids, pairs)
     return [
+        harness.summarize([chosen(result) for result in found], "recall at 95%", method="hdpvi.communities"),
+        harness.summarize([chosen(result, closure=0) for result in found], "recall at 95%", method="without closure"),
         *(
             harness.summarize([fit(seed, **options) for seed in range(3)], "recall at 95%", method=name)
             for name, options in runs.items()
@@ -105,7 +185,28 @@ def memory() -> list[harness.Row]:
     ]
 
 
-EXPERIMENTS = link_prediction, full_pass, memory
+def find_planted(num_nodes: int) -> harness.Row:
+    pairs, true = datasets.planted_graph(num_nodes=num_nodes, num_links=10 * num_nodes)
+    main = np.where(true.max(1) == 1, true.argmax(1), -1)
+    del true
+    begun = time.process_time()
+    found, seconds = harness.timed(lambda: hdpvi.communities(Graph.from_edges(pairs, num_nodes), progress=False))
+    return {
+        "links": len(pairs),
+        "communities": found.num_communities,
+        "overlapping": found.result.model.overlapping,
+        "Hamming": metrics.hamming_distance(main, found.labels),
+        "fit seconds": seconds,
+        "fit CPU seconds": time.process_time() - begun,
+    }
+
+
+def large() -> list[harness.Row]:
+    """`hdpvi.communities` in a new process, on generated graphs of 50 communities and ten links for each node."""
+    return [harness.in_new_process(find_planted, num_nodes) for num_nodes in (100_000, 300_000, 1_000_000)]
+
+
+EXPERIMENTS = labelled, generated, link_prediction, large, full_pass, memory
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

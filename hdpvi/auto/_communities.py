@@ -20,6 +20,7 @@ LEAST_CAP = 16  # on the communities, however many the nodes
 LINK_LAPS = 3 * 10**8  # links x laps that a fit may take
 LAPS = 30, 2000  # the least and the most that this allows
 CLEAR_OVERLAP = 1.2  # times the evidence for separate communities
+COMPARED_TO = 1e-3  # of that evidence, or nats per node if more: a lap with overlap that gains less has settled
 POWERS = {1: "as they are", 1 / 2: "by their square roots", 1 / 4: "by their fourth roots"}
 EVEN_ENOUGH = 0.5  # the effective share of the links, (sum w)^2 / (E sum w^2), that weights must leave
 
@@ -63,9 +64,10 @@ def communities(
         # Overlap can also stand for structure within communities, and would then cut them up. So the separate
         # communities fix the number, unless overlap explains far more than they do.
         model = mmsb.DegreeCorrected(overlapping=True)
-        shared = fit(model, start=mmsb.memberships(separate.posterior), moves=False)
+        tolerance = COMPARED_TO * max(separate.elbo / graph.num_nodes, 1)
+        shared = fit(model, start=mmsb.memberships(separate.posterior), moves=False, tolerance=tolerance)
         if shared.elbo > CLEAR_OVERLAP * separate.elbo and not was_interrupted(shared):
-            shared = fit(model, start=mmsb.memberships(shared.posterior))
+            shared = fit(model, start=mmsb.memberships(shared.posterior), tolerance=tolerance)
         all_used = len(np.unique(mmsb.memberships(shared.posterior).argmax(1))) == shared.num_communities
         best = shared if shared.elbo > separate.elbo and all_used else separate
     return Communities(best, _describe(best, graph, cap) + about_weights)

@@ -6,7 +6,7 @@ from hdpvi.datasets._generated import meeting, regular_durations, reversed_cycle
 from hdpvi.datasets._kos import kos
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._mocap import mocap6
-from hdpvi.datasets._planted import PlantedGraph, planted_graph, toy_graph
+from hdpvi.datasets._planted import PlantedGraph, planted_graph, planted_partition, toy_graph
 from hdpvi.datasets._snap import ca_grqc
 from hdpvi.datasets._topics import LabelledCounts, bars, document_stream, pitman_yor
 
@@ -26,6 +26,7 @@ __all__ = [
     "mocap6",
     "pitman_yor",
     "planted_graph",
+    "planted_partition",
     "regular_durations",
     "reversed_cycles",
     "toy",

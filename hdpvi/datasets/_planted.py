@@ -1,10 +1,11 @@
-"""Undirected graphs generated from overlapping communities."""
+"""Undirected graphs generated from communities."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hdpvi._foundation.checks import real
+from hdpvi._foundation.checks import count, real
 from hdpvi.datasets._printing import summary
 from hdpvi.datasets._seeding import generator
 
@@ -92,6 +93,47 @@ def planted_graph(
         codes = np.append(codes, (low * num_nodes + high)[low < high])
         codes = codes[np.sort(np.unique(codes, return_index=True)[1])[:num_links]]  # the first to be drawn
     return PlantedGraph(np.column_stack(np.divmod(np.sort(codes), num_nodes)), memberships)
+
+
+def planted_partition(
+    seed: int = 0,
+    *,
+    sizes: Sequence[int] = (400, 200, 100, 50, 25, 25),
+    mean_degree: float = 12.0,
+    mixing: float = 0.25,
+    tail: float | None = None,
+) -> PlantedGraph:
+    """Generate a graph with one community for each node, at a cost that follows the links.
+
+    A share `mixing` of the links join any two nodes, and the rest two of one community. Ends are drawn in proportion
+    to the nodes' propensities. Those are equal, or follow a Pareto law of index `tail`, cut off at the square root of
+    the number of nodes. Repeats and self-loops are dropped, so degrees fall a little short of `mean_degree`. A single
+    size gives a random graph.
+
+    >>> planted_partition(sizes=(30, 20)).memberships.sum(0)
+    array([30., 20.])
+    """
+    rng = generator(seed, num_communities=len(sizes))
+    _check_shares(mixing=mixing)
+    sizes = [count("each size", size) for size in sizes]
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    num_nodes = len(labels)
+    num_links = round(real("mean_degree", mean_degree, least=0) * num_nodes / 2)
+    propensities = np.ones(num_nodes)
+    if tail is not None:
+        propensities = np.minimum(1 + rng.pareto(real("tail", tail, above=0), num_nodes), np.sqrt(num_nodes))
+
+    # The nodes lie along a line, each as long as its propensity. An end is a point on it.
+    stops = propensities.cumsum()
+    borders = np.append(0, stops[np.cumsum(sizes) - 1])
+    sources = np.searchsorted(stops, rng.uniform(0, stops[-1], num_links))
+    anywhere = rng.random(num_links) < mixing
+    low = np.where(anywhere, 0, borders[labels[sources]])
+    high = np.where(anywhere, stops[-1], borders[labels[sources] + 1])
+    first, second = np.sort([sources, np.searchsorted(stops, rng.uniform(low, high))], 0)
+    codes = np.sort((first * num_nodes + second)[first < second])
+    codes = codes[np.diff(codes, prepend=-1) > 0]
+    return PlantedGraph(np.column_stack(np.divmod(codes, num_nodes)), np.eye(len(sizes))[labels])
 
 
 def _count_pairs_with_a_common_home(homes: np.ndarray) -> int:

@@ -25,6 +25,7 @@ class Tuning:
     pair_tile_cells: int  # pairs of nodes in a tile
     least_tile_rows: int
     link_chunk: int  # links whose ends are gathered at once
+    node_block_cells: int  # nodes x communities whose special functions are found at once
     small_graph: int  # nodes: up to this many, compiling takes longer than the laps do
 
     def block_rows(self, num_states: int) -> int:
@@ -48,6 +49,7 @@ CPU = Tuning(
     pair_tile_cells=2**20,
     least_tile_rows=128,
     link_chunk=2048,  # Their rows of memberships stay in the cache.
+    node_block_cells=2**18,  # XLA keeps a dozen temporaries of this size.
     small_graph=2000,
 )
 
@@ -65,6 +67,7 @@ ACCELERATOR = Tuning(
     pair_tile_cells=2**25,
     least_tile_rows=1024,
     link_chunk=2**17,
+    node_block_cells=2**25,
     small_graph=2000,
 )
 

@@ -113,7 +113,7 @@ class Engine(BaseEngine[Draft]):
             if len(used) == len(draft.names):
                 return state
             state = self.lap(self.trial(state, draft.take(used)))
-        return self.lap(self.begin(np.ones((self.graph.num_nodes, 1))))
+        return self.lap(self.begin(np.ones((self.graph.num_nodes, 1))))._replace(objective=0.0)
 
     def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
         memberships = self._memberships(state)

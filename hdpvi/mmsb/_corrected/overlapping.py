@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from hdpvi._foundation.numerics.special import digamma, gammaln
-from hdpvi.mmsb._corrected.terms import Data, Entries, Rates, best_rates, best_sticks, over_nodes
+from hdpvi.mmsb._corrected.terms import Data, Entries, Rates, best_rates, best_sticks, for_each_node, over_nodes
 
 ALPHAS = 1e-3, 1e2  # Beyond these, memberships are as good as single, or all alike.
 LEAST_WEIGHT = 1e-8  # of a community in beta, which keeps digamma finite in float32
@@ -40,9 +40,10 @@ class Statistics(NamedTuple):
 
 def begin(data: Data, memberships: Array, size: Array, alpha: Array) -> Factors:
     """Factors as if the ends of each link drew their communities without regard to one another."""
-    count = over_nodes(memberships * data.counts.times(memberships)) / 2
+    count = data.counts.within(memberships)
     rates, _ = best_rates(data, data.exposure_within(memberships), count, size)
-    return Factors(data.degrees[:, None] * memberships, alpha * _weights(over_nodes(memberships), size), rates, size)
+    weights = _weights(over_nodes(jnp.asarray, memberships), size)
+    return Factors(data.degrees[:, None] * memberships, alpha * weights, rates, size)
 
 
 def local_step(data: Data, factors: Factors) -> Statistics:
@@ -54,8 +55,8 @@ def local_step(data: Data, factors: Factors) -> Statistics:
     """
     dtype = factors.usage.dtype
     active = jnp.arange(len(factors.prior)) < factors.size
-    theta = jnp.where(active, factors.usage + factors.prior.astype(dtype), 1)
-    p = jax.nn.softmax(digamma(theta), where=active)
+    prior = jnp.where(active, factors.prior, 1).astype(dtype)
+    p = for_each_node(lambda usage: jax.nn.softmax(digamma(usage + prior), where=active), factors.usage)
     log_rates = factors.rates.mean_log
     within = jnp.exp(log_rates[:-1]).astype(dtype)
     between = jnp.exp(log_rates[-1]).astype(dtype)
@@ -71,9 +72,9 @@ def local_step(data: Data, factors: Factors) -> Statistics:
 
     partners, log_normalizers = lax.scan(add, jnp.zeros_like(p), data.counts)  # (N, C) the sum of x_ij p_j / Z_ij
     usage = p * times_rates(partners)
-    count = over_nodes(p * partners * within) / 2
+    count = within * over_nodes(jnp.multiply, p, partners) / 2
     all_counts = jnp.append(count, data.totals[1] - count.sum())
-    log_potentials = over_nodes(xlogy(usage, p)).sum() + (all_counts * log_rates).sum()
+    log_potentials = over_nodes(xlogy, usage, p).sum() + (all_counts * log_rates).sum()
     return Statistics(usage, count, log_normalizers.sum() / 2 - log_potentials)
 
 
@@ -89,14 +90,14 @@ def global_step(data: Data, statistics: Statistics, prior: Array, size: Array) -
     degrees = data.degrees.astype(float)
 
     before = jnp.where(active, prior, 1).astype(usage.dtype)
-    tables = jnp.where(active, prior * over_nodes(digamma(usage + before) - digamma(before)), 0)
+    tables = jnp.where(active, prior * over_nodes(lambda n: digamma(n + before) - digamma(before), usage), 0)
     tables = jnp.maximum(tables, 0)
     slope = (digamma(degrees + prior.sum()) - digamma(prior.sum())).sum()
     alpha = jnp.clip(tables.sum() / jnp.maximum(slope, TINY), *ALPHAS)
     weights = _weights(tables, size)
 
     after = jnp.where(active, alpha * weights, 1).astype(usage.dtype)
-    ends_term = jnp.where(active, over_nodes(gammaln(usage + after) - gammaln(after)), 0).sum()
+    ends_term = jnp.where(active, over_nodes(lambda n: gammaln(n + after) - gammaln(after), usage), 0).sum()
     ends_term -= (gammaln(degrees + alpha) - gammaln(alpha)).sum()
     weights_term = best_sticks(tables, size, len(usage))[1] - xlogy(tables, weights).sum()
 

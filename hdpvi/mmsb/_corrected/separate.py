@@ -21,10 +21,10 @@ class Factors(NamedTuple):
 def begin(data: Data, memberships: Array, size: Array) -> tuple[Factors, Array]:
     """The global step: the best q(w) and q(u) for this q(z), and the ELBO."""
     neighbours = data.counts.times(memberships)
-    count = over_nodes(memberships * neighbours) / 2
+    count = over_nodes(jnp.multiply, memberships, neighbours) / 2
     rates, rate_term = best_rates(data, data.exposure_within(memberships), count, size)
-    log_weights, label_term = best_sticks(over_nodes(memberships), size, len(memberships))
-    entropy = -over_nodes(xlogy(memberships, memberships)).sum()
+    log_weights, label_term = best_sticks(over_nodes(jnp.asarray, memberships), size, len(memberships))
+    entropy = -over_nodes(xlogy, memberships, memberships).sum()
     return Factors(memberships, neighbours, rates, log_weights, size), rate_term + label_term + entropy
 
 

@@ -4,6 +4,7 @@ Arrays have room for C communities, of which the first `size` are active. Those 
 graph's counts, and sums over nodes are in the widest float that is enabled.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,6 +43,14 @@ class Entries(NamedTuple):
 
         return lax.scan(add, jnp.zeros_like(x), self)[0]
 
+    def within(self, x: Array) -> Array:
+        """(C,) the sum of value_ij x_ik x_jk over the unordered pairs of a symmetric matrix."""
+
+        def add(total: Array, chunk: Entries) -> tuple[Array, None]:
+            return total + (chunk.values[:, None] * x[chunk.rows] * x[chunk.columns]).sum(0, dtype=float), None
+
+        return lax.scan(add, jnp.zeros(x.shape[1]), self)[0] / 2
+
 
 class Data(NamedTuple):
     """A `Network` on the device."""
@@ -63,17 +72,17 @@ class Data(NamedTuple):
         """(N, C) the sum of c_ij pi_jk over the observed pairs of node i, without visiting them."""
         sent = self.sent[:, None]
         received = self.received[:, None]
-        all_sent = over_nodes(sent * memberships).astype(memberships.dtype)
-        all_received = over_nodes(received * memberships).astype(memberships.dtype)
+        all_sent = over_nodes(jnp.multiply, memberships, sent).astype(memberships.dtype)
+        all_received = over_nodes(jnp.multiply, memberships, received).astype(memberships.dtype)
         everyone = sent * all_received + received * all_sent
         return everyone - 2 * sent * received * memberships - self.hidden.times(memberships)
 
     def exposure_within(self, memberships: Array) -> Array:
         """(C,) the sum of c_ij pi_ik pi_jk over the observed pairs."""
-        sent = self.sent[:, None] * memberships
-        received = self.received[:, None] * memberships
-        unobserved = sent * received + memberships * self.hidden.times(memberships) / 2
-        return over_nodes(sent) * over_nodes(received) - over_nodes(unobserved)
+        sent = over_nodes(jnp.multiply, memberships, self.sent[:, None])
+        received = over_nodes(jnp.multiply, memberships, self.received[:, None])
+        loops = over_nodes(lambda x, own: own * x**2, memberships, (self.sent * self.received)[:, None])
+        return sent * received - loops - self.hidden.within(memberships)
 
 
 class Rates(NamedTuple):
@@ -91,8 +100,33 @@ class Rates(NamedTuple):
         return digamma(self.shape) - jnp.log(self.rate)
 
 
-def over_nodes(x: Array) -> Array:
-    return x.sum(0, dtype=float)
+def over_nodes(term: Callable[..., Array], *arrays: Array) -> Array:
+    """(C,) the sum over the rows of `term(*arrays)`, a block at a time, so that no temporary is N x C."""
+    num_nodes, room = arrays[0].shape
+    height = _block_height(arrays[0])
+
+    def add(block: Array, total: Array) -> Array:
+        top = jnp.minimum(block * height, num_nodes - height)  # The last block overlaps the one before.
+        new = top + jnp.arange(height) >= block * height
+        terms = term(*(lax.dynamic_slice_in_dim(x, top, height) for x in arrays))
+        return total + jnp.where(new[:, None], terms, 0).sum(0, dtype=float)
+
+    return lax.fori_loop(0, -(-num_nodes // height), add, jnp.zeros(room))
+
+
+def for_each_node(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, for one that maps each row to a row, a block at a time."""
+    height = _block_height(x)
+
+    def fill(block: Array, result: Array) -> Array:
+        top = jnp.minimum(block * height, len(x) - height)
+        return lax.dynamic_update_slice_in_dim(result, function(lax.dynamic_slice_in_dim(x, top, height)), top, 0)
+
+    return lax.fori_loop(0, -(-len(x) // height), fill, jnp.zeros_like(x))
+
+
+def _block_height(x: Array) -> int:
+    return min(len(x), tuning.current().node_block_cells // x.shape[1] + 1)
 
 
 def best_rates(data: Data, exposure: Array, count: Array, size: Array) -> tuple[Rates, Array]:
