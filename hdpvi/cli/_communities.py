@@ -9,14 +9,15 @@ from hdpvi.cli._common import given, note
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
-    from hdpvi import Graph
+    from hdpvi import Graph, mmsb
     from hdpvi.io import EdgeList
 
 MAX_EXACT_NODES = 30_000
+STATED = ("full", "alpha", "gamma", "epsilon", "init_communities", "num_batches", "stochastic")
 
 
 def register(commands: Any) -> None:
-    summary = "find overlapping communities with the HDP mixed-membership blockmodel"
+    summary = "find the communities of a graph with an HDP blockmodel"
     parser = _common.add_command(commands, "communities", summary, run)
     _common.add_files(parser, "lists of links, matrices or graph files, which together make one graph")
     graph = parser.add_argument_group("graph")
@@ -26,16 +27,31 @@ def register(commands: Any) -> None:
     graph.add_argument(
         "--columns", type=lambda text: text.split(","), metavar="A,B", help="the source and target (default: detected)"
     )
+    weights = graph.add_mutually_exclusive_group()
+    weights.add_argument("--weights", metavar="COLUMN", help="the links' weights or counts (default: detected)")
+    weights.add_argument("--no-weights", dest="weights", action="store_const", const=False, help="count each link once")
     switch = argparse.BooleanOptionalAction
     graph.add_argument("--header", action=switch, help="whether the first row names the columns (default: detected)")
     _common.add_file_options(graph)
-    model = parser.add_argument_group("model")
-    model.add_argument("--full", action="store_true", help="learn a link probability for every pair of communities")
+    chosen = parser.add_argument_group(
+        "communities", "By default the model is chosen from the graph, as by hdpvi.communities."
+    )
+    chosen.add_argument(
+        "--max-communities",
+        type=int,
+        metavar="K",
+        help="a cap on their number (default: 1,000; 100 for a stated model)",
+    )
+    model = parser.add_argument_group(
+        "a stated model", "Any of these fits the mixed-membership blockmodel, as by mmsb.fit. It ignores weights."
+    )
+    model.add_argument(
+        "--full", action="store_true", default=None, help="learn a link probability for every pair of communities"
+    )
     model.add_argument("--alpha", type=float, help="the concentration of each node's memberships (default: 1)")
     model.add_argument("--gamma", type=float, help="the top-level concentration (default: 10)")
     model.add_argument("--epsilon", type=float, help="the probability of a link between communities (default: 1e-5)")
     model.add_argument("--init-communities", type=int, metavar="K", help="the number of communities to start from")
-    model.add_argument("--max-communities", type=int, metavar="K", help="a cap on their number (default: 100)")
     model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
     model.add_argument(
         "--stochastic", action=switch, help=f"subsample the non-links (default: above {MAX_EXACT_NODES:,} nodes)"
@@ -44,29 +60,22 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    import jax
-
     from hdpvi import mmsb
     from hdpvi._foundation.files import archive
     from hdpvi.io import format_memberships
 
     with outputs(options, *options.files) as files:
-        model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
+        model = None
+        if given(options, *STATED):
+            model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
         graph, truth = _read(options)
         kind = "directed" if graph.directed else "undirected"
         source = _common.name_files(options) or "Generated data with 6 true communities"
         report = [f"{source}: {graph.num_nodes:,} nodes, {graph.num_links:,} {kind} links"]
         training, pairs, is_link = (graph, None, None) if options.held_out is None else _hold_out(options, graph)
-        result = mmsb.fit(
-            jax.random.key(options.seed),
-            model,
-            training,
-            schedule=mmsb.Stochastic() if _is_stochastic(options, graph) else None,
-            progress=False if options.quiet else None,
-            **given(options, "max_communities", "init_communities", "num_batches"),
-        )
+        result, summary = _fit(options, model, training)
         memberships = mmsb.memberships(result.posterior)
-        report.append(str(result))
+        report.append(summary)
         if truth is not None:
             wrong = hdpvi.metrics.hamming_distance(truth, memberships.argmax(axis=1))
             report.append(f"Hamming distance to the true main communities: {wrong:.3f}")
@@ -82,11 +91,29 @@ def run(options: argparse.Namespace) -> None:
     print("\n".join(report))
 
 
+def _fit(options: argparse.Namespace, model: "mmsb.HDPMMSB | None", graph: "Graph") -> tuple["mmsb.Result", str]:
+    """The fit of the stated model, or else of a chosen one; and its summary."""
+    import jax
+
+    key = jax.random.key(options.seed)
+    progress = False if options.quiet else None
+    if model is None:
+        found = hdpvi.communities(graph, key, options.max_communities, progress)
+        return found.result, str(found)
+    if graph.weights is not None:
+        note("The stated model ignores the weights.")
+    schedule = hdpvi.mmsb.Stochastic() if _is_stochastic(options, graph) else None
+    settings = given(options, "max_communities", "init_communities", "num_batches")
+    result = hdpvi.mmsb.fit(key, model, graph, schedule=schedule, progress=progress, **settings)
+    return result, str(result)
+
+
 def _read(options: argparse.Namespace) -> tuple["Graph", Any]:
     """The graph, and each node's true main community if it is generated."""
     from hdpvi.io import read_edges
 
-    layout, truth = given(options, "columns", "header", "encoding", "delimiter", "variable"), None
+    layout = given(options, "columns", "header", "encoding", "delimiter", "variable", "weights")
+    truth = None
     if options.files:
         graph = _graph(options, read_edges(options.files, **layout))
     elif unused := layout | given(options, "directed"):
@@ -108,11 +135,15 @@ def _graph(options: argparse.Namespace, edges: "EdgeList") -> "Graph":
     if edges.directed and not options.directed:
         note("The links are directed, but are fitted as undirected; --directed keeps their direction.")
     pairs = edges.pairs
+    weights = edges.weights
     if options.directed and edges.directed is False:
         note("The links are undirected, so each goes both ways.")
         pairs = np.vstack([pairs, pairs[:, ::-1]])
+        weights = None if weights is None else np.tile(weights, 2)
     declared = pairs[:0] if edges.nodes is None else np.column_stack([edges.nodes, edges.nodes])
-    graph = hdpvi.Graph.from_edges(np.vstack([pairs, declared]), directed=bool(options.directed))  # loops leave nodes
+    weights = None if weights is None else np.append(weights, np.zeros(len(declared)))
+    listed = np.vstack([pairs, declared])  # Self-loops are dropped, and leave their nodes.
+    graph = hdpvi.Graph.from_edges(listed, directed=bool(options.directed), weights=weights)
     if not graph.num_links:
         raise ValueError(f"{_common.name_files(options)}: every link joins a node to itself")
     if loops := int((edges.pairs[:, 0] == edges.pairs[:, 1]).sum()):

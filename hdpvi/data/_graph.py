@@ -86,6 +86,8 @@ class Graph(Struct):
         entries = entries.tocoo()
         entries.eliminate_zeros()
         weights = entries.data / 2 if both_ways and not directed else entries.data
+        if (weights == weights[:1]).all():
+            weights = None
         return cls.from_edges(np.column_stack(entries.coords), matrix.shape[0], directed, missing, weights)
 
     @classmethod

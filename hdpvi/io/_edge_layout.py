@@ -25,8 +25,6 @@ def read_columns(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The cells of "column 1", "column 2", ... and the line of each row, from the header or the first link on."""
     text, has_data = _NETWORKX_DATA.subn("", text)
-    if has_data:
-        notes.append("The attributes in braces were not used: every line is one link, whatever its weight.")
     text = _COMMENT.sub("", text)
     if delimiter is None and " " in text and re.fullmatch(r"[-+.\d\s]*", text):  # numbers, between tabs or spaces
         text = text.replace("\t", " ")

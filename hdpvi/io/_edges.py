@@ -10,7 +10,8 @@ import numpy as np
 from hdpvi.io._cells import TEXT, as_text, is_number, is_numeric, is_word
 from hdpvi.io._edge_counts import check_declared, read_declared, without_counts
 from hdpvi.io._edge_layout import NOT_IDS, read_columns, starts_with_header
-from hdpvi.io._ends import choose_ends
+from hdpvi.io._edge_weights import IGNORE_HINT, in_braces
+from hdpvi.io._ends import choose_columns
 from hdpvi.io._formats.arrays import read_arrays
 from hdpvi.io._formats.graphs import Links, matrix_links, read_graph, two_sided
 from hdpvi.io._formats.tables import columns_of
@@ -31,12 +32,14 @@ class EdgeList:
         notes: A sentence for the user on each choice made for them.
         nodes: The ids that the file declares, with those of nodes that have no link; None if it declares none.
         directed: Whether the file declares the links directed; None if it does not say.
+        weights: (E,) the weight of each link; None if the file gives none, or the same to all.
     """
 
     pairs: np.ndarray = field(repr=False)
     notes: list[str]
     nodes: np.ndarray | None = field(default=None, repr=False)
     directed: bool | None = None
+    weights: np.ndarray | None = field(default=None, repr=False)
 
 
 def read_edges(
@@ -47,6 +50,7 @@ def read_edges(
     encoding: str | None = None,
     delimiter: str | None = None,
     variable: str | None = None,
+    weights: str | bool | None = None,
 ) -> EdgeList:
     """Read a list of links, such as a SNAP file or a CSV table. What is not given is detected, and noted.
 
@@ -59,32 +63,45 @@ def read_edges(
         encoding: The name of the text encoding.
         delimiter: The character between cells, or "tab" or "space".
         variable: Which array to read from a file that has several.
+        weights: The name of the column of weights, or False to read none.
 
     Raises:
         ImportError: If the format needs a library that is not installed.
         ValueError: If the file is malformed. The message gives the line, the cause and any option of the command
             that settles it.
     """
+    if not (weights is None or weights is False or isinstance(weights, str)):
+        raise TypeError(f"weights must be the name of a column, False or None, got {weights!r}")
     sources = sources_of(path, encoding)
     parts = []
     for source in sources:
         with source.named_in_errors():
-            parts.append(_read(source, columns, header, delimiter, names_in(variable)))
+            parts.append(_read(source, columns, header, delimiter, names_in(variable), weights))
+            if isinstance(weights, str) and parts[-1].directed is not None and parts[-1].nodes is not None:
+                raise ValueError("--weights names a column, and this file has none")
             if not len(parts[-1].pairs):
                 raise ValueError("the file has no links")
     notes = notes_of(sources)
     if len(parts) > 1:
         notes.append(f"The links of the {len(parts)} files make one graph, in which an id is always the same node.")
     links = _joined(parts)
-    return EdgeList(links.pairs, notes, links.nodes, links.directed)
+    if weights is False:
+        notes = [note for note in notes if not note.endswith(IGNORE_HINT)]
+    return EdgeList(links.pairs, notes, links.nodes, links.directed, None if weights is False else links.weights)
 
 
 def _joined(parts: list[Links]) -> Links:
     """With ids of one type. Beside directed links, an undirected one goes both ways."""
     kinds = {part.directed for part in parts}
     directed = True if True in kinds else False if kinds == {False} else None
-    mirrored = [part.pairs[:, ::-1] for part in parts if len(kinds) > 1 and part.directed is False]
-    pairs = [part.pairs for part in parts] + mirrored
+    mirrored = [part for part in parts if len(kinds) > 1 and part.directed is False]
+    pairs = [part.pairs for part in parts] + [part.pairs[:, ::-1] for part in mirrored]
+    weights = None
+    if any(part.weights is not None for part in parts):
+        weights = np.concatenate(
+            [np.ones(len(part.pairs)) if part.weights is None else part.weights for part in parts + mirrored]
+        )
+        weights = weights if (weights != weights[0]).any() else None
     nodes = [part.nodes for part in parts if part.nodes is not None]
     arrays = [array.ravel() for array in (*pairs, *nodes)]
     if all(array.dtype.kind == "i" for array in arrays):
@@ -93,11 +110,16 @@ def _joined(parts: list[Links]) -> Links:
         text = np.concatenate([array.astype(TEXT) for array in arrays])
         ids = np.array(text.tolist()) if (numbers := _as_integers(text)) is None else numbers
     ends, declared = np.split(ids, [2 * sum(map(len, pairs))])
-    return Links(ends.reshape(-1, 2), np.unique(declared) if nodes else None, directed)
+    return Links(ends.reshape(-1, 2), np.unique(declared) if nodes else None, directed, weights)
 
 
 def _read(
-    source: Source, columns: Sequence[str] | None, header: bool | None, delimiter: str | None, variables: list[str]
+    source: Source,
+    columns: Sequence[str] | None,
+    header: bool | None,
+    delimiter: str | None,
+    variables: list[str],
+    weights: str | bool | None,
 ) -> Links:
     if source.format is Format.PAIRS:
         raise ValueError(f"this is {source.format.value}, not a graph; hdpvi cluster reads it")
@@ -106,17 +128,19 @@ def _read(
     if source.format in GRAPHS:
         return read_graph(source)
     if source.format is Format.TEXT and not variables:
-        return _read_text(source, columns, header, delimiter)
+        return _read_text(source, columns, header, delimiter, weights)
     try:
-        return _read_array(source, columns, variables)
+        return _read_array(source, columns, variables, weights)
     except ValueError as error:
         if source.format is not Format.MATRIX_MARKET or "coordinate" not in source.first_lines[0] or variables:
             raise
         source.notes.append(f"Read the lines as a plain list of links: {error}")  # Many have ids from 0, or names.
-    return _read_text(source, columns, header, delimiter)
+    return _read_text(source, columns, header, delimiter, weights)
 
 
-def _read_array(source: Source, columns: Sequence[str] | None, variables: list[str]) -> Links:
+def _read_array(
+    source: Source, columns: Sequence[str] | None, variables: list[str], weights: str | bool | None
+) -> Links:
     """A matrix, or a list of links with one in each row or each column."""
     (value,) = read_arrays(source, variables).values()
     shape: tuple[int, ...] = getattr(value, "shape", ())
@@ -139,12 +163,18 @@ def _read_array(source: Source, columns: Sequence[str] | None, variables: list[s
     found = {
         name: np.concatenate([np.array([name] * has_names, TEXT), as_text(cells)]) for name, cells in table.items()
     }
-    ends = choose_ends(found, has_names, "row 1", columns, source.notes)
+    ends, values = choose_columns(found, has_names, "row 1", columns, weights, source.notes)
     pairs = np.column_stack([list(found.values())[k][has_names:] for k in ends])
-    return Links(_as_ids(pairs, "row", np.arange(1, len(pairs) + 1), source.notes))
+    return Links(_as_ids(pairs, "row", np.arange(1, len(pairs) + 1), source.notes), weights=values)
 
 
-def _read_text(source: Source, columns: Sequence[str] | None, header: bool | None, delimiter: str | None) -> Links:
+def _read_text(
+    source: Source,
+    columns: Sequence[str] | None,
+    header: bool | None,
+    delimiter: str | None,
+    weights: str | bool | None,
+) -> Links:
     notes = source.notes
     text, declared = read_declared(source.utf8().decode(), notes)
     found, lines = read_columns(text, delimiter, notes, may_have_header=header is not False)
@@ -156,7 +186,7 @@ def _read_text(source: Source, columns: Sequence[str] | None, header: bool | Non
         columns = columns or (None if has_header else list(found)[:2])
     else:
         has_header = starts_with_header(cells, lines[0], notes) if header is None else header
-    ends = choose_ends(found, has_header, f"line {lines[0]}", columns, notes)
+    ends, values = choose_columns(found, has_header, f"line {lines[0]}", columns, weights, notes)
     pairs = np.column_stack([cells[k] for k in ends])
     if has_header:
         if len(lines) == 1:
@@ -167,7 +197,8 @@ def _read_text(source: Source, columns: Sequence[str] | None, header: bool | Non
         pairs, lines = pairs[1:], lines[1:]
     check_declared(declared, len(pairs))
     pairs = _as_ids(pairs, "line", lines, notes)
-    return Links(two_sided(pairs, notes) if declared.has_two_sides else pairs, directed=declared.directed)
+    pairs = two_sided(pairs, notes) if declared.has_two_sides else pairs
+    return Links(pairs, None, declared.directed, in_braces(text, lines, notes) if values is None else values)
 
 
 def _as_integers(cells: np.ndarray) -> np.ndarray | None:

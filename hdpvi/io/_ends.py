@@ -10,6 +10,7 @@ import numpy as np
 from hdpvi.io import _roles as roles
 from hdpvi.io._cells import is_integer, is_number, to_numbers
 from hdpvi.io._clocks import are_unix_times, holds_dates
+from hdpvi.io._edge_weights import choose_weights
 from hdpvi.io._records import HEAD
 
 __all__: list[str] = []
@@ -20,14 +21,19 @@ _MOSTLY_SHARED = (
 )
 
 
-def choose_ends(
-    found: dict[str, np.ndarray], has_header: bool, place: str, columns: Sequence[str] | None, notes: list[str]
-) -> list[int]:
-    """The places of the source and target among the columns, which begin at `place`."""
+def choose_columns(
+    found: dict[str, np.ndarray],
+    has_header: bool,
+    place: str,
+    columns: Sequence[str] | None,
+    weights: str | bool | None,
+    notes: list[str],
+) -> tuple[list[int], np.ndarray | None]:
+    """The places of the source and target among the columns, which begin at `place`; and any weights of the rows."""
     header = [cells[0] if has_header else "" for cells in found.values()]
     names = [name or number for name, number in zip(header, found, strict=True)]
+    body = [cells[int(has_header) :] for cells in found.values()]
     if columns is None:
-        body = [cells[int(has_header) :] for cells in found.values()]
         if not roles.named_ends(names) and (kind := _kind_of_matrix(body)):
             raise ValueError(
                 f"{place} begins a {kind}; save it with numpy.save or scipy.io.mmwrite, or with one link on each line; "
@@ -40,12 +46,14 @@ def choose_ends(
         raise ValueError(f"--columns: there is no column {unknown[0]!r}; the columns are {', '.join(map(repr, names))}")
     else:
         ends = [names.index(name) for name in columns]
-    if unused := ", ".join(repr(name) for k, name in enumerate(names) if k not in ends):
+    others = {name: cells for k, (name, cells) in enumerate(zip(names, body, strict=True)) if k not in ends}
+    weight_name, values = choose_weights(others, weights, not has_header and ends == [0, 1], notes)
+    if unused := ", ".join(repr(name) for name in others if name != weight_name):
         notes.append(
             f"Every row is a link from {names[ends[0]]!r} to {names[ends[1]]!r}, whatever it has in {unused}; "
-            "--columns chooses another two."
+            "--columns chooses another two, and --weights a column of weights."
         )
-    return ends
+    return ends, values
 
 
 def _kind_of_matrix(body: list[np.ndarray]) -> str | None:

@@ -54,3 +54,16 @@ def test_a_failed_run_explains_and_writes_nothing(tmp_path, capsys, arguments, m
     assert main(["communities", *arguments.split(), "--labels", "out.csv"]) == 1
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
+
+
+def test_by_default_the_model_is_chosen_and_weights_count(tmp_path, capsys):
+    everyone = [*TEAMS[0], *TEAMS[1]]
+    rows = [(a, b, 9 if a[0] == b[0] else 1) for a, b in combinations(everyone, 2)]
+    pd.DataFrame(rows, columns=["source", "target", "weight"]).to_csv("all.csv", index=False)
+    assert main(["communities", "all.csv", "--labels", "out.csv", "--model", "fit.hdpvi", "--plot", "fit.png"]) == 0
+    assert "2 communities among 30 nodes" in capsys.readouterr().out
+    assert sorted(pd.read_csv("out.csv", dtype={"node": str}).groupby("community")["node"].apply(list)) == TEAMS
+    assert isinstance(hdpvi.load("fit.hdpvi").model, hdpvi.mmsb.DegreeCorrected)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["communities", "all.csv", "--no-weights"]) == 0
+    assert "1 community among" in capsys.readouterr().out

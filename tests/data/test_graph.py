@@ -89,3 +89,31 @@ def test_held_out_pairs_are_true_distinct_and_hidden(directed):
 def test_bad_graphs_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_weights_add_up_and_follow_their_links():
+    graph = Graph.from_edges([(0, 1), (1, 0), (1, 2), (2, 2), (2, 3), (7, 8)], weights=[1, 2, 4, 9, 5, 6])
+    assert graph.weights.tolist() == [3, 3, 4, 4, 5, 5, 6, 6]
+    assert graph.largest_component().weights.tolist() == [3, 3, 4, 4, 5, 5]
+    training = graph.hold_out(0.25)[0]
+    known = dict(zip(map(tuple, graph.links), graph.weights, strict=True))
+    assert training.weights.tolist() == [known[tuple(link)] for link in training.links]
+    assert Graph.from_edges([(0, 1), (1, 2)], weights=[3, 3]).weights is None
+
+
+@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph])
+def test_a_matrix_and_networkx_give_the_same_weights(kind):
+    source = kind([(0, 1, {"weight": 2.5}), (1, 2, {})])
+    expected = [2.5, 1] if source.is_directed() else [2.5, 2.5, 1, 1]
+    assert Graph.from_networkx(source).weights.tolist() == expected
+    assert Graph.from_sparse(nx.to_scipy_sparse_array(source)).weights.tolist() == expected
+    assert Graph.from_networkx(source, weight=None).weights is None
+    source.add_edge(2, 3, weight=-1)
+    with pytest.warns(UserWarning, match="'weight' is ignored"):
+        assert Graph.from_networkx(source).num_links == 3
+
+
+@pytest.mark.parametrize(("weights", "message"), [([1], "shape"), ([1, -1], "negative"), (["a", 1], "numbers")])
+def test_bad_weights_are_named(weights, message):
+    with pytest.raises(ValueError, match=message):
+        Graph.from_edges([(0, 1), (1, 2)], weights=weights)

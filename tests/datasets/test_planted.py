@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hdpvi.datasets import planted_graph, toy_graph
+from hdpvi.datasets import planted_graph, planted_partition, toy_graph
 
 
 def adjacency(pairs, memberships):
@@ -45,3 +45,14 @@ def test_every_possible_link_can_be_asked_for_and_no_more(num_communities, overl
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         toy_graph(**bad)
+
+
+@pytest.mark.parametrize("tail", [None, 2])
+def test_a_planted_partition_has_its_degrees_and_mixing(tail):
+    pairs, memberships = planted_partition(sizes=(3000, 3000), mean_degree=10, mixing=0.4, tail=tail)
+    ends = memberships.argmax(1)[pairs]
+    degrees = np.bincount(pairs.ravel())
+    assert len(np.unique(pairs, axis=0)) == len(pairs)
+    assert degrees.mean() == pytest.approx(10, rel=0.03)
+    assert np.mean(ends[:, 0] != ends[:, 1]) == pytest.approx(0.2, abs=0.01)
+    assert (degrees.max() > 100) == bool(tail)

@@ -1,6 +1,7 @@
 """The tiled pass against a naive O(N^2 K^2) calculation."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import stats
 from scipy.special import betaln, digamma, softmax
 
 from hdpvi import Graph, hdp, mmsb
-from hdpvi.mmsb import _pairs
+from hdpvi._foundation.devices import tuning
 from hdpvi.mmsb._steps import expected_potentials, summarize
 
 N, K = 11, 3
@@ -94,9 +95,7 @@ def test_statistics_entropy_and_elbo_equal_the_naive_sums(x64, directed, assorta
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_tiles_chunks_and_batches_add_up_in_float32(monkeypatch, directed):
-    monkeypatch.setattr(_pairs, "CHUNK", 4)
-    monkeypatch.setattr(_pairs, "TILE_ROWS", 2)
-    monkeypatch.setattr(_pairs, "TILE_ENTRIES", 0)
+    monkeypatch.setattr(tuning, "CPU", replace(tuning.CPU, link_chunk=4, least_tile_rows=2, pair_tile_cells=0))
     model, posterior, graph, observed = problem(0, directed, False)
     batch = jax.jit(
         lambda graph, *ends: summarize(expected_potentials(model, posterior), graph, np.float32, (*ends, 5))
@@ -137,7 +136,7 @@ def test_tiles_do_not_change_the_sampled_non_links(monkeypatch, directed):
         return jax.jit(lambda graph: summarize(potentials, graph, np.float32, sample=(jax.random.key(0), 4)))(graph)
 
     whole = sample()
-    monkeypatch.setattr(_pairs, "TILE_ENTRIES", 2 * 4**2)  # three groups, two to a tile
+    monkeypatch.setattr(tuning, "CPU", replace(tuning.CPU, pair_tile_cells=2 * 4**2))  # three groups, two to a tile
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5, atol=1e-5), sample(), whole)
 
 

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdpvi.io._cells import TEXT
+from hdpvi.io._cells import TEXT, is_number, to_numbers
+from hdpvi.io._edge_weights import usable
 from hdpvi.io._source import Format, Source
 
 __all__: list[str] = []
 
 _PAJEK_SECTION = re.compile(r"^[ \t]*(?=\*)", re.MULTILINE)
+_WEIGHT_KEYS = "weight", "Weight", "value"
 
 
 class Links(NamedTuple):
@@ -21,6 +23,7 @@ class Links(NamedTuple):
     pairs: np.ndarray
     nodes: np.ndarray | None = None
     directed: bool | None = None
+    weights: np.ndarray | None = None
 
 
 def two_sided(pairs: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -38,15 +41,20 @@ def matrix_links(matrix: Any, first_id: int, notes: list[str]) -> Links:
     matrix = sparse.csr_array(matrix, dtype=float)
     if not np.isfinite(matrix.data).all():
         raise ValueError("the matrix has missing or infinite entries; write 0 where there is no link")
-    if np.any(matrix.data != 1):
-        notes.append("Every entry that is not zero is one link, whatever its value.")
+    matrix.eliminate_zeros()
     linked = matrix != 0
-    if linked.shape[0] != linked.shape[1]:
-        return Links(two_sided(np.column_stack(linked.nonzero()) + first_id, notes), directed=False)
+    is_square = matrix.shape[0] == matrix.shape[1]
+    directed = is_square and bool((linked != linked.T).nnz)
+    if is_square and not directed:  # Each link once, with the mean of its two entries unless they differ in sign.
+        signs = matrix.sign().minimum(matrix.T.sign())
+        matrix = sparse.tril(signs * (abs(matrix) + abs(matrix.T)) / 2, format="csr")
+    entries = matrix.tocoo()
+    pairs = np.column_stack(entries.coords).astype(np.int64) + first_id
+    weights = usable(entries.data, "the matrix's entries", notes)
+    if not is_square:
+        return Links(two_sided(pairs, notes), directed=False, weights=weights)
     notes.append(f"Read an adjacency matrix, whose nodes are numbered from {first_id}.")
-    directed = bool((linked != linked.T).nnz)
-    pairs = np.column_stack((linked if directed else sparse.tril(linked)).nonzero()).astype(np.int64)
-    return Links(pairs + first_id, np.arange(linked.shape[0]) + first_id, directed)
+    return Links(pairs, np.arange(matrix.shape[0]) + first_id, directed, weights)
 
 
 def read_graph(source: Source) -> Links:
@@ -66,9 +74,13 @@ def read_graph(source: Source) -> Links:
         if len(set(labels.values())) == len(graph):
             names = labels
     pairs = np.array([[names[end] for end in link] for link in graph.edges()], TEXT).reshape(-1, 2)
-    if any(data for *_, data in graph.edges(data=True)):
-        source.notes.append("The links' attributes were not used: each is one link, whatever its weight.")
-    return Links(pairs, np.array(list(names.values()), TEXT), graph.is_directed())
+    attributes = [data for *_, data in graph.edges(data=True)]
+    key = next((key for key in _WEIGHT_KEYS if any(key in data for data in attributes)), None)
+    weights = None
+    if key:
+        values = np.array([str(data.get(key, 1)) for data in attributes], TEXT)
+        weights = usable(to_numbers(values, "."), f"the links' {key!r}", source.notes)
+    return Links(pairs, np.array(list(names.values()), TEXT), graph.is_directed(), weights)
 
 
 def _gml(networkx: ModuleType, text: str) -> Any:
@@ -81,7 +93,7 @@ def _gml(networkx: ModuleType, text: str) -> Any:
 def _pajek(networkx: ModuleType, text: str) -> Any:
     """Not by `parse_pajek`, which passes over lists and later sections in silence, and merges nodes of one label."""
     labels: dict[int, str] = {}
-    links: dict[str, list[tuple[int, int]]] = {"edges": [], "arcs": []}
+    links: dict[str, list[tuple[int, int, str]]] = {"edges": [], "arcs": []}
     for section in _PAJEK_SECTION.split(text)[1:]:
         title, *lines = (line.strip() for line in section.splitlines() if line.strip() and line.lstrip()[0] != "%")
         kind, *sizes = title[1:].lower().split()
@@ -90,19 +102,24 @@ def _pajek(networkx: ModuleType, text: str) -> Any:
             found = re.findall(r'^(\d+)[ \t]*("[^"]*"|\S*)', "\n".join(lines), re.MULTILINE)
             labels |= {int(number): label.strip('"') for number, label in found}
         elif kind in links:
-            links[kind] += [(int(source), int(target)) for source, target, *_ in map(str.split, lines)]
+            links[kind] += [
+                (int(source), int(target), rest[0] if rest and is_number(rest[0]) else "1")
+                for source, target, *rest in map(str.split, lines)
+            ]
         elif kind.removesuffix("list") in links:
             rows = [[abs(int(cell)) for cell in line.split()] for line in lines]
-            links[kind.removesuffix("list")] += [(row[0], target) for row in rows for target in row[1:]]
+            links[kind.removesuffix("list")] += [(row[0], target, "1") for row in rows for target in row[1:]]
         elif kind == "matrix" and (matrix := np.loadtxt(lines, ndmin=2)).shape == (len(labels), len(labels)):
-            links["arcs"] += [(source, target) for source, target in (np.argwhere(matrix) + 1).tolist()]
+            links["arcs"] += [
+                (row + 1, column + 1, str(matrix[row, column])) for row, column in np.argwhere(matrix).tolist()
+            ]
         elif kind != "network":
             raise ValueError(f"its section {title!r} is not read; save one network with its *Edges or *Arcs")
     graph = networkx.MultiGraph()
     graph.add_nodes_from((number, {"label": label}) for number, label in labels.items())
-    graph.add_edges_from(links["edges"])
+    graph.add_weighted_edges_from(links["edges"])
     graph = graph.to_directed() if links["arcs"] else graph
-    graph.add_edges_from(links["arcs"])
+    graph.add_weighted_edges_from(links["arcs"])
     if unknown := set(graph) - set(labels):
         raise ValueError(f"a link ends at {min(unknown)}, but there are {len(labels):,} vertices")
     return graph

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -106,19 +105,28 @@ class Engine(BaseEngine[Draft]):
         return self.begin(draft.memberships, self._alpha(state))
 
     def closed(self, state: State) -> State:
-        """Without communities that are no node's main one, and with a single one if that is as good."""
-        while float(state.objective) > 0:
+        """The state without what is no community, or a single community if that is as good.
+
+        A community is some node's main one, and its nodes prefer one another. The ELBO also rewards a set of nodes that
+        avoid one another, such as the leaves of a star.
+        """
+        while float(state.objective) > 0 and self.num_states(state) > 1:
             draft = self.draft(state, np.arange(self.num_states(state)))
-            used = np.unique(draft.labels)
-            if len(used) == len(draft.names):
+            rates = _mean_rates(state)
+            is_community = np.isin(draft.names, draft.labels) & (rates[draft.names] > rates[-1])
+            if is_community.all():
                 return state
-            state = self.lap(self.trial(state, draft.take(used)))
+            if is_community.sum() < 2:
+                break
+            for name in draft.names[~is_community]:
+                draft = draft.without(name)
+            state = self.lap(self.trial(state, draft))
         return self.lap(self.begin(np.ones((self.graph.num_nodes, 1))))._replace(objective=0.0)
 
     def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
         memberships = self._memberships(state)
         order = np.argsort(-np.bincount(memberships.argmax(1), minlength=memberships.shape[1]), kind="stable")
-        rates = np.asarray(state.parameters.rates.shape) / np.asarray(state.parameters.rates.rate)
+        rates = _mean_rates(state)
         posterior = DegreeCorrectedPosterior(
             memberships=memberships.take(order, 1),
             within=rates[order],
@@ -140,6 +148,11 @@ class Engine(BaseEngine[Draft]):
 
     def _draft_of(self, memberships: np.ndarray, names: np.ndarray) -> Draft:
         return Draft(memberships, None, names, self.network.counts)
+
+
+def _mean_rates(state: State) -> np.ndarray:
+    """(C + 1,) within each community, then between them."""
+    return np.asarray(state.parameters.rates.shape) / np.asarray(state.parameters.rates.rate)
 
 
 def _room(size: int, num_nodes: int) -> int:
@@ -165,4 +178,4 @@ def _lap_overlapping(data: Data, factors: overlapping.Factors) -> tuple[overlapp
 
 @driver_jit()
 def _shares(factors: overlapping.Factors) -> Array:
-    return jnp.asarray(factors.memberships)
+    return factors.memberships
