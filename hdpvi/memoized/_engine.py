@@ -50,6 +50,10 @@ class Engine(Protocol[DraftT]):
     def trial(self, state: State, draft: DraftT) -> State:
         """The state that an edited draft of `state` begins from."""
 
+    def allows(self, state: State, winner: State) -> bool:
+        """Whether a trial that has beaten `state` may replace it. A model may know where its ELBO misleads."""
+        return True
+
     def result(self, state: State, trace: Sequence[float], converged: bool) -> Any:
         """What the user gets, on the host."""
 

@@ -166,6 +166,8 @@ class Search:
                 yield from self._advance()
             gap = self.elbo + margin - float(state.objective)
             if gap < 0:
+                if not self.engine.allows(self.state, state):
+                    return False
                 self.state = state
                 self.names = draft.names
                 self.settled = False

@@ -111,4 +111,8 @@ class Draft:
         A sparse graph gets none: its ELBO would merge distinct communities, since it charges heavily for every small
         membership, and the fit would predict far worse.
         """
-        return HOPEFUL if self.adjacency.nnz > DENSE * len(self.usage) ** 2 else 0
+        return HOPEFUL if is_dense(self.adjacency) else 0
+
+
+def is_dense(adjacency: sparse.csr_array) -> bool:
+    return adjacency.nnz > DENSE * adjacency.shape[0] ** 2

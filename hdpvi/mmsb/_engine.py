@@ -21,9 +21,10 @@ from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Graph
 from hdpvi.memoized._internal import Engine as BaseEngine
 from hdpvi.memoized._internal import LocalStep, Policy, stochastic_lap
-from hdpvi.mmsb._draft import Draft
+from hdpvi.mmsb._draft import Draft, is_dense
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._network import Network
+from hdpvi.mmsb._partition import DOUBT, Partition
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import blank, guess
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
@@ -120,7 +121,7 @@ class Engine(BaseEngine[Draft]):
 
     @cached_property
     def network(self) -> Network:
-        """For the degree-corrected evidence, by which the moves choose their proposals."""
+        """For the degree-corrected evidence, which finds births and vets merges and deletions."""
         return Network.of(self.host_graph)
 
     def draft(self, state: memoized.State, names: np.ndarray) -> Draft:
@@ -132,6 +133,22 @@ class Engine(BaseEngine[Draft]):
         """Each block gets one more link, or the first lap could hardly use one that the edit has emptied."""
         assert draft.blocks is not None
         return self.begin(draft.usage, draft.blocks + np.array([1, 0])[:, None, None])
+
+    def allows(self, state: memoized.State, winner: memoized.State) -> bool:
+        """Fewer communities must not lower the degree-corrected evidence, in which nothing is approximated.
+
+        The mean-field ELBO charges each node for every community that it might be in, and can prefer one
+        community to several that are plain to see. Only a dense graph is offered such moves.
+        """
+        has_fewer = self.num_states(winner) < self.num_states(state)
+        if not (has_fewer and self.model.assortative and is_dense(self.adjacency)):
+            return True
+        return self._evidence(winner) >= self._evidence(state) - DOUBT
+
+    def _evidence(self, state: memoized.State) -> float:
+        """For the nodes' main communities."""
+        used, labels = np.unique(np.asarray(state.total.usage).argmax(1), return_inverse=True)
+        return Partition.of(self.network, labels, len(used)).evidence()
 
     def result(self, state: memoized.State, trace: Sequence[float], converged: bool) -> Result:
         return Result(self.host_model, trimmed(state.parameters.posterior, self.host_graph), np.array(trace), converged)

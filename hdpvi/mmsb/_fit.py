@@ -34,7 +34,7 @@ from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import STARTS
 from hdpvi.mmsb._stochastic import Stochastic
-from hdpvi.mmsb.moves import DEFAULT
+from hdpvi.mmsb.moves import DEFAULT, Birth
 
 COPIES_OF_MEMBERSHIPS = 12  # in float64, among a state, a proposal and a step's temporaries
 NODES_PER_COMMUNITY = 5  # at the start, unless that makes more than max_communities
@@ -117,10 +117,13 @@ def fit(
     size = init_communities or min(max_communities, max(graph.num_nodes // NODES_PER_COMMUNITY, 2))
     num_batches = min(count("num_batches", num_batches), graph.num_nodes)
     dtype = jax.dtypes.canonicalize_dtype(float)
+    # Births that fail are not free here: their laps fade the small memberships that predict links.
+    may_be_too_few = (init_communities or max_communities) < max_communities
+    default_moves = tuple(move for move in DEFAULT if may_be_too_few or not isinstance(move, Birth))
     options = Options(
         threshold=(TOLERANCE if tolerance is None else tolerance) * graph.num_nodes,
         max_laps=max_laps,
-        moves=as_moves(moves, DEFAULT),
+        moves=as_moves(moves, default_moves),
         max_states=max_communities,
     )
     memory.check(*_needs(graph, size, num_batches))

@@ -11,6 +11,9 @@ from hdpvi._foundation.checks import instance, real
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data._internal import NodeIds, names
 
+ASSORTATIVE_PSEUDOCOUNTS = 0.1, 10.0  # of non-links and links. The paper has (0, 10), which is improper.
+FULL_PSEUDOCOUNTS = 1.0, 1.0  # uniform, since a block may as well be empty
+
 
 class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):
     """Overlapping communities, unboundedly many.
@@ -47,7 +50,8 @@ class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):
     @property
     def _pseudocounts(self) -> Array:
         """(2, 1, 1): non-links, then links."""
-        pairs = zip((self.zeros, self.ones), (0.1, 10.0) if self.assortative else (1.0, 1.0), strict=True)
+        defaults = ASSORTATIVE_PSEUDOCOUNTS if self.assortative else FULL_PSEUDOCOUNTS
+        pairs = zip((self.zeros, self.ones), defaults, strict=True)
         return jnp.array([default if given is None else given for given, default in pairs], float)[:, None, None]
 
 

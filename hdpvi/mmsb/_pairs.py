@@ -51,6 +51,7 @@ def neighbour_sums(graph: Graph, x: Array, reverse: bool = False) -> Array:
 
 
 def link_sums(graph: Graph, p: Array, log_blocks: Array, first: Any, stop: Any, symmetric: bool) -> Sums:
+    """Over the links from the senders in [first, stop), with Z_ij = p_i^T F p_j (Eq. 49)."""
     left = dot(p, jnp.exp(log_blocks).astype(p.dtype))
 
     def add(sums: Sums, senders: Array, receivers: Array, valid: Array) -> Sums:
@@ -69,7 +70,8 @@ def non_link_sums(
     graph: Graph, p: Array, log_blocks: Array, first: Any, stop: Any, num_rows: int, symmetric: bool
 ) -> Sums:
     """Over all observed non-links from the senders in [first, stop), of which there are at most `num_rows`."""
-    size, left = graph.num_nodes, dot(p, jnp.expm1(log_blocks).astype(p.dtype))
+    size = graph.num_nodes
+    left = dot(p, jnp.expm1(log_blocks).astype(p.dtype))
     tiles = -(-num_rows // max(tuning.current().pair_tile_cells // size, tuning.current().least_tile_rows))
     height = -(-num_rows // tiles)
 
@@ -104,7 +106,7 @@ def sampled_non_link_sums(
     tiles = -(-groups // max(tuning.current().pair_tile_cells // height**2, 1))
     room = tiles * -(-groups // tiles)
     place = jax.random.permutation(key, size).astype(jnp.int32)
-    group, slot = place % groups, place // groups
+    slot, group = jnp.divmod(place, groups)
     larger = size - groups * (height - 1)
     sampled = larger * height * (height - 1) + (groups - larger) * (height - 1) * (height - 2)
 

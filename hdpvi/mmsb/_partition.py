@@ -14,6 +14,7 @@ from scipy.special import betaln, gammaln
 from hdpvi.mmsb._network import Network
 
 COMMUNITIES_PER_GAMMA = 4  # K / 4 is near the gamma that makes K communities of like size most probable.
+DOUBT = 3.0  # nats: a smaller loss of evidence may come from rounding the memberships, and counts against no move
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,10 @@ from hdpvi.mmsb.moves._merge import Merge
 from hdpvi.mmsb.moves._spread import Spread
 
 DEFAULT = (Repeat(Merge(), Delete()), Birth())
-"""What `moves=True` stands for. `DegreeCorrected(overlapping=True)` adds `Spread()`."""
+"""What `moves=True` stands for.
+
+`DegreeCorrected(overlapping=True)` adds `Spread()`. The paper's model starts by default from too many communities, and
+has births only if `init_communities` is below `max_communities`.
+"""
 
 __all__ = ["DEFAULT", "Birth", "Delete", "Draft", "Merge", "Spread"]

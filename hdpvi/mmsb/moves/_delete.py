@@ -6,19 +6,18 @@ from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import deletion
 from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
-from hdpvi.mmsb._partition import Partition
+from hdpvi.mmsb._partition import DOUBT, Partition
 from hdpvi.mmsb.moves._survey import main_partition, model_of, network_of
 
 FEWEST_NODES = 2
 SMALL = 1 / 4  # of the median community
 CANDIDATES = 3  # of the smallest communities, whose deletion is scored
-DOUBT = 3.0  # nats that a deletion may seem to lose, and still be tried on a degree-corrected model
 
 
 class Delete:
     """Proposes the communities that are the main one of hardly any node, or else some of the few smallest.
 
-    Those are held against the degree-corrected evidence, for the reason that `Merge` gives.
+    For the paper's model those need a dense graph, and for a degree-corrected one the support of its evidence.
     """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
@@ -33,10 +32,7 @@ class Delete:
             names = list(smallest[:few]) or [name for name in smallest[:CANDIDATES] if _gain(round, name) > -DOUBT]
         else:
             few = (mainly < max(FEWEST_NODES, SMALL * np.median(mainly))).sum()
-            hopeful = smallest[: draft._num_hopeful]
-            names = list(smallest[:few]) or [
-                name for name in hopeful if not model.assortative or _gain(round, name) > 0
-            ]
+            names = list(smallest[: few or draft._num_hopeful])
         return [deletion(name) for name in names]
 
 

@@ -7,10 +7,9 @@ from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import merge
 from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
-from hdpvi.mmsb._partition import indicator
+from hdpvi.mmsb._partition import DOUBT, indicator
 from hdpvi.mmsb.moves._survey import main_partition, model_of
 
-DOUBT = 3.0  # nats that a merge may seem to lose, and still be tried on a degree-corrected model
 PRIOR_LINKS = 1 / 4  # in each block of the test for look-alikes
 
 
@@ -18,8 +17,7 @@ class Merge:
     """Proposes the pairs whose merger the evidence for the nodes' main communities favours.
 
     For the paper's model those are the pairs that look alike, or if there are none and the graph is dense, the few
-    nearest. Its mean-field ELBO prefers one community to several that are plain to see, so the nearest must also pass
-    the degree-corrected evidence, in which nothing is approximated.
+    nearest.
     """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
@@ -32,8 +30,6 @@ class Merge:
         else:
             gains = merge_gains(draft, model.assortative)[first, second]
             chosen = np.argsort(-gains)[: (gains > 0).sum() or draft._num_hopeful]
-            if model.assortative and not (gains > 0).any():
-                chosen = chosen[round.once(main_partition).merge_gains()[first[chosen], second[chosen]] > 0]
         return [merge(draft.names[first[pair]], draft.names[second[pair]]) for pair in chosen]
 
 
