@@ -202,6 +202,7 @@ def test_probabilities_add_up_to_the_links(tolerance):
     assert_allclose(mmsb.block_probabilities(MODEL, result.posterior)[0, 0], density, rtol=0.15)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("model", [MODEL, mmsb.DegreeCorrected(overlapping=True)], ids=["separate", "overlapping"])
 def test_a_checkpoint_resumes_to_the_same_result(model, tmp_path):
     def stop(result):

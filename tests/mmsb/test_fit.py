@@ -107,6 +107,7 @@ def test_four_plain_communities_are_not_merged_into_one(seed):
     assert metrics.hamming_distance(true, mmsb.memberships(result.posterior).argmax(1)) < 0.08
 
 
+@pytest.mark.ci
 def test_births_reach_the_toy_graph_from_two_communities():
     result = mmsb.fit(KEY, MODEL, GRAPH, init_communities=2, max_communities=20)
     assert result.num_communities == 6

@@ -75,11 +75,11 @@ def read_graph(source: Source) -> Links:
             names = labels
     pairs = np.array([[names[end] for end in link] for link in graph.edges()], TEXT).reshape(-1, 2)
     attributes = [data for *_, data in graph.edges(data=True)]
-    key = next((key for key in _WEIGHT_KEYS if any(key in data for data in attributes)), None)
+    weight = next((key for key in _WEIGHT_KEYS if any(key in data for data in attributes)), None)
     weights = None
-    if key:
-        values = np.array([str(data.get(key, 1)) for data in attributes], TEXT)
-        weights = usable(to_numbers(values, "."), f"the links' {key!r}", source.notes)
+    if weight:
+        values = np.array([str(data.get(weight, 1)) for data in attributes], TEXT)
+        weights = usable(to_numbers(values, "."), f"the links' {weight!r}", source.notes)
     return Links(pairs, np.array(list(names.values()), TEXT), graph.is_directed(), weights)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -73,23 +74,24 @@ class Engine(BaseEngine[Draft]):
 
     def begin(self, memberships: np.ndarray, alpha: float = FIRST_ALPHA) -> State:
         """A state from (N, K) memberships."""
-        size = np.int32(memberships.shape[1])
-        room = _room(int(size), self.graph.num_nodes)
-        padded = np.pad(memberships.astype(self.dtype, copy=False), ((0, 0), (0, room - size)))
+        spare = _room(memberships.shape[1], self.graph.num_nodes) - memberships.shape[1]
+        padded = jax.device_put(np.pad(memberships.astype(self.dtype, copy=False), ((0, 0), (0, spare))))
+        size = jax.device_put(np.int32(memberships.shape[1]))
         if self.model.overlapping:
-            return State(_begin_overlapping(self.data, padded, size, np.float64(alpha)), -np.inf, None, (), ())
+            return State(
+                _begin_overlapping(self.data, padded, size, jax.device_put(np.float64(alpha))), -np.inf, None, (), ()
+            )
         return State(*_begin_separate(self.data, padded, size), None, (), ())
 
     def lap(self, state: State, clock: int = 0) -> State:
         before = state.parameters
         if self.model.overlapping:
-            factors, elbo = _lap_overlapping(self.data, before)
-        else:
-            for step_size in STEP_SIZES:
-                memberships = _step_separate(self.data, before, np.float64(step_size))
-                factors, elbo = _begin_separate(self.data, memberships, before.size)
-                if float(elbo) >= float(state.objective) - OVERSHOOT * self.graph.num_nodes:
-                    break
+            return State(*_lap_overlapping(self.data, before), None, (), (None,))
+        for step_size in STEP_SIZES:
+            memberships = _step_separate(self.data, before, jax.device_put(np.float64(step_size)))
+            factors, elbo = _begin_separate(self.data, memberships, before.size)
+            if float(elbo) >= float(state.objective) - OVERSHOOT * self.graph.num_nodes:
+                break
         return State(factors, elbo, None, (), (None,))
 
     def num_states(self, state: State) -> int:

@@ -34,7 +34,7 @@ class Factors(NamedTuple):
 
 class Statistics(NamedTuple):
     usage: Array  # (N, C)
-    count: Array  # (C,) the expected links whose ends both act in a community
+    within: Array  # (C,) the expected links whose ends both act in a community
     entropy: Array  # of q(s, r)
 
 
@@ -102,7 +102,7 @@ def global_step(data: Data, statistics: Statistics, prior: Array, size: Array) -
     weights_term = best_sticks(tables, size, len(usage))[1] - xlogy(tables, weights).sum()
 
     exposure = data.exposure_within(_expected_shares(usage, alpha * weights))
-    rates, rate_term = best_rates(data, exposure, statistics.count, size)
+    rates, rate_term = best_rates(data, exposure, statistics.within, size)
     return Factors(usage, alpha * weights, rates, size), statistics.entropy + ends_term + weights_term + rate_term
 
 

@@ -102,5 +102,5 @@ def _expected_degrees(degrees: np.ndarray) -> np.ndarray:
     mean = degrees.mean()
     noise = mean / max(degrees.var(), mean) if mean else 0
     expected = degrees + noise * (mean - degrees)
-    unseen = np.count_nonzero(degrees == 1) / max(np.count_nonzero(degrees == 0), 1)
+    unseen = (degrees == 1).sum() / max((degrees == 0).sum(), 1)
     return np.where(degrees > 0, expected, np.maximum(expected, min(unseen, mean)))

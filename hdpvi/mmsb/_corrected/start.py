@@ -24,7 +24,7 @@ def first_labels(network: Network, rng: np.random.Generator, resolution: float, 
     labels = modular_groups(network.counts, rng, resolution)
     volumes = np.bincount(labels, network.degrees)
     ranks = np.argsort(np.argsort(-volumes, kind="stable"))
-    size = max(min(np.count_nonzero(volumes), max(MOST_GROUPS, most)), 1)
+    size = int(np.clip(np.count_nonzero(volumes), 1, max(MOST_GROUPS, most)))
     labels = np.where(volumes > 0, np.minimum(ranks, size - 1), 0)[labels]
     return _agglomerate(Partition.of(network, labels, size), fewest, most)[labels]
 
@@ -33,7 +33,8 @@ def modular_groups(counts: sparse.csr_array, rng: np.random.Generator, resolutio
     """(N,) labels that raise the sum, over pairs in one group, of x_ij - resolution d_i d_j / sum of d."""
     degrees = counts.sum(1)
     labels = np.arange(len(degrees))
-    level, volumes = counts, degrees
+    level = counts
+    volumes = degrees
     while level.nnz:
         groups = _move_nodes(level, volumes, np.arange(len(volumes)), rng, resolution)
         if groups.max() + 1 == len(volumes):
@@ -75,20 +76,25 @@ def _move_nodes(
 
 def _agglomerate(groups: Partition, fewest: int, most: int) -> np.ndarray:
     """Merge the best pair until `fewest` are left. Returns each group's community where the evidence was highest."""
-    blocks, sizes = groups.blocks.copy(), groups.sizes.copy()
+    blocks = groups.blocks.copy()
+    sizes = groups.sizes.copy()
     homes = np.arange(len(sizes))
-    best_homes, best_evidence = homes.copy(), -np.inf
-    gains, scored = groups.merge_gains(), len(sizes)
+    best_homes = homes.copy()
+    best_evidence = -np.inf
+    gains = groups.merge_gains()
+    scored = len(sizes)  # the number of groups when all gains were last found
     for size in range(len(sizes), 0, -1):
         # The first `size` rows are the communities that are left.
         current = Partition(blocks[:, :size, :size], sizes[:size], groups.totals)
         score = evidence(current.within, current.sizes, current.totals, LABEL_WEIGHT)
         if size <= most and score >= best_evidence:
-            best_homes, best_evidence = homes.copy(), score
+            best_homes = homes.copy()
+            best_evidence = score
         if size <= fewest:
             break
         if size <= STALE * scored:
-            gains, scored = current.merge_gains(), size
+            gains = current.merge_gains()
+            scored = size
         keep, drop = sorted(divmod(int(gains[:size, :size].argmax()), size))
         last = size - 1
 

@@ -7,6 +7,7 @@ graph's counts, and sums over nodes are in the widest float that is enabled.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,7 +32,7 @@ class Entries(NamedTuple):
         entries = matrix.tocoo()
 
         def chunked(x: np.ndarray, dtype: np.dtype | type) -> Array:
-            return jnp.asarray(np.pad(x.astype(dtype), (0, -len(x) % chunk)).reshape(-1, chunk))
+            return jax.device_put(np.pad(x.astype(dtype), (0, -len(x) % chunk)).reshape(-1, chunk))
 
         return cls(chunked(entries.row, np.int32), chunked(entries.col, np.int32), chunked(entries.data, dtype))
 
@@ -64,9 +65,14 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, dtype: np.dtype) -> "Data":
-        per_node = (jnp.asarray(x.astype(dtype)) for x in (network.sent, network.received, network.degrees))
-        matrices = Entries.of(network.counts, dtype), Entries.of(network.hidden, dtype)
-        return cls(*matrices, *per_node, jnp.asarray(network.totals))  # type: ignore[call-arg]
+        return cls(
+            counts=Entries.of(network.counts, dtype),
+            hidden=Entries.of(network.hidden, dtype),
+            sent=jax.device_put(network.sent.astype(dtype)),
+            received=jax.device_put(network.received.astype(dtype)),
+            degrees=jax.device_put(network.degrees.astype(dtype)),
+            totals=jax.device_put(network.totals),
+        )
 
     def exposure(self, memberships: Array) -> Array:
         """(N, C) the sum of c_ij pi_jk over the observed pairs of node i, without visiting them."""
