@@ -17,7 +17,7 @@ from hdpvi.data._internal import as_graph
 MOST_COMMUNITIES = 1000
 MOST_MEMBERSHIPS = 10**8  # nodes x communities, for a fit of about 6 GB in float32
 LEAST_CAP = 16  # on the communities, however many the nodes
-LINK_LAPS = 3 * 10**8  # links x laps that a fit may take
+LINK_LAPS = 5 * 10**7  # links x laps that a fit may take; on a large real graph, small moves succeed almost for ever
 LAPS = 30, 2000  # the least and the most that this allows
 CLEAR_OVERLAP = 1.2  # times the evidence for separate communities
 COMPARED_TO = 1e-3  # of that evidence, or nats per node if more: a lap with overlap that gains less has settled
