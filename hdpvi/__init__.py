@@ -7,7 +7,7 @@ from hdpvi._version import __version__
 
 if TYPE_CHECKING:
     from hdpvi import datasets, emissions, estimators, hdp, hmm, io, markov, mcmc, memoized, metrics, mmsb, nrm, plot
-    from hdpvi.auto import Clustering, Segmentation, cluster, segment
+    from hdpvi.auto import Clustering, Communities, Segmentation, cluster, communities, segment
     from hdpvi.data import Batches, Documents, Graph, Sequences, as_sequences
     from hdpvi.io import load, save
     from hdpvi.memoized._internal import Checkpoint
@@ -16,6 +16,7 @@ __all__ = [
     "Batches",
     "Checkpoint",
     "Clustering",
+    "Communities",
     "Documents",
     "Graph",
     "Segmentation",
@@ -23,6 +24,7 @@ __all__ = [
     "__version__",
     "as_sequences",
     "cluster",
+    "communities",
     "datasets",
     "emissions",
     "estimators",
@@ -45,12 +47,14 @@ _HOMES = {
     "Batches": "data",
     "Checkpoint": "memoized._internal",
     "Clustering": "auto",
+    "Communities": "auto",
     "Documents": "data",
     "Graph": "data",
     "Segmentation": "auto",
     "Sequences": "data",
     "as_sequences": "data",
     "cluster": "auto",
+    "communities": "auto",
     "load": "io",
     "save": "io",
     "segment": "auto",

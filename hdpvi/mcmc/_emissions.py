@@ -68,7 +68,7 @@ class Emissions(NamedTuple):
 def tabulate(family: Family, emissions: Any, observations: Observations, num_states: int) -> Array:
     """(N, C) each row's log-likelihood under each state."""
     load = emissions.loader(family, observations)
-    return load_all(lambda rows: load(rows), len(observations.observed), num_states)  # A `Load` need not be hashable.
+    return load_all(load, len(observations.observed), num_states)
 
 
 def summarize(

@@ -21,8 +21,10 @@ from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Graph
 from hdpvi.memoized._internal import Engine as BaseEngine
 from hdpvi.memoized._internal import LocalStep, Policy, stochastic_lap
-from hdpvi.mmsb._draft import Draft
+from hdpvi.mmsb._draft import Draft, is_dense
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
+from hdpvi.mmsb._network import Network
+from hdpvi.mmsb._partition import DOUBT, Partition
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import blank, guess
 from hdpvi.mmsb._steps import Potentials, bound, expected_potentials, summarize, update
@@ -96,6 +98,8 @@ class Engine(BaseEngine[Draft]):
         """A state from guessed statistics, which have one column per active community."""
         size = np.shape(usage)[1]
         room = self.capacity
+        while size > room:
+            room *= 2
         while not _is_small(self.graph) and size <= room // 2:
             room //= 2
         extra = (0, room - size)
@@ -115,6 +119,11 @@ class Engine(BaseEngine[Draft]):
         links = np.asarray(self.graph.links)
         return sparse.csr_array((np.ones(len(links)), links.T), (self.graph.num_nodes,) * 2)
 
+    @cached_property
+    def network(self) -> Network:
+        """For the degree-corrected evidence, which finds births and vets merges and deletions."""
+        return Network.of(self.host_graph)
+
     def draft(self, state: memoized.State, names: np.ndarray) -> Draft:
         size = len(names)
         usage = np.array(state.total.usage, float)[:, :size]
@@ -122,9 +131,24 @@ class Engine(BaseEngine[Draft]):
 
     def trial(self, state: memoized.State, draft: Draft) -> memoized.State:
         """Each block gets one more link, or the first lap could hardly use one that the edit has emptied."""
-        if len(draft.names) > self.capacity:
-            raise ValueError(f"a move made {len(draft.names)} communities, but the fit has room for {self.capacity}")
+        assert draft.blocks is not None
         return self.begin(draft.usage, draft.blocks + np.array([1, 0])[:, None, None])
+
+    def allows(self, state: memoized.State, winner: memoized.State) -> bool:
+        """Fewer communities must not lower the degree-corrected evidence, in which nothing is approximated.
+
+        The mean-field ELBO charges each node for every community that it might be in, and can prefer one
+        community to several that are plain to see. Only a dense graph is offered such moves.
+        """
+        has_fewer = self.num_states(winner) < self.num_states(state)
+        if not (has_fewer and self.model.assortative and is_dense(self.adjacency)):
+            return True
+        return self._evidence(winner) >= self._evidence(state) - DOUBT
+
+    def _evidence(self, state: memoized.State) -> float:
+        """For the nodes' main communities."""
+        used, labels = np.unique(np.asarray(state.total.usage).argmax(1), return_inverse=True)
+        return Partition.of(self.network, labels, len(used)).evidence()
 
     def result(self, state: memoized.State, trace: Sequence[float], converged: bool) -> Result:
         return Result(self.host_model, trimmed(state.parameters.posterior, self.host_graph), np.array(trace), converged)
@@ -150,23 +174,22 @@ class Engine(BaseEngine[Draft]):
 
     def _local_step(self, parameters: Globals, batch: Any, num_rows: int = 0) -> tuple[Statistics, None]:
         if self.mesh is not None:
-            first, stop = batch or (0, self.graph.num_nodes)
-            edges, places = (
-                np.linspace(first, stop, self.mesh.size + 1).round().astype(np.int32),
-                list(self.mesh.devices),
-            )
-            spans = sharding.from_shards(
-                self.mesh, [edges[places.index(device) :][:2] for device in self.mesh.local_devices]
-            )
-            most = -(-(num_rows or self.graph.num_nodes) // self.mesh.size) + 1
-            potentials = sharding.replicated(self.mesh, parameters.potentials)
-            return sharding.local_copy(
-                _sharded_step(potentials, self.shared_graph, spans, self.dtype, most, self.mesh)
-            ), None
+            return self._local_step_on(self.mesh, parameters, batch, num_rows), None
         group_size = self.schedule.non_links + 1 if self.schedule else 0
-        return _local_step(
-            self.key, parameters.potentials, self.graph, batch, self.dtype, 0 if batch is None else num_rows, group_size
-        ), None
+        num_rows = 0 if batch is None else num_rows
+        return _local_step(self.key, parameters.potentials, self.graph, batch, self.dtype, num_rows, group_size), None
+
+    def _local_step_on(
+        self, mesh: Mesh, parameters: Globals, batch: tuple[int, int] | None, num_rows: int
+    ) -> Statistics:
+        """Each device takes an equal run of the batch's senders."""
+        first, stop = batch or (0, self.graph.num_nodes)
+        edges = np.linspace(first, stop, mesh.size + 1).round().astype(np.int32)
+        places = list(mesh.devices)
+        spans = sharding.from_shards(mesh, [edges[places.index(device) :][:2] for device in mesh.local_devices])
+        most = -(-(num_rows or self.graph.num_nodes) // mesh.size) + 1
+        potentials = sharding.replicated(mesh, parameters.potentials)
+        return sharding.local_copy(_sharded_step(potentials, self.shared_graph, spans, self.dtype, most, mesh))
 
     def _global_step(self, parameters: Globals, total: Statistics, whole: bool = True) -> tuple[Globals, Any]:
         total = _widened(total)
@@ -236,5 +259,6 @@ def trimmed(posterior: Posterior, graph: Graph) -> Posterior:
     """A host posterior with no spare room, and the graph's ids."""
     host = to_host(posterior)
     size = int(host.num_communities)
-    sticks, theta = jax.tree.map(lambda x: x[:size], host.sticks), host.theta[:, [*range(size), -1]]
+    sticks = jax.tree.map(lambda x: x[:size], host.sticks)
+    theta = host.theta[:, [*range(size), -1]]
     return host.replace(sticks=sticks, theta=theta, blocks=host.blocks[:, :size, :size], ids=graph._ids)
