@@ -32,8 +32,12 @@ def sweep() -> list[harness.Row]:
     rows = []
     for name in ("toy", "wide"):
         model, _, data, chain = speed.problem(name)
-        kernel = mcmc.BlockedGibbs(model, max_states=harness.WORKLOADS[name][1])
-        entries = {"dynamax smoother": speed.dynamax_smoother(*chain), "BlockedGibbs sweep": sweep_entry(kernel, data)}
+        kernel = partial(mcmc.BlockedGibbs, model, max_states=harness.WORKLOADS[name][1])
+        entries = {
+            "dynamax smoother": speed.dynamax_smoother(*chain),
+            "BlockedGibbs sweep": sweep_entry(kernel(), data),
+            "with split_merges=0": sweep_entry(kernel(split_merges=0), data),
+        }
         rows += harness.race(entries, "dynamax smoother", rounds=7, workload=name)
     return rows
 

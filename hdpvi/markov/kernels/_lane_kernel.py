@@ -6,11 +6,13 @@ recursion where that can be trusted, and log space where not.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.markov._lanes import Lanes, Load, Potentials, Sums, Table, Visit, Visited, as_lanes, scatter_rows
@@ -129,7 +131,20 @@ def _unless(trusted: Array, result: T, redo: Callable[[Potentials], T], potentia
     """`result` if trusted, else `redo(potentials)`. Unlike a `cond`, this skips `redo` under vmap too."""
 
     def body(carry: tuple[Array, T]) -> tuple[Array, T]:
+        done, old = carry
         # The barrier ties the work to the loop's state, so that the compiler cannot hoist it out.
-        return jnp.array(True), redo(lax.optimization_barrier((carry[0], potentials))[1])
+        new = redo(lax.optimization_barrier((done, potentials))[1])
+        return jnp.array(True), jax.tree.map(partial(jnp.where, trusted), old, new)
 
-    return lax.while_loop(lambda carry: ~carry[0], body, (trusted, result))[1]
+    return lax.while_loop(lambda carry: ~carry[0], body, (_everywhere(trusted), result))[1]
+
+
+@custom_vmap
+def _everywhere(flag: Array) -> Array:
+    """Under vmap, whether it holds in every lane. A loop on a flag of each lane's own would copy all its results."""
+    return flag
+
+
+@_everywhere.def_vmap
+def _everywhere_mapped(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _everywhere(flags.all()), False

@@ -58,7 +58,8 @@ def fit(
         engine = Engine(start_rng, model, graph, dtype, first, init_communities, max_communities)
         best = drive(engine, search_rng, options, monitor, saved)
         state = engine.closed(best.state) if options.moves else best.state
-        return engine.result(state, [*best.trace[:-1], float(state.objective)], best.converged)
+        result = engine.result(state, [*best.trace[:-1], float(state.objective)], best.converged)
+        return result._noted(moves=tuple(best.history))
 
     return monitor.run(run)
 

@@ -117,8 +117,10 @@ struct Call {
   template <class Real>
   ffi::Error smooth(bool pooled) const {
     const Totals totals{output(kTotals).untyped_data(), output(kTotals).element_type() == ffi::F64};
+    ask_for_huge_pages(output(kMarginals).untyped_data(), output(kMarginals).size_bytes());
     int32_t* labels = *data<bool>(operand(kWithLabels)) ? data<int32_t>(output(kStates)) : nullptr;
-    return run<Real>(Smoothing<Real>{data<Real>(operand(kPerStep)), pooled, totals, data<Real>(output(kMarginals)), labels});
+    const Real* weights = data<Real>(operand(kPerStep));
+    return run<Real>(Smoothing<Real>{weights, pooled, totals, data<Real>(output(kMarginals)), labels});
   }
 
   template <class Real>
