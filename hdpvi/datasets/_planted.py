@@ -105,10 +105,18 @@ def planted_partition(
 ) -> PlantedGraph:
     """Generate a graph with one community for each node, at a cost that follows the links.
 
-    A share `mixing` of the links join any two nodes, and the rest two of one community. Ends are drawn in proportion
-    to the nodes' propensities. Those are equal, or follow a Pareto law of index `tail`, cut off at the square root of
-    the number of nodes. Repeats and self-loops are dropped, so degrees fall a little short of `mean_degree`. A single
-    size gives a random graph.
+    Repeats and self-loops are dropped, so degrees fall a little short of `mean_degree`.
+
+    Args:
+        seed: of the generator.
+        sizes: the nodes in each community. A single size gives a random graph.
+        mean_degree: links for each node.
+        mixing: the share of the links that join any two nodes; the rest join two of one community.
+        tail: ends are drawn in proportion to the nodes' propensities. Those follow a Pareto law of this index, cut off
+            at the square root of the number of nodes, or are equal if it is None.
+
+    Returns:
+        The (E, 2) pairs, and the (N, K) true memberships.
 
     >>> planted_partition(sizes=(30, 20)).memberships.sum(0)
     array([30., 20.])

@@ -17,8 +17,12 @@ def overlapping_nmi(true: ArrayLike, estimated: ArrayLike, threshold: float = 0.
         (H(X) - H(X | Y) + H(Y) - H(Y | X)) / (2 max(H(X), H(Y)))
 
     Args:
-        true, estimated: (N, K) and (N, L) shares or booleans.
+        true: (N, K) shares or booleans.
+        estimated: (N, L) likewise.
         threshold: a node is in the communities in which its share is more than this.
+
+    Returns:
+        A number from 0 to 1.
 
     >>> overlapping_nmi([[1, 0], [1, 1], [0, 1]], [[0, 1], [0.5, 0.5], [0.95, 0.05]])
     1.0
