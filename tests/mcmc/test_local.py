@@ -399,3 +399,14 @@ def test_loud_sources_leave_the_noise_and_the_log_joint_right_in_float32(factori
     assert channels.precisions[0] ** -0.5 == pytest.approx(0.1, rel=0.06)
     # The path's 30 changes cost about 250 nats.
     assert -400 < state.samples["log_joint"] - stats.norm(bits @ weights[1:], 0.1).logpdf(x).sum() < 0
+
+
+def test_a_quiet_source_is_heard_beside_a_loud_one_in_float32():
+    rng, weights = np.random.default_rng(0), np.array([[0.0], [2000.0], [0.5]])
+    bits = rng.integers(2, size=(40, 2)).repeat(50, 0)
+    x = rng.normal(bits @ weights[1:], 0.1).astype(np.float32)
+    kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.BinaryLinearGaussian(weights)), max_states=4)
+    state = kernel.init(jax.random.key(0), 0, (bits @ [1, 2])[None], (x,), {})
+    for _ in range(10):
+        state = kernel.sample(state, (x,), {})
+    assert (state.features[0] == bits).mean() > 0.99
