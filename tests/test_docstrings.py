@@ -11,16 +11,10 @@ import pytest
 from matplotlib import pyplot
 
 PACKAGE = Path(__file__).parent.parent / "hdpvi"
-COMPLETE = ["data", "datasets", "emissions", "hdp", "hmm", "io", "markov", "markov.kernels", "metrics", "nrm", "plot"]
-NOT_YET = {
-    "adjacency",
-    "cocktail_party",
-    "link_probabilities",
-    "memberships",
-    "planted_graph",
-    "read_edges",
-    "toy_graph",
-}
+PACKAGES = [
+    "auto", "data", "datasets", "emissions", "hdp", "hmm", "io", "markov", "markov.kernels", "mcmc", "memoized",
+    "metrics", "mmsb", "nrm", "plot",
+]  # fmt: skip
 PUBLIC_DATA = {
     "ca_grqc": ["ca-GrQc.txt"],
     "kos": ["docword.kos.txt.gz", "vocab.kos.txt"],
@@ -50,10 +44,10 @@ def test_the_example_runs(name, code, request, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("package", COMPLETE)
+@pytest.mark.parametrize("package", PACKAGES)
 def test_each_function_has_its_arguments_its_result_and_an_example(package):
     module = importlib.import_module(f"hdpvi.{package}")
-    for name in set(module.__all__) - NOT_YET:
+    for name in module.__all__:
         function = inspect.unwrap(getattr(module, name))
         if inspect.isfunction(function):
             text, signature = inspect.getdoc(function), inspect.signature(function)

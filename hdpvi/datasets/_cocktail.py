@@ -36,6 +36,20 @@ def cocktail_party(
     A turn lasts about 3 s and a pause Normal(0.25, 0.25^2) s, at 50 steps a second. While a person speaks, each
     step has a Gamma amplitude of mean 1 and standard deviation `loudness_spread`; at zero, all voices are equally
     loud throughout. The microphones add noise of 0.3.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_conversations: How many go on at once.
+        group_size: The number of speakers in each.
+        num_microphones: The number of channels.
+        length: The number of steps.
+        loudness_spread: How much a voice's amplitude varies from step to step.
+
+    Returns:
+        The signal, who speaks at each step, and the weights.
+
+    >>> cocktail_party(length=100).speaking.shape
+    (100, 16)
     """
     spread = real("loudness_spread", loudness_spread, least=0)
     rng = generator(

@@ -41,6 +41,17 @@ def toy_graph(
     Memberships are drawn from Dirichlet(`concentration`). For each pair, each node draws a community from its
     memberships, and they link with probability `within` if the two agree and `epsilon` if not.
 
+    Args:
+        seed: The same seed gives the same data.
+        num_nodes: N.
+        num_communities: K.
+        concentration: Larger values mix each node's memberships more.
+        within: The probability of a link within a community.
+        epsilon: That between two communities.
+
+    Returns:
+        The links, and the memberships that they were drawn from.
+
     >>> toy_graph().memberships.shape
     (200, 6)
     """
@@ -68,6 +79,16 @@ def planted_graph(
 
     A share `overlap` of the nodes belong half to each of two communities, and the rest wholly to one. Links are drawn
     without replacement, a pair's chance being proportional to the dot product of its memberships.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_nodes: N.
+        num_links: How many distinct undirected links to draw.
+        num_communities: K.
+        overlap: The share of the nodes that are in two communities.
+
+    Returns:
+        The links, and the memberships that they were drawn from.
 
     >>> planted_graph(num_nodes=1000, num_links=5000, num_communities=10).pairs.shape
     (5000, 2)

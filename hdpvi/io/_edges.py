@@ -52,7 +52,7 @@ def read_edges(
     variable: str | None = None,
     weights: str | bool | None = None,
 ) -> EdgeList:
-    """Read a list of links, such as a SNAP file or a CSV table. What is not given is detected, and noted.
+    r"""Read a list of links, such as a SNAP file or a CSV table. What is not given is detected, and noted.
 
     Args:
         path: A file, which may be gzipped, or a list of files whose links make one graph. In delimited text, lines that
@@ -65,10 +65,22 @@ def read_edges(
         variable: Which array to read from a file that has several.
         weights: The name of the column of weights, or False to read none.
 
+    Returns:
+        An `EdgeList`, whose `pairs` and `weights` go to `hdpvi.Graph.from_edges`.
+
     Raises:
         ImportError: If the format needs a library that is not installed.
         ValueError: If the file is malformed. The message gives the line, the cause and any option of the command
             that settles it.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from hdpvi import io
+
+        Path("friends.csv").write_text("source,target\nann,bo\nbo,cy\n")
+        assert io.read_edges("friends.csv").pairs.shape == (2, 2)
+        ```
     """
     if not (weights is None or weights is False or isinstance(weights, str)):
         raise TypeError(f"weights must be the name of a column, False or None, got {weights!r}")

@@ -137,6 +137,27 @@ def sticky_hdp(
     The hyperparameters may themselves be sampled. The deterministic sites `<name>_weights` (beta), `<name>_initial`
     and `<name>_transitions` record probabilities. Each Dirichlet is built from Gamma(a + 1) and exponential draws,
     which NUTS can explore even where a is tiny.
+
+    Args:
+        name: the prefix of the sites.
+        num_states: K, at which the prior is truncated.
+        alpha: how closely each state's transitions follow the shared weights.
+        start_alpha: the same for the first step.
+        gamma: how many states the shared weights spread over.
+        kappa: the extra weight on staying.
+
+    Returns:
+        (K,) and (K, K) log probabilities, as `HiddenMarkov` takes them.
+
+    Example:
+        ```python
+        from numpyro import handlers
+        from hdpvi import mcmc
+
+        with handlers.seed(rng_seed=0):
+            log_initial, log_transitions = mcmc.sticky_hdp("chain", 5)
+        assert log_transitions.shape == (5, 5)
+        ```
     """
 
     def log_dirichlet(site: str, shapes: Array) -> Array:

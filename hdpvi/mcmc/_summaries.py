@@ -21,14 +21,55 @@ MAX_COMPARED_STEPS = 20_000
 
 
 def change_probabilities(run: MCMC) -> np.ndarray:
-    """(B, T) the probability that a step's state differs from the one before; zero at starts and in the padding."""
+    """The probability that each step's state differs from the one before.
+
+    Args:
+        run: finished, with the extra field `paths`.
+
+    Returns:
+        (B, T) probabilities: zero at the first step of a sequence, and in the padding.
+
+    Example:
+        ```python
+        import jax
+        from numpyro.infer import MCMC
+        from hdpvi import datasets, emissions, hmm, mcmc
+
+        x = datasets.toy(num_sequences=2, length=100).sequences
+        kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+        run = MCMC(kernel, num_warmup=10, num_samples=10)
+        run.run(jax.random.key(0), x, extra_fields=("paths",))
+        assert mcmc.change_probabilities(run).shape == (2, 100)
+        ```
+    """
     paths = _field(run, "paths")
     changes = sum((draw[:, 1:] != draw[:, :-1]) & (draw[:, 1:] >= 0) for draw in paths)
     return np.pad(changes / len(paths), ((0, 0), (1, 0)))
 
 
 def representative_path(run: MCMC, max_draws: int = 50) -> np.ndarray:
-    """(B, T) the draw with the least mean Hamming distance to the others, among `max_draws` evenly spaced ones."""
+    """The draw with the least mean Hamming distance to the others.
+
+    Args:
+        run: finished, with the extra field `paths`.
+        max_draws: how many evenly spaced draws to compare. The cost is its square.
+
+    Returns:
+        (B, T) states, and -1 in the padding.
+
+    Example:
+        ```python
+        import jax
+        from numpyro.infer import MCMC
+        from hdpvi import datasets, emissions, hmm, mcmc
+
+        x = datasets.toy(num_sequences=2, length=100).sequences
+        kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+        run = MCMC(kernel, num_warmup=10, num_samples=10)
+        run.run(jax.random.key(0), x, extra_fields=("paths",))
+        assert mcmc.representative_path(run).shape == (2, 100)
+        ```
+    """
     paths = _thinned(_field(run, "paths"), max_draws)
     steps = paths[:, paths[0] >= 0].astype(np.int64)
     steps, size = steps[:, :: steps.shape[1] // MAX_COMPARED_STEPS + 1], int(steps.max()) + 1
@@ -40,7 +81,28 @@ def representative_path(run: MCMC, max_draws: int = 50) -> np.ndarray:
 
 
 def num_states_posterior(run: MCMC, min_share: float = 0.0) -> dict[int, float]:
-    """The posterior over the number of states in use; with `min_share`, of those that hold that share of the steps."""
+    """The posterior over the number of states in use.
+
+    Args:
+        run: finished; with the extra field `paths` if `min_share` is given.
+        min_share: count only the states that hold this share of the steps.
+
+    Returns:
+        Each number that was drawn, with its share of the draws.
+
+    Example:
+        ```python
+        import jax
+        from numpyro.infer import MCMC
+        from hdpvi import datasets, emissions, hmm, mcmc
+
+        x = datasets.toy(num_sequences=2, length=100).sequences
+        kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+        run = MCMC(kernel, num_warmup=10, num_samples=10)
+        run.run(jax.random.key(0), x)
+        print(mcmc.num_states_posterior(run))
+        ```
+    """
     if not 0 <= min_share < 1:
         raise ValueError(f"min_share must be at least 0 and below 1, got {min_share}")
     if min_share:
@@ -54,7 +116,29 @@ def num_states_posterior(run: MCMC, min_share: float = 0.0) -> dict[int, float]:
 
 
 def log_predictive(run: MCMC, data: Any, max_draws: int = 200) -> np.ndarray:
-    """(B,) log p(sequence | training data) for held-out sequences, averaged over `max_draws` evenly spaced draws."""
+    """The log probability of held-out sequences: log mean_s p(sequence | parameters of draw s).
+
+    Args:
+        run: finished, with the extra field `parameters`.
+        data: the held-out sequences, as anything that `hdpvi.as_sequences` accepts.
+        max_draws: how many evenly spaced draws to average over.
+
+    Returns:
+        (B,) nats, one for each sequence.
+
+    Example:
+        ```python
+        import jax
+        from numpyro.infer import MCMC
+        from hdpvi import datasets, emissions, hmm, mcmc
+
+        x = datasets.toy(num_sequences=2, length=100).sequences
+        kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+        run = MCMC(kernel, num_warmup=10, num_samples=10)
+        run.run(jax.random.key(0), x, extra_fields=("parameters",))
+        assert mcmc.log_predictive(run, datasets.toy(1, num_sequences=3, length=50).sequences).shape == (3,)
+        ```
+    """
     kernel = _path_kernel(run)
     parameters = jax.tree.map(lambda x: _thinned(x, max_draws), _field(run, "parameters"))
     values = np.asarray(_log_likelihoods(kernel, parameters, checked(kernel._model.family, data)), float)

@@ -40,8 +40,10 @@ def fit(
     Ctrl-C returns the fit so far, with a warning.
 
     Args:
+        key: for the start and the moves. The same key gives the same fit.
         steps: the model. With `moves`, it must be `EditableSteps`.
         data: an array or a pytree of arrays, each with a first axis of N rows.
+        moves: a list of the moves to try; by default none.
         max_states: a cap on the number of states that moves may reach.
         num_restarts: fits from different keys; the one with the best ELBO is returned.
         num_batches: runs of consecutive rows, with a global step after each.

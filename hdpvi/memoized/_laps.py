@@ -28,7 +28,21 @@ class State(NamedTuple):
 
 
 def begin(global_step: GlobalStep, parameters: Parameters, guess: Statistics, num_batches: int) -> State:
-    """Start from guessed whole-data statistics. The first lap replaces them, a share with each batch."""
+    """Start from guessed statistics. The first lap replaces them, a share with each batch.
+
+    Args:
+        global_step: from (parameters, whole-data statistics) to new parameters and their objective.
+        parameters: what the first global step is given.
+        guess: statistics as if of the whole data.
+        num_batches: how many batches each lap will visit.
+
+    Returns:
+        A state for `lap`.
+
+    >>> mean = lambda _, total: (total[1] / total[0], total[1] ** 2 / total[0])
+    >>> float(begin(mean, 0.0, jnp.array([2.0, 6.0]), 1).parameters)
+    3.0
+    """
     return State(*global_step(parameters, guess), guess, _shares(guess, num_batches), ())
 
 
@@ -45,6 +59,22 @@ def lap(
 
     The lap ends on a plain sum of the new statistics, so that rounding cannot pile up. Sums are in the widest float
     that is enabled.
+
+    Args:
+        local_step: from (parameters, batch) to the batch's statistics, and any details to keep.
+        global_step: from (parameters, whole-data statistics) to new parameters and their objective.
+        state: from `begin`, or from the last lap.
+        batches: the same ones, in the same order, on every lap.
+        interim_step: like `global_step`; its objective is not used.
+
+    Returns:
+        The state after the last batch, whose objective is that of the whole data.
+
+    >>> sums = lambda _, batch: (jnp.array([len(batch), batch.sum()]), None)
+    >>> mean = lambda _, total: (total[1] / total[0], total[1] ** 2 / total[0])
+    >>> state = begin(mean, 0.0, jnp.ones(2), 2)
+    >>> float(lap(sums, mean, state, [jnp.array([1.0, 2.0]), jnp.array([6.0])]).parameters)
+    3.0
     """
     parameters = state.parameters
     total = state.total

@@ -64,9 +64,11 @@ def fit(
     Ctrl-C returns the fit so far, with a warning.
 
     Args:
+        key: for the start and the moves. The same key gives the same fit.
         model: the paper's `HDPMMSB`, which ignores weights; or `DegreeCorrected`, which uses them, and takes no
             `num_batches`, `schedule` or `mesh`.
         graph: a `Graph`, pairs of node ids, a SciPy sparse matrix or a NetworkX graph.
+        max_communities: a cap on their number.
         init_communities: the number to start from: by default `max_communities`, or one for every five nodes. A
             `DegreeCorrected` fit by default starts from as many as the evidence favours.
         start: for `HDPMMSB`, "spectral" (the default) or the paper's "random". For `DegreeCorrected`, "modularity"

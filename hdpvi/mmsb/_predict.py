@@ -18,16 +18,50 @@ PAIRS_AT_ONCE = 4096  # bounds the memory, at this many rows of memberships
 
 
 def memberships(posterior: Posterior | DegreeCorrectedPosterior) -> Any:
-    """(N, K) E[pi], renormalised over the fitted communities. Row i is node `posterior.node_ids[i]`."""
+    """Each node's shares of the communities: E[pi], renormalised over those that were fitted.
+
+    Args:
+        posterior: that of a result, or from `init` or `laps`.
+
+    Returns:
+        (N, K) rows that sum to one. Row i is node `posterior.node_ids[i]`.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        labels = mmsb.memberships(posterior).argmax(1)
+        ```
+    """
     if isinstance(posterior, DegreeCorrectedPosterior):
         return posterior.memberships
     return precisely(_memberships, instance("posterior", posterior, Posterior).replace(ids=None))
 
 
 def block_probabilities(model: HDPMMSB | DegreeCorrected, posterior: Posterior | DegreeCorrectedPosterior) -> Any:
-    """(K, K) E[w]: the probability of a link, by the communities of sender and receiver.
+    """E[w]: the probability of a link, by the communities of sender and receiver.
 
     For `DegreeCorrected` it is that between nodes of their communities' mean degrees.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+
+    Returns:
+        (K, K) probabilities, with the sender's community in the rows.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        assert mmsb.block_probabilities(model, posterior).shape == (6, 6)
+        ```
     """
     if isinstance(model, DegreeCorrected):
         return corrected.block_probabilities(instance("posterior", posterior, DegreeCorrectedPosterior))
@@ -44,10 +78,22 @@ def link_probability(
     `posterior.closure`; `posterior.replace(closure=0)` leaves those out. That runs on the host, and cannot be traced.
 
     Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
         pairs: (n, 2) node ids, as the graph gave them.
 
     Returns:
         (n,) probabilities.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        assert mmsb.link_probability(model, posterior, [(0, 1), (0, 2)]).shape == (2,)
+        ```
     """
     if isinstance(model, DegreeCorrected):
         fitted = instance("posterior", posterior, DegreeCorrectedPosterior)

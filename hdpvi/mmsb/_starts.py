@@ -21,8 +21,13 @@ from hdpvi.mmsb._pairs import neighbour_sums
 from hdpvi.mmsb._steps import update
 
 STARTS = ("spectral", "random")
-POWER_STEPS = 10, 4  # rounds of orthogonalisation, and products in each
-SPREAD, SPREAD_STEPS = 0.2, 4
+POWER_ROUNDS = 10  # of orthogonalisation; a start needs the eigenvectors only roughly
+PRODUCTS_IN_ROUND = 4  # More would let the leading eigenvector swamp the others in float32.
+LEAST_STRENGTH = 1e-3  # A direction this much weaker than the first is rounding error.
+SPREAD = 0.2  # the chance that a random walk from a node takes another step
+SPREAD_STEPS = 4  # after which SPREAD to that power is left
+DOUBT = 0.1  # the share of a node that is spread over all communities, where they are not assortative
+TINY = 1e-30  # keeps an empty row or column from dividing by zero
 
 
 def init(
@@ -36,17 +41,41 @@ def init(
 ) -> Posterior:
     """A first posterior with room for `max_communities`, of which `init_communities` (by default all) are active.
 
-    `start` is "spectral" or "random".
+    Args:
+        key: for the random parts of the start.
+        model: the paper's blockmodel.
+        graph: anything that `fit` accepts.
+        max_communities: the size of the arrays; static under jit.
+        init_communities: how many to start from.
+        start: "spectral", or the paper's "random".
+
+    Returns:
+        A posterior for `laps` or `local_step`.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        assert posterior.num_communities == 6
+        ```
     """
     graph = as_graph(graph)
     check_sizes("communities", count("max_communities", max_communities), init_communities)
-    options = max_communities, init_communities or max_communities, choice("start", start, STARTS)
-    return _init(random_key(key), instance("model", model, HDPMMSB), graph.replace(_ids=None), *options).replace(
-        ids=graph._ids
+    posterior = _init(
+        random_key(key),
+        instance("model", model, HDPMMSB),
+        graph.replace(_ids=None),
+        capacity=max_communities,
+        size=init_communities or max_communities,
+        start=choice("start", start, STARTS),
     )
+    return posterior.replace(ids=graph._ids)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@partial(jax.jit, static_argnames=("capacity", "size", "start"))
 def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, start: str) -> Posterior:
     model = lax.stop_gradient(model)
     usage, blocks = guess(key, graph, size, start, model.assortative)
@@ -57,7 +86,7 @@ def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, st
 
 def blank(gamma: Any, usage: Any, num_communities: Any, directed: bool) -> Posterior:
     """All that `update` needs of a posterior: a first q(u), as if each node had one table. NumPy stays NumPy."""
-    tables = (usage / usage.sum(1, keepdims=True).clip(1e-30)).sum(0) + 1
+    tables = (usage / usage.sum(1, keepdims=True).clip(TINY)).sum(0) + 1
     later = (num_communities - np.arange(len(tables), dtype=usage.dtype)).clip(0)
     left = (tables * (later > 0))[::-1].cumsum()[::-1]
     sticks = hdp.Sticks(tables / (left.clip(tables) + gamma), len(usage) * (later + 1) + gamma)
@@ -69,42 +98,44 @@ def guess(key: Array, graph: Graph, size: int, start: str, assortative: bool) ->
     if start == "random":  # theta ~ Gamma(5, 2), and q(w) at its prior.
         return 2 * jnp.exp(log_gamma_draw(key, jnp.full((graph.num_nodes, size), 5.0))), jnp.zeros((2, size, size))
 
-    def around(x: Array) -> Array:
-        return neighbour_sums(graph, x) + (neighbour_sums(graph, x, reverse=True) if graph.directed else 0)
-
     embedding_key, cluster_key = jax.random.split(key)
-    degrees = around(jnp.ones((graph.num_nodes, 1), jnp.float32))
-    labels = kmeans(
-        cluster_key,
-        _embed(embedding_key, graph, around, degrees, size, assortative),
-        degrees[:, 0] > 0,
-        size,
-        standardize=False,
-    )
+    degrees = _around(graph, jnp.ones((graph.num_nodes, 1), jnp.float32))
+    embedding = _embed(embedding_key, graph, degrees, size, assortative)
+    labels = kmeans(cluster_key, embedding, degrees[:, 0] > 0, size, standardize=False)
     own = jnp.where(degrees > 0, labels[:, None] == jnp.arange(size), 1 / size).astype(jnp.float32)
-    if assortative:
-        # Laps move memberships slowly, and cannot give a node a community that it does not have. So each node
-        # starts with those of its neighbourhood: where a short random walk from it ends.
-        def spread(_: Array, memberships: Array) -> Array:
-            return (1 - SPREAD) * own + SPREAD * jnp.where(
-                degrees > 0, around(memberships) / jnp.maximum(degrees, 1), own
-            )
-
-        memberships = lax.fori_loop(0, SPREAD_STEPS, spread, own)
-    else:
-        memberships = 0.9 * own + 0.1 / size
+    memberships = _spread(graph, degrees, own) if assortative else (1 - DOUBT) * own + DOUBT / size
     return of_memberships(graph, memberships[:, jnp.argsort(-memberships.sum(0))])
+
+
+def _around(graph: Graph, x: Array) -> Array:
+    """For each node, the sum of the (N, C) `x` over its links, whichever way they point."""
+    return neighbour_sums(graph, x) + (neighbour_sums(graph, x, reverse=True) if graph.directed else 0)
+
+
+def _spread(graph: Graph, degrees: Array, own: Array) -> Array:
+    """The communities in which a short random walk from each node ends.
+
+    Laps move memberships slowly, and cannot give a node a community that it does not have. So each node starts with
+    those of its neighbourhood.
+    """
+
+    def step(_: Array, memberships: Array) -> Array:
+        neighbours = jnp.where(degrees > 0, _around(graph, memberships) / jnp.maximum(degrees, 1), own)
+        return (1 - SPREAD) * own + SPREAD * neighbours
+
+    return lax.fori_loop(0, SPREAD_STEPS, step, own)
 
 
 def of_memberships(graph: Graph, memberships: Array) -> tuple[Array, Array]:
     """Usage and blocks as if each pair drew its communities without regard to its link."""
-    weight, sizes = 1.0 if graph.directed else 0.5, memberships.sum(0, dtype=float)
+    weight = 1.0 if graph.directed else 0.5
+    sizes = memberships.sum(0, dtype=float)
     links = dot(memberships.T, neighbour_sums(graph, memberships)).astype(float)
     non_links = jnp.maximum(jnp.outer(sizes, sizes) - dot(memberships.T, memberships) - links, 0)
     return 2 * weight * (graph.num_nodes - 1) * memberships.astype(float), weight * jnp.stack([non_links + 1, links])
 
 
-def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, assortative: bool) -> Array:
+def _embed(key: Array, graph: Graph, degrees: Array, size: int, assortative: bool) -> Array:
     """Unit rows that span the leading eigenvectors of the regularised, normalised adjacency matrix.
 
     Assortative communities show in its largest eigenvalues. Other blocks show in the largest singular values, of
@@ -114,9 +145,9 @@ def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, ass
 
     def product(_: Array, x: Array) -> Array:
         if assortative:
-            return scale * around(scale * x) + 0.5 * x
+            return scale * _around(graph, scale * x) + 0.5 * x
         if not graph.directed:
-            return scale * around(scale * x)
+            return scale * _around(graph, scale * x)
         sides = [
             neighbour_sums(graph, scale**2 * neighbour_sums(graph, scale * x, back), not back) for back in (False, True)
         ]
@@ -124,13 +155,13 @@ def _embed(key: Array, graph: Graph, around: Any, degrees: Array, size: int, ass
 
     def whiten(x: Array) -> tuple[Array, Array]:
         values, vectors = eigh(dot(x.T, x))
-        strength = jnp.sqrt(jnp.maximum(values, 0) / (values[-1] + 1e-30))
-        return dot(x, vectors * jnp.where(strength > 1e-3, 1 / jnp.sqrt(jnp.abs(values) + 1e-30), 0)), strength
+        strength = jnp.sqrt(jnp.maximum(values, 0) / (values[-1] + TINY))
+        return dot(x, vectors * jnp.where(strength > LEAST_STRENGTH, 1 / jnp.sqrt(jnp.abs(values) + TINY), 0)), strength
 
     def orthogonalise(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return whiten(lax.fori_loop(0, POWER_STEPS[1] if assortative else 1, product, carry[0]))
+        return whiten(lax.fori_loop(0, PRODUCTS_IN_ROUND if assortative else 1, product, carry[0]))
 
     first = jax.random.normal(key, (graph.num_nodes, size), jnp.float32), jnp.ones(size, jnp.float32)
-    vectors, strength = lax.fori_loop(0, POWER_STEPS[0] * (1 if assortative else 2), orthogonalise, first)
+    vectors, strength = lax.fori_loop(0, POWER_ROUNDS * (1 if assortative else 2), orthogonalise, first)
     rows = vectors * strength  # Directions that are only noise count for less.
-    return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+    return rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + TINY)

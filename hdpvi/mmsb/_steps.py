@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from hdpvi import hdp
 from hdpvi._foundation.checks import count, instance
@@ -27,12 +28,55 @@ class Potentials(NamedTuple):
 
 
 def local_step(model: HDPMMSB, posterior: Posterior, graph: Any) -> Statistics:
-    """The statistics of the best q(s, r) given `posterior` (Eq. 27), at a cost of order N^2 K."""
+    """The statistics of the best q(s, r) given `posterior`, at a cost of order N^2 K (Stephenson, Eq. 27):
+
+        q(s_ij = k, r_ij = l) proportional to exp(E[log pi_ik] + E[log pi_jl] + E[log p(y_ij | w_kl)])
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        graph: anything that `fit` accepts, with the nodes of `posterior`.
+
+    Returns:
+        Each node's expected use of each community, each block's expected links and non-links, and the entropy.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        assert mmsb.local_step(model, posterior, graph).usage.shape == (200, 6)
+        ```
+    """
     return _local_step(*_anonymous(model, posterior, graph), dtype=jnp.result_type(float))
 
 
 def global_step(model: HDPMMSB, posterior: Posterior, statistics: Statistics) -> Posterior:
-    """The best q(pi) and q(w) for whole-graph `statistics`, after a step on q(u) from that of `posterior`."""
+    """The best q(pi) and q(w) for `statistics`, after a step on q(u):
+
+        q(pi_i) = Dirichlet(alpha E[beta] + usage_i)
+        q(w_kl) = Beta(the prior's pseudocounts + the block's expected links and non-links)
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: gives the number of communities, and the q(u) to start from.
+        statistics: of the whole graph, from `local_step`.
+
+    Returns:
+        The new posterior.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        posterior = mmsb.global_step(model, posterior, mmsb.local_step(model, posterior, graph))
+        ```
+    """
     check_pair(model, posterior)
     return update(
         model, posterior.replace(ids=None), instance("statistics", statistics, Statistics), differentiable=True
@@ -40,7 +84,28 @@ def global_step(model: HDPMMSB, posterior: Posterior, statistics: Statistics) ->
 
 
 def laps(model: HDPMMSB, posterior: Posterior, graph: Any, num_laps: int) -> tuple[Posterior, Array]:
-    """`num_laps` local and global steps as one compiled call: the posterior, and the ELBO after each."""
+    """Local and global steps in turn, as one compiled call. The number of communities stays as it is.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        graph: anything that `fit` accepts, with the nodes of `posterior`.
+        num_laps: how many; static under jit.
+
+    Returns:
+        The last posterior, and the (num_laps,) ELBO after each lap.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        posterior, elbos = mmsb.laps(model, posterior, graph, 5)
+        assert elbos[-1] > elbos[0]
+        ```
+    """
     after, trace = _laps(*_anonymous(model, posterior, graph), count("num_laps", num_laps))
     return after.replace(ids=posterior.ids), trace
 
@@ -56,7 +121,26 @@ def _laps(model: HDPMMSB, posterior: Posterior, graph: Graph, num_laps: int) -> 
 
 
 def elbo(model: HDPMMSB, posterior: Posterior, data: Any) -> Any:
-    """The evidence lower bound in nats, for a graph (with the best q(s, r)) or the `Statistics` of a local step."""
+    """The evidence lower bound.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a result, or from `init` or `laps`.
+        data: a graph, which gets the best q(s, r); or the `Statistics` of a local step.
+
+    Returns:
+        A scalar, in nats.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import Graph, datasets, mmsb
+
+        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
+        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
+        assert mmsb.elbo(model, posterior, graph) < 0
+        ```
+    """
     check_pair(model, posterior)
     arguments = (
         (model, posterior.replace(ids=None), data)
@@ -76,12 +160,12 @@ def _anonymous(model: HDPMMSB, posterior: Posterior, data: Any) -> tuple[HDPMMSB
 
 
 @partial(jax.jit, static_argnames="dtype")
-def _local_step(model: HDPMMSB, posterior: Posterior, graph: Graph, dtype: Any) -> Statistics:
+def _local_step(model: HDPMMSB, posterior: Posterior, graph: Graph, dtype: DTypeLike) -> Statistics:
     return summarize(expected_potentials(model, posterior), graph, dtype)
 
 
 @partial(jax.jit, static_argnames="dtype")
-def _elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: Any) -> Array:
+def _elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: DTypeLike) -> Array:
     # q(s, r) is optimal, so holding it fixed leaves the gradient as it is.
     statistics = (
         data if isinstance(data, Statistics) else _local_step(*jax.lax.stop_gradient((model, posterior)), data, dtype)
@@ -93,7 +177,9 @@ def _elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: Any) -> Array:
 def update(
     model: HDPMMSB, posterior: Posterior, statistics: Statistics, move_sticks: bool = True, differentiable: bool = False
 ) -> Posterior:
-    usage, blocks = (jnp.maximum(jnp.asarray(x, float), 0) for x in (statistics.usage, statistics.blocks))
+    """`global_step`, unchecked. Statistics that rounding has left just below zero count as zero."""
+    usage = jnp.maximum(jnp.asarray(statistics.usage, float), 0)
+    blocks = jnp.maximum(jnp.asarray(statistics.blocks, float), 0)
     rows = model._rows(posterior.num_communities, len(usage))
     sticks = improve_sticks(rows, usage, posterior.sticks, differentiable) if move_sticks else posterior.sticks
     theta = model.alpha * sticks.expected_weights(posterior.num_communities) + jnp.pad(usage, ((0, 0), (0, 1)))
@@ -103,19 +189,20 @@ def update(
 
 
 def expected_potentials(model: HDPMMSB, posterior: Posterior) -> Potentials:
-    rows, shapes = model._rows(posterior.num_communities, len(posterior.theta)), model._pseudocounts + posterior.blocks
+    shapes = model._pseudocounts + posterior.blocks
     log_blocks = digamma(shapes) - digamma(shapes.sum(0))
     if model.assortative:
         between = jnp.array([jnp.log1p(-model.epsilon), jnp.log(model.epsilon)])[:, None, None]
         log_blocks = jnp.where(jnp.eye(shapes.shape[1], dtype=bool), log_blocks, between)
+    rows = model._rows(posterior.num_communities, len(posterior.theta))
     return Potentials(hdp.expected_log_rows(rows, posterior.theta)[:, :-1], log_blocks, posterior._active)
 
 
 def summarize(
     potentials: Potentials,
     graph: Graph,
-    dtype: Any,
-    senders: tuple[Any, Any, int] | None = None,
+    dtype: DTypeLike,
+    senders: tuple[Array | int, Array | int, int] | None = None,
     sample: tuple[Array, int] | None = None,
 ) -> Statistics:
     """Statistics of the pairs from `senders` (first, stop, a bound on their number), by default all.
@@ -123,40 +210,57 @@ def summarize(
     With `sample` (a key and a group size), those of the non-links are estimated.
     """
     first, stop, num_rows = senders or (None, graph.num_nodes, graph.num_nodes)
-    symmetric, log_blocks = senders is None and not graph.directed, potentials.log_blocks
+    symmetric = senders is None and not graph.directed
+    log_absent, log_present = potentials.log_blocks
     log_p = jax.nn.log_softmax(potentials.log_memberships, where=potentials.active)
     p = jnp.exp(log_p).astype(dtype)
     if sample is None:
-        non_links = _pairs.non_link_sums(graph, p, log_blocks[0], first, stop, num_rows, symmetric)
+        non_links = _pairs.non_link_sums(graph, p, log_absent, first, stop, num_rows, symmetric)
     else:
-        non_links = _pairs.sampled_non_link_sums(sample[0], graph, p, log_blocks[0], sample[1], symmetric)
-    links = _pairs.link_sums(graph, p, log_blocks[1], first, stop, symmetric)
+        key, group_size = sample
+        non_links = _pairs.sampled_non_link_sums(key, graph, p, log_absent, group_size, symmetric)
+    links = _pairs.link_sums(graph, p, log_present, first, stop, symmetric)
 
-    def expected(sums: Sums, factors: Array) -> tuple[Array, Array]:
-        sent = dot(sums.sending, factors.T)
-        return sent + (sent if sums.receiving is None else dot(sums.receiving, factors)), factors * dot(
-            p.T, sums.sending
-        )
+    weight = 1.0 if graph.directed else 0.5  # An undirected pair is met from both ends.
+    non_link_usage, non_link_blocks = _expected_counts(p, non_links, log_absent)
+    link_usage, link_blocks = _expected_counts(p, links, log_present)
+    usage = weight * (non_link_usage + link_usage)
+    blocks = weight * jnp.stack([non_link_blocks, link_blocks]).astype(float)
 
-    parts = list(map(expected, (non_links, links), jnp.exp(log_blocks).astype(dtype)))
-    weight = 1.0 if graph.directed else 0.5
-    usage, blocks = (
-        weight * p * (parts[0][0] + parts[1][0]),
-        weight * jnp.stack([part[1] for part in parts]).astype(float),
-    )
     # H[q] = sum of log Z - E[log potentials] (Eq. 55 and 56, whose sign is misprinted).
     log_normalizer = weight * (non_links.log_normalizer + links.log_normalizer)
-    entropy = log_normalizer - (usage * jnp.where(potentials.active, log_p, 0)).sum() - (blocks * log_blocks).sum()
-    return Statistics(usage, blocks, entropy)
+    of_memberships = (usage * jnp.where(potentials.active, log_p, 0)).sum()
+    of_blocks = (blocks * potentials.log_blocks).sum()
+    return Statistics(usage, blocks, log_normalizer - of_memberships - of_blocks)
+
+
+def _expected_counts(p: Array, sums: Sums, log_factors: Array) -> tuple[Array, Array]:
+    """The (N, C) usage and (C, C) blocks of one kind of pair: sums of q(s_ij = k, r_ij = l) = p_ik F_kl p_jl / Z_ij."""
+    factors = jnp.exp(log_factors).astype(p.dtype)
+    sent = dot(sums.sending, factors.T)
+    received = sent if sums.receiving is None else dot(sums.receiving, factors)
+    return p * (sent + received), factors * dot(p.T, sums.sending)
 
 
 def bound(model: HDPMMSB, posterior: Posterior, potentials: Potentials, statistics: Statistics) -> Array:
-    """The ELBO of `posterior`, whose expectations are `potentials`, with the q(s, r) behind `statistics`."""
-    size, prior = len(potentials.active), model._pseudocounts
+    """The ELBO of `posterior`, whose expectations are `potentials`, with the q(s, r) behind `statistics`:
+
+    E[log p(s, r | pi)] + E[log p(y | s, r, w)] + H[q(s, r)] - KL(q(w) || p(w)) + L_HDP
+    """
+    of_memberships = (statistics.usage * potentials.log_memberships).sum()
+    of_blocks = (statistics.blocks * potentials.log_blocks).sum()
+    rows = model._rows(posterior.num_communities, len(posterior.theta))
+    expected = of_memberships + of_blocks + statistics.entropy
+    return (
+        expected - _block_divergence(model, posterior, potentials) + hdp.l_hdp(rows, posterior.sticks, posterior.theta)
+    )
+
+
+def _block_divergence(model: HDPMMSB, posterior: Posterior, potentials: Potentials) -> Array:
+    """KL(q(w) || p(w)), over the entries of w that are learned."""
+    size = len(potentials.active)
+    prior = model._pseudocounts
     learned = jnp.eye(size, dtype=bool) if model.assortative else jnp.tri(size, k=size * posterior.directed, dtype=bool)
     evidence = log_beta(*(prior + posterior.blocks)) - log_beta(*prior)
-    kl = (posterior.blocks * potentials.log_blocks).sum(0) - evidence
-    kl = jnp.where(learned & potentials.active & potentials.active[:, None], kl, 0).sum()
-    expected = (statistics.usage * potentials.log_memberships).sum() + (statistics.blocks * potentials.log_blocks).sum()
-    rows = model._rows(posterior.num_communities, len(posterior.theta))
-    return expected + statistics.entropy - kl + hdp.l_hdp(rows, posterior.sticks, posterior.theta)
+    each = (posterior.blocks * potentials.log_blocks).sum(0) - evidence
+    return jnp.where(learned & potentials.active & potentials.active[:, None], each, 0).sum()

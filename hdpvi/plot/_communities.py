@@ -26,6 +26,17 @@ def adjacency(links: ArrayLike, memberships: ArrayLike, *, ax: Axes | None = Non
         links: (E, 2) row numbers, as in `hdpvi.Graph.links`. A link is drawn in its source's row.
         memberships: (N, K) shares of each node in each community.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import datasets, plot
+
+        graph = datasets.toy_graph()
+        plot.adjacency(graph.pairs, graph.memberships)
+        ```
     """
     shares, links = _as_shares(memberships), numbers("links", links)
     if links.ndim != 2 or links.shape[1] != 2 or links.dtype.kind not in "iu":
@@ -54,6 +65,18 @@ def link_probabilities(memberships: ArrayLike, block_probabilities: ArrayLike, *
         memberships: (N, K) shares of each node in each community.
         block_probabilities: (K, K) probabilities of a link from one community to another.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        import numpy as np
+        from hdpvi import datasets, plot
+
+        graph = datasets.toy_graph()
+        plot.link_probabilities(graph.memberships, 0.8 * np.eye(6))
+        ```
     """
     shares, blocks = _as_shares(memberships), numbers("block_probabilities", block_probabilities)
     if blocks.shape != (size := shares.shape[1], size):
@@ -76,6 +99,17 @@ def memberships(memberships: ArrayLike, *, ax: Axes | None = None) -> Axes:
     Args:
         memberships: (N, K) shares of each node in each community.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        from hdpvi import datasets, plot
+
+        graph = datasets.toy_graph()
+        plot.memberships(graph.memberships)
+        ```
     """
     shares = _as_shares(memberships)
     pooled, edges = _pooled(shares), np.append(0, np.bincount(_bins(shares)).cumsum())
