@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from hdpvi._foundation.checks import count, instance
 from hdpvi.emissions._internal import checked
-from hdpvi.mcmc._hmm_kernel import PathKernel
+from hdpvi.mcmc._kernels.paths import PathKernel
 
 MAX_COMPARED_STEPS = 20_000
 

@@ -9,8 +9,8 @@ from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Method, by_row, check_method, sample_states
 from hdpvi.mcmc._emissions import Mixture
-from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
-from hdpvi.mcmc._local import LocalTransitionGibbs
+from hdpvi.mcmc._kernels.local import LocalTransitionGibbs
+from hdpvi.mcmc._kernels.paths import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
 

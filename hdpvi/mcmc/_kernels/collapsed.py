@@ -16,7 +16,7 @@ from hdpvi._foundation.numerics.special import gammaln, log_rising
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import features_need, warn_if_unsuited
 from hdpvi.markov._internal import draw_logits
-from hdpvi.mcmc._kernel import Kernel
+from hdpvi.mcmc._kernels.base import Kernel
 from hdpvi.nrm._internal import Data, Rows, absorb, as_rows, num_rows, of_labels, read_rows
 
 

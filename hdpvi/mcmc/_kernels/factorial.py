@@ -15,7 +15,7 @@ from hdpvi.emissions import BinaryLinearGaussian
 from hdpvi.emissions._internal import Observations, checked, observe
 from hdpvi.markov._internal import Method, Potentials, by_row, check_method, sample_states
 from hdpvi.mcmc._channels import AnyChannels, Residuals, broad_channels, channel_means, log_likelihood
-from hdpvi.mcmc._kernel import Kernel
+from hdpvi.mcmc._kernels.base import Kernel
 
 
 class State(NamedTuple):

@@ -10,8 +10,8 @@ from hdpvi.emissions._internal import Observations
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Lanes, sample_segments
 from hdpvi.mcmc._durations import Durations, NegativeBinomialDurations, Visits, sample_durations
-from hdpvi.mcmc._hmm_kernel import Parameters
-from hdpvi.mcmc._local import LocalTransitionGibbs
+from hdpvi.mcmc._kernels.local import LocalTransitionGibbs
+from hdpvi.mcmc._kernels.paths import Parameters
 from hdpvi.mcmc._similarities import Similarity
 from hdpvi.mcmc._transitions import Hyperpriors
 

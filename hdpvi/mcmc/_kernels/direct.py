@@ -10,7 +10,7 @@ from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import draw_logits
 from hdpvi.mcmc._emissions import log_prior_predictive
-from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
+from hdpvi.mcmc._kernels.paths import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
 

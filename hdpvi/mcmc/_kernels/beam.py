@@ -11,7 +11,7 @@ from hdpvi._foundation.numerics.stable import finite_max, logsumexp
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import by_row, draw_logits
 from hdpvi.mcmc._emissions import tabulate
-from hdpvi.mcmc._hmm_kernel import HMMKernel, Step
+from hdpvi.mcmc._kernels.paths import HMMKernel, Step
 from hdpvi.mcmc._transitions import Hyperpriors
 
 FEWEST_SLOTS = 64

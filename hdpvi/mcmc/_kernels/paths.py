@@ -30,15 +30,13 @@ from hdpvi.emissions._internal import (
 from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, log_normalizers
 from hdpvi.mcmc import _emissions, _transitions
 from hdpvi.mcmc._emissions import Emissions, Mixture
-from hdpvi.mcmc._kernel import Kernel
+from hdpvi.mcmc._kernels.base import Kernel
 from hdpvi.mcmc._split_merge import Totals, split_and_merge
 from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
 
 COPIES_OF_TRANSITIONS = 16  # as counts, tables, pseudocounts and draws
-MOST_SPLIT_MERGES = (
-    6  # in a sweep by default, on short data: there the number of states is in doubt, and moves are cheap
-)
+MOST_SPLIT_MERGES = 6  # in a sweep on short data, where the number of states is in doubt and moves are cheap
 FEWEST_SPLIT_MERGES = 1  # on long data, where they are needed only to leave a poor start
 ROWS_FOR_SPLIT_MERGES = 60_000  # between those, attempts x rows
 

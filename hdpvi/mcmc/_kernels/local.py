@@ -18,8 +18,8 @@ from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Lanes, Method, by_row, check_method, sample_states
 from hdpvi.mcmc import _channels, _emissions, _jumps
 from hdpvi.mcmc._bits import first_binary_emissions, first_binary_states, sample_binary_emissions
-from hdpvi.mcmc._hmm_kernel import Parameters, PathKernel
 from hdpvi.mcmc._jumps import Jumps
+from hdpvi.mcmc._kernels.paths import Parameters, PathKernel
 from hdpvi.mcmc._similarities import HammingSimilarity, Similarity
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors, log_prior
 
