@@ -28,8 +28,8 @@ def smooth_in_log_space(log_initial, log_transitions, log_likelihoods):
     alpha, beta = np.zeros((2, *log_likelihoods.shape))
     alpha[0] = log_initial + log_likelihoods[0]
     for t in range(1, len(alpha)):
-        alpha[t] = logsumexp(alpha[t - 1][:, None] + log_transitions, axis=0) + log_likelihoods[t]
-        beta[-t - 1] = logsumexp(log_transitions + log_likelihoods[-t] + beta[-t], axis=1)
+        alpha[t] = np.logaddexp.reduce(alpha[t - 1][:, None] + log_transitions, axis=0) + log_likelihoods[t]
+        beta[-t - 1] = np.logaddexp.reduce(log_transitions + log_likelihoods[-t] + beta[-t], axis=1)
     total = logsumexp(alpha[-1])
     pairs = alpha[:-1, :, None] + log_transitions + (log_likelihoods + beta)[1:, None, :]
     return total, np.exp(alpha + beta - total), np.exp(pairs - total).sum(0)
