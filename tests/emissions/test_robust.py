@@ -63,27 +63,33 @@ KERNELS = {
     ],
 )
 def test_the_samplers_draw_outliers_and_paths_from_their_posterior(name):
-    """Against prior draws of paths and outliers, weighted by their exact marginal likelihood."""
+    """Against prior draws of paths, each with every choice of outliers, weighted by the exact marginal likelihood."""
     kernel, rng = KERNELS[name](geweke.model(2.0).replace(family=FAMILY)), np.random.default_rng(0)
     x = np.array([0, 1, 9, 0, 6, 7, 0, 5, 6.0])
     sequences = np.split(x, np.cumsum(LENGTHS)[:-1])
     top_level = geweke.draw_top_level(rng, kernel, 200_000, 30 if name in ("direct", "beam", "particle") else None)
     z = geweke.draw_paths(rng, *top_level, 2.0)
-    outlier = rng.random(z.shape) < 0.2
-    together = (z[:, :, None] == z[:, None, :]) & ~outlier[:, None, :]
-    count, total = together.sum(2), together @ x
-    evidence = gammaln(1.5 + total) - gammaln(1.5) + 1.5 * np.log(0.5) - (1.5 + total) * np.log(0.5 + count)
-    levels = np.repeat([log_outlier(each) - np.log(0.2) for each in sequences], LENGTHS)
-    weights = np.exp(np.where(outlier, levels, evidence / np.maximum(count, 1) - gammaln(x + 1)).sum(1))
+    z, repeats = np.unique((z[:, :, None] == z[:, None, :]).argmax(2), axis=0, return_counts=True)
+    together = z[:, :, None] == z[:, None, :]
+    outliers = np.array(list(itertools.product([False, True], repeat=len(x))))
+    as_outlier = np.repeat([log_outlier(each) for each in sequences], LENGTHS)
+
+    def joint(outlier):
+        count, total = together @ (1.0 - outlier), together @ (x * ~outlier)
+        evidence = gammaln(1.5 + total) - gammaln(1.5) + 1.5 * np.log(0.5) - (1.5 + total) * np.log(0.5 + count)
+        as_inlier = np.log(0.8) + evidence / np.maximum(count, 1) - gammaln(x + 1)
+        return repeats * np.exp(np.where(outlier, as_outlier, as_inlier).sum(1))
+
+    weights = np.array([joint(outlier) for outlier in outliers])
 
     data = (hdpvi.as_sequences(sequences),)
     states = kernel.init(jax.random.split(KEY, 1500), 0, np.zeros((1500, len(LENGTHS), max(LENGTHS)), int), data, {})
-    for _ in range(60):
+    for _ in range(30):
         states = kernel.sample(states, data, {})
     drawn = np.asarray(states.paths)[:, geweke.SEQUENCE, geweke.STEP]
-    assert_allclose(states.outliers.mean(0), np.average(outlier, 0, weights), atol=0.05)
-    for s, t in itertools.combinations(range(9), 2):
-        assert_allclose(np.mean(drawn[:, s] == drawn[:, t]), np.average(z[:, s] == z[:, t], weights=weights), atol=0.06)
+    assert_allclose(states.outliers.mean(0), np.average(outliers, 0, weights.sum(1)), atol=0.05)
+    drawn_together = drawn[:, :, None] == drawn[:, None, :]
+    assert_allclose(drawn_together.mean(0), np.average(together, 0, weights.sum(0)), atol=0.05)
 
 
 def spoiled(kind):
