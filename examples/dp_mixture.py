@@ -49,13 +49,14 @@ class Mixture:
     @jax.jit
     def global_step(self, parameters, total):
         """q(u_k) = Beta(1 + n_k, gamma + n_>k). At the optimum, each factor's terms collapse to its log evidence."""
-        sizes = total["sizes"]
+        order = jnp.argsort(-total["sizes"])  # The ELBO is highest when the largest cluster has the first stick.
+        sizes = total["sizes"][order]
         ones, zeros = 1 + sizes, self.gamma + sizes.sum() - sizes.cumsum()
         log_u, log_rest = digamma(ones) - digamma(ones + zeros), digamma(zeros) - digamma(ones + zeros)
         parameters = {
-            "log_weights": log_u + log_rest.cumsum() - log_rest,
+            "log_weights": (log_u + log_rest.cumsum() - log_rest)[jnp.argsort(order)],
             "emissions": jax.vmap(self.family.expected_weights)(total["features"]),
-            "sizes": sizes,
+            "sizes": total["sizes"],
         }
         sticks = (betaln(ones, zeros) - betaln(1, self.gamma)).sum()
         return parameters, sticks + jax.vmap(self.family.log_evidence)(total["features"]).sum() + total["rest"]
