@@ -12,6 +12,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+MOST_MAPS = 20_000  # Linux allows a process 65,530 by default.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -29,6 +30,15 @@ def pytest_configure(config):
         )
         if probe.returncode == 0:
             os.environ["XLA_FLAGS"] = QUICK_COMPILE
+
+
+@pytest.fixture(autouse=True)
+def programs_released(request):
+    """Compiled programs hold memory maps, and XLA aborts at the system's limit, which the slow tests would reach."""
+    yield
+    maps = Path("/proc/self/maps")
+    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
