@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from hdpvi.auto._blocks import contrasts, moving_means
 from hdpvi.auto._scale import NOISE_STRETCHES, TINY
@@ -70,7 +69,8 @@ def _principal_axes(rows: np.ndarray) -> np.ndarray:
     """(F, A) orthonormal columns, from the smaller of the two products of `rows` with itself."""
     wide = rows.shape[1] > len(rows)
     product = (rows @ rows.T if wide else rows.T @ rows).astype(np.float64)
-    squares, vectors = eigh(product, subset_by_index=(max(len(product) - MOST_AXES, 0), len(product) - 1))
+    squares, vectors = np.linalg.eigh(product)  # SciPy's has its own threads, which would compete with NumPy's.
+    squares, vectors = squares[-MOST_AXES:], vectors[:, -MOST_AXES:]
     kept = squares > 1e-6 * squares[-1]  # The rest is float32's rounding.
     vectors = vectors[:, kept].astype(np.float32)
     return rows.T @ (vectors / np.sqrt(squares[kept], dtype=np.float32)) if wide else vectors
