@@ -133,18 +133,20 @@ BINARY = emissions.BinaryLinearGaussian([[0, 0], [6, 0], [0, 6]])
         pytest.param(lambda model: mcmc.BlockedGibbs(model.replace(family=BINARY)), id="binary", marks=slow),
     ],
 )
-def test_labelled_states_keep_their_numbers_and_others_are_found(build):
+def test_labelled_states_keep_their_numbers_and_others_are_found(build, request):
     x, z = ([part[n, :length] for n, length in enumerate((200, 150, 200, 90))] for part in map(np.array, levels()))
     rng = np.random.default_rng(0)
     known = [np.where(rng.random(len(own)) < 0.05, np.array([5, np.nan, 1])[own], -1) for own in z]
     kernel = build(hmm.HDPHMM(emissions.Gaussian.from_data(x)))
-    run = MCMC(kernel, num_warmup=40, num_samples=5, progress_bar=False, jit_model_args=True)
+    # Two states often have the same bits, and then share the rows: long chains give a twin about 4% of them.
+    num_samples, least = (1000, 0.9) if "binary" in request.node.name else (5, 0.95)
+    run = MCMC(kernel, num_warmup=40, num_samples=num_samples, progress_bar=False, jit_model_args=True)
     run.run(KEY, hdpvi.as_sequences(x), known=known, extra_fields=("paths",))
     paths = np.asarray(run.get_extra_fields()["paths"])
     drawn, known, z = paths[:, paths[0] >= 0], np.concatenate(known), np.concatenate(z)
     assert (drawn[:, known >= 0] == known[known >= 0]).all()
-    assert np.mean(drawn[:, z == 0] == 5) > 0.95
-    assert np.mean(drawn[:, z == 2] == 1) > 0.95
+    assert np.mean(drawn[:, z == 0] == 5) > least
+    assert np.mean(drawn[:, z == 2] == 1) > least
     assert np.isin(drawn[:, z == 1], [1, 5]).mean() < 0.05
 
 
