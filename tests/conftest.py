@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -12,7 +13,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-MOST_MAPS = 20_000  # Linux allows a process 65,530 by default.
+MOST_MAPS = 40_000  # Linux allows a process 65,530 by default.
+LEAST_COMPILE_SECONDS = 0.5  # Counting the maps after every quick test would slow the run.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -33,11 +35,13 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def programs_released(request):
-    """Compiled programs hold memory maps, and XLA aborts at the system's limit, which the slow tests would reach."""
+def programs_released():
+    """Compiled programs hold memory maps, and a whole run would pass the system's limit, where XLA fails."""
+    start = time.monotonic()
     yield
     maps = Path("/proc/self/maps")
-    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+    may_have_compiled = time.monotonic() - start > LEAST_COMPILE_SECONDS
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
 
 
