@@ -125,28 +125,27 @@ BINARY = emissions.BinaryLinearGaussian([[0, 0], [6, 0], [0, 6]])
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "num_samples"),
     [
-        pytest.param(lambda model: mcmc.BlockedGibbs(model, max_states=8), id="blocked", marks=ci),
-        pytest.param(lambda model: mcmc.BlockedGibbs(model, mixture=mcmc.Mixture()), id="mixture", marks=slow),
-        pytest.param(lambda model: mcmc.SemiMarkovGibbs(model, max_states=8), id="semi-Markov", marks=slow),
-        pytest.param(lambda model: mcmc.BlockedGibbs(model.replace(family=BINARY)), id="binary", marks=slow),
+        pytest.param(lambda model: mcmc.BlockedGibbs(model, max_states=8), 5, id="blocked", marks=ci),
+        pytest.param(lambda model: mcmc.BlockedGibbs(model, mixture=mcmc.Mixture()), 5, id="mixture", marks=slow),
+        pytest.param(lambda model: mcmc.SemiMarkovGibbs(model, max_states=8), 5, id="semi-Markov", marks=slow),
+        # A state with the same bits comes and goes, and holds about 4% of the rows, so the mean needs many draws.
+        pytest.param(lambda model: mcmc.BlockedGibbs(model.replace(family=BINARY)), 10_000, id="binary", marks=slow),
     ],
 )
-def test_labelled_states_keep_their_numbers_and_others_are_found(build, request):
+def test_labelled_states_keep_their_numbers_and_others_are_found(build, num_samples):
     x, z = ([part[n, :length] for n, length in enumerate((200, 150, 200, 90))] for part in map(np.array, levels()))
     rng = np.random.default_rng(0)
     known = [np.where(rng.random(len(own)) < 0.05, np.array([5, np.nan, 1])[own], -1) for own in z]
     kernel = build(hmm.HDPHMM(emissions.Gaussian.from_data(x)))
-    # Two states often have the same bits, and then share the rows: long chains give a twin about 4% of them.
-    num_samples, least = (1000, 0.9) if "binary" in request.node.name else (5, 0.95)
     run = MCMC(kernel, num_warmup=40, num_samples=num_samples, progress_bar=False, jit_model_args=True)
     run.run(KEY, hdpvi.as_sequences(x), known=known, extra_fields=("paths",))
     paths = np.asarray(run.get_extra_fields()["paths"])
     drawn, known, z = paths[:, paths[0] >= 0], np.concatenate(known), np.concatenate(z)
     assert (drawn[:, known >= 0] == known[known >= 0]).all()
-    assert np.mean(drawn[:, z == 0] == 5) > least
-    assert np.mean(drawn[:, z == 2] == 1) > least
+    assert np.mean(drawn[:, z == 0] == 5) > 0.95
+    assert np.mean(drawn[:, z == 2] == 1) > 0.95
     assert np.isin(drawn[:, z == 1], [1, 5]).mean() < 0.05
 
 
