@@ -121,8 +121,9 @@ class Observations(NamedTuple):
     def label_counts(self, labels: Array, num_states: int) -> Array:
         """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state."""
         source = jnp.where(self.position == 0, 0, jnp.roll(labels, 1) + 1)
-        counts = jnp.zeros((num_states + 1, num_states), jnp.int32)
-        return counts.at[source, labels].add((self.position >= 0).astype(jnp.int32)).astype(float)
+        cells = jnp.where(self.position >= 0, source * num_states + labels, -1)  # One index is faster than two.
+        counts = jax.ops.segment_sum(jnp.ones(len(cells), jnp.int32), cells, (num_states + 1) * num_states)
+        return counts.reshape(num_states + 1, num_states).astype(float)
 
     def fill_conditioned(self, per_row: Array) -> Array:
         """Give the rows that an autoregression conditions on the value of the first row it models."""

@@ -17,6 +17,7 @@ from hdpvi.markov._packed import best_states, log_normalizers, sample_states, sm
 from hdpvi.markov._semi_markov import duration_terms, filter_segments, sample_segments
 from hdpvi.markov.kernels._arithmetic import Block, Scaled, draw_index, draw_logits
 from hdpvi.markov.kernels._choice import Method, check_method, for_this_backend
+from hdpvi.markov.kernels._products import label_products
 
 __all__ = [
     "Block",
@@ -37,6 +38,7 @@ __all__ = [
     "filter_segments",
     "for_this_backend",
     "join_blocks",
+    "label_products",
     "load_all",
     "log_normalizers",
     "row_blocks",

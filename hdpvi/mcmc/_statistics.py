@@ -1,8 +1,11 @@
 """The statistics of each state's rows, which a sweep needs twice.
 
 Multiplying all rows' features by all states' indicators costs N F C. If the features are a row's products with
-itself, rows sorted by state need one small Gram matrix for each block, which is N F whatever the number of states.
+itself, N F will do whatever the number of states. The native kernel adds each row's to its state's. Plain JAX sorts the
+rows by state, and takes one small Gram matrix for each block.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ from jax import Array, lax
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
+from hdpvi.markov._internal import label_products
 
 BLOCK_ROWS = 128  # of one state
 LEAST_SORTED_WORK = 1000  # features x states; below this the plain product costs less than sorting
@@ -20,12 +24,21 @@ LEAST_SORTED_WORK = 1000  # features x states; below this the plain product cost
 def label_statistics(family: Family, observations: Observations, labels: Array, size: int) -> Array:
     """(size, F) statistics of hard (N,) labels."""
     plain, num_rows = family._plain_inputs(observations.inputs), len(labels)
+    if plain is None or not plain.squared:
+        return observations.label_statistics(family, labels, size)
+    counted = jnp.where(observations.observed, labels, size).astype(jnp.int32)
     repays = observations.num_features(family) * size >= LEAST_SORTED_WORK and num_rows >= BLOCK_ROWS * size
     keys_fit = (size + 1) * num_rows <= np.iinfo(np.int32).max
-    if plain is None or not (plain.squared and repays and keys_fit):
-        return observations.label_statistics(family, labels, size)
-    owners, rows = _sorted_blocks(jnp.where(observations.observed, labels, size).astype(jnp.int32), size)
-    blocks = plain.inputs.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    if repays and keys_fit:
+        in_jax = partial(_sorted_products, plain.inputs, counted, size)
+    else:
+        in_jax = partial(observations.label_statistics, family, labels, size)
+    return label_products(plain.inputs, counted, size, in_jax)
+
+
+def _sorted_products(inputs: Array, labels: Array, size: int) -> Array:
+    owners, rows = _sorted_blocks(labels, size)
+    blocks = inputs.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
     return _triangles(jax.ops.segment_sum(dot(blocks.mT, blocks).astype(float), owners, size))
 
 

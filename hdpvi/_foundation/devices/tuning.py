@@ -77,6 +77,12 @@ ACCELERATOR = Tuning(
 LEAST_ASSOCIATIVE_STEPS = 512  # On shorter lanes the scan's three passes save too little.
 LEAST_ASSOCIATIVE_CHUNKS = 8  # of K steps each
 MOST_NATIVE_TASKS = 64  # into which the native kernel cuts its lanes; each has its own sums
+FEWEST_GROUPED_LANES = 8  # Fewer do better alone on two threads than in groups of four on one.
+NATIVE_PIECES = 8  # into which it cuts those few, if they are long: two groups
+SHORTEST_PIECE = 4096  # steps
+STRETCHES_IN_PIECE = 8  # The messages at a cut are guessed from one stretch on either side.
+SHORTEST_STRETCH = 512  # steps
+LABELLED_ROWS_IN_TASK = 256  # for each label; enough to repay a task's own sums
 MOST_FUSED_FEATURES = 1024  # With more, the coefficients leave the cache, and XLA's own products are faster.
 
 # For the programs of a driver, on a CPU. XLA's options are not a stable interface, so only one is asked of releases

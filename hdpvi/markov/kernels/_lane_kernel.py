@@ -134,9 +134,11 @@ def _unless(trusted: Array, result: T, redo: Callable[[Potentials], T], potentia
         done, old = carry
         # The barrier ties the work to the loop's state, so that the compiler cannot hoist it out.
         new = redo(lax.optimization_barrier((done, potentials))[1])
-        return jnp.array(True), jax.tree.map(partial(jnp.where, trusted), old, new)
+        return jnp.array(True), jax.tree.map(partial(jnp.where, trusted), old, jax.tree.map(jnp.squeeze, new))
 
-    return lax.while_loop(lambda carry: ~carry[0], body, (_everywhere(trusted), result))[1]
+    # XLA may lay out an axis of one differently in the loop, and then copies the whole array to enter it.
+    _, chosen = lax.while_loop(lambda carry: ~carry[0], body, (_everywhere(trusted), jax.tree.map(jnp.squeeze, result)))
+    return jax.tree.map(lambda x, like: x.reshape(like.shape), chosen, result)
 
 
 @custom_vmap

@@ -10,7 +10,7 @@ import jaxlib
 
 from hdpvi.markov.kernels.native import build
 
-TARGET = "hdpvi_chain"
+CHAIN, PRODUCTS = "hdpvi_chain", "hdpvi_products"  # the handlers
 REBUILD = "python -m hdpvi.markov.kernels.native.build"
 
 
@@ -31,7 +31,8 @@ def library() -> Library:
     for path in installed if setting == "1" else [setting]:
         try:
             loaded = ctypes.CDLL(str(path))
-            jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(loaded.hdpvi_chain), platform="cpu")
+            for name, handler in [(name, getattr(loaded, name)) for name in (CHAIN, PRODUCTS)]:
+                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             return Library(loaded.hdpvi_vector_bytes())
         except (OSError, AttributeError, RuntimeError) as error:
             problem = f"it would not load ({error}): run `{REBUILD}`"

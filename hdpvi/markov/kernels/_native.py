@@ -17,7 +17,8 @@ from hdpvi._foundation.devices import tuning
 from hdpvi.markov._lanes import Lanes, Linear, Load, Sums, Table, Tally, Visit, Visited, ignore, load_steps, visit_steps
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Logarithmic, Scaled
 from hdpvi.markov.kernels._lane_kernel import LaneKernel
-from hdpvi.markov.kernels._library import TARGET, library
+from hdpvi.markov.kernels._library import CHAIN, library
+from hdpvi.markov.kernels._pieces import Edges, Outputs, Steps, smooth_in_pieces
 from hdpvi.markov.kernels._sequential import Sequential
 
 GROUP = 4  # lanes that advance together; kGroup in passes.h
@@ -40,14 +41,6 @@ class Operands(NamedTuple):
     coefficients: Array  # (K, F), where F is zero for log-likelihoods
     rows: Array  # (B, T)
     starts: Array  # (B, T)
-
-
-class Outputs(NamedTuple):
-    scales: Array  # (B, T)
-    shifts: Array  # (B, T)
-    states: Array  # (B, T)
-    totals: Array  # (slots, 1 + K + F, K)
-    marginals: Array  # (B, T, K)
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,7 @@ class Native(LaneKernel):
         with_labels = False if tally is None or tally.with_labels is None else tally.with_labels
         with_marginals = tally is None and visit is not ignore
         out = self._smooth(kind, operands, lanes.weights.T, with_labels, with_marginals, pooled)
-        totals = out.totals.sum(0) if pooled else out.totals
+        totals = out.totals[0] if pooled else out.totals
         if tally is not None:
             statistics = visited[0] + totals[1 + chain.num_states :].T
             visited = statistics, tally.labelled(visited[1], lanes.rows.T, lambda _: out.states)
@@ -120,10 +113,29 @@ class Native(LaneKernel):
         with_marginals: bool,
         pooled: bool,
     ) -> Outputs:
-        count, steps = operands.rows.shape
+        def smooth(steps: Steps, edges: Edges | None) -> tuple[Outputs, Edges]:
+            return self._smooth_lanes(kind, operands, steps, edges, with_labels, with_marginals, pooled)
+
+        def scout(steps: Steps) -> Edges:
+            return self._smooth_lanes(kind, operands, steps, None, False, with_marginals=False, pooled=True)[1]
+
+        return smooth_in_pieces(smooth, scout, Steps(operands.rows, operands.starts, weights))
+
+    def _smooth_lanes(
+        self,
+        kind: Kind,
+        operands: Operands,
+        lanes: Steps,
+        edges: Edges | None,
+        with_labels: Array | bool,
+        with_marginals: bool,
+        pooled: bool,
+    ) -> tuple[Outputs, Edges]:
+        operands = operands._replace(rows=lanes.rows, starts=lanes.starts)
+        count, steps = lanes.rows.shape
         size, num_features = operands.coefficients.shape
         dtype = operands.initial.dtype
-        chex.assert_shape(weights, (count, steps))
+        chex.assert_shape(lanes.weights, (count, steps))
         slots = math.ceil(count / _lanes_per_task(count, pooled)) if pooled else count
         shapes = [
             ((count, steps), dtype),
@@ -132,9 +144,11 @@ class Native(LaneKernel):
             ((slots, 1 + size + num_features, size), jax.dtypes.canonicalize_dtype(float)),
             ((count, steps * with_marginals, size), dtype),
         ]
-        return Outputs(
-            *self._call(kind, shapes, pooled, operands, weights.astype(dtype), jnp.asarray(with_labels, bool))
-        )
+        more = lanes.weights.astype(dtype), jnp.asarray(with_labels, bool)
+        edges = Edges.closed(count, size, dtype) if edges is None else edges
+        *results, forward, backward = self._call(kind, shapes, pooled, operands, *more, updated=edges)
+        out = Outputs(*results)
+        return out._replace(totals=out.totals.sum(0, keepdims=True)) if pooled else out, Edges(forward, backward)
 
     def _call(
         self,
@@ -143,13 +157,17 @@ class Native(LaneKernel):
         pooled: bool,
         operands: Operands,
         *more: Array,
+        updated: tuple[Array, ...] = (),
     ) -> list[Array]:
+        """Arrays of the `shapes`, and then the `updated` operands, which the kernel overwrites."""
         _check(kind, operands)
-        results = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in shapes]
+        results = [jax.ShapeDtypeStruct(*each) for each in (*shapes, *((x.shape, x.dtype) for x in updated))]
+        aliases = {len(operands) + len(more) + index: len(shapes) + index for index in range(len(updated))}
         return list(
-            jax.ffi.ffi_call(TARGET, results, vmap_method="sequential")(
+            jax.ffi.ffi_call(CHAIN, results, vmap_method="sequential", input_output_aliases=aliases)(
                 *operands,
                 *more,
+                *updated,
                 kind=np.int64(kind),
                 lanes_per_task=np.int64(_lanes_per_task(len(operands.rows), pooled)),
                 vector_bytes=np.int64(self.vector_bytes),
@@ -160,7 +178,7 @@ class Native(LaneKernel):
 
 def _lanes_per_task(num_lanes: int, pooled: bool) -> int:
     """It follows from the shape alone, so that sums have the same order on any number of threads."""
-    if num_lanes < 2 * GROUP:
+    if num_lanes < tuning.FEWEST_GROUPED_LANES:
         return 1
     return GROUP * math.ceil(num_lanes / (GROUP * tuning.MOST_NATIVE_TASKS))
 

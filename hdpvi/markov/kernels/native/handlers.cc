@@ -40,6 +40,7 @@ namespace portable {  // SSE2 on x86, NEON on ARM, and plain loops elsewhere
 constexpr int kVectorBytes = 16;
 #include "vectors.h"
 #include "passes.h"
+#include "products.h"
 }  // namespace portable
 
 #if defined(__x86_64__)
@@ -48,6 +49,7 @@ namespace avx2 {
 constexpr int kVectorBytes = 32;
 #include "vectors.h"
 #include "passes.h"
+#include "products.h"
 }  // namespace avx2
 END_TARGET
 
@@ -56,6 +58,7 @@ namespace avx512 {
 constexpr int kVectorBytes = 64;
 #include "vectors.h"
 #include "passes.h"
+#include "products.h"
 }  // namespace avx512
 END_TARGET
 #endif
@@ -69,9 +72,30 @@ int widest_vector() {
 #endif
 }
 
+// Share the tasks of `work(in, out, ...)` among the threads, in the widest vectors that are allowed.
+template <class In, class Out>
+ffi::Error run(ffi::ThreadPool& pool, int64_t num_tasks, int64_t cells, int64_t most_bytes, const In& in, const Out& out) {
+  [[maybe_unused]] const int64_t bytes = std::min<int64_t>(most_bytes, widest_vector());
+  return share(pool, num_tasks, cells >= kLeastSharedCells, [&](Arena& arena, Tasks& tasks, int64_t task) {
+#if defined(__x86_64__)
+    if (bytes == 64) return avx512::work(in, out, arena, tasks, task);
+    if (bytes == 32) return avx2::work(in, out, arena, tasks, task);
+#endif
+    portable::work(in, out, arena, tasks, task);
+  });
+}
+
+// Null for an empty array.
+template <class T>
+T* data(ffi::AnyBuffer buffer) {
+  return buffer.element_count() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
+}
+
+Totals as_totals(ffi::AnyBuffer buffer) { return {buffer.untyped_data(), buffer.element_type() == ffi::F64}; }
+
 // In the order of `Chains`. `kPerStep` is the weights for smoothing, and the noise for tracing.
 enum Operand { kInitial, kTransitions, kActive, kInputs, kCoefficients, kRows, kStarts, kPerStep, kWithLabels };
-enum Output { kScales, kShifts, kStates, kTotals, kMarginals };
+enum Output { kScales, kShifts, kStates, kTotals, kMarginals, kForward, kBackward };  // The last two are operands too.
 
 struct Call {
   ffi::ThreadPool& pool;
@@ -81,12 +105,7 @@ struct Call {
 
   ffi::AnyBuffer operand(Operand index) const { return *operands.get<ffi::AnyBuffer>(index); }
   ffi::AnyBuffer output(Output index) const { return **outputs.get<ffi::AnyBuffer>(index); }
-
-  // Null for an empty array.
-  template <class T>
-  static T* data(ffi::AnyBuffer buffer) {
-    return buffer.element_count() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
-  }
+  bool smooths() const { return outputs.size() > kTotals; }
 
   template <class Real>
   Chains<Real> chains() const {
@@ -96,36 +115,27 @@ struct Call {
     return {lanes[0], lanes[1], coefficients[0], inputs[0], inputs[1], coefficients[1], lanes_per_task, Inputs(kind),
             data<Real>(operand(kInitial)), data<Real>(operand(kTransitions)), data<bool>(operand(kActive)),
             data<Real>(operand(kInputs)), data<Real>(operand(kCoefficients)), data<int32_t>(operand(kRows)),
-            data<bool>(operand(kStarts)), data<Real>(output(kScales)), data<Real>(output(kShifts))};
+            data<bool>(operand(kStarts)), data<Real>(output(kScales)), data<Real>(output(kShifts)),
+            smooths() ? data<Real>(output(kForward)) : nullptr};
   }
 
   template <class Real, class Outputs>
-  ffi::Error run(const Outputs& out) const {
+  ffi::Error run_lanes(const Outputs& out) const {
     const Chains<Real> in = chains<Real>();
-    [[maybe_unused]] const int64_t bytes = std::min<int64_t>(vector_bytes, widest_vector());
-    const int64_t num_tasks = (in.num_lanes + lanes_per_task - 1) / lanes_per_task;
-    const bool large = in.num_lanes * in.num_steps * in.num_states >= kLeastSharedCells;
-    return share(pool, num_tasks, large, [&](Arena& arena, Tasks& tasks, int64_t task) {
-#if defined(__x86_64__)
-      if (bytes == 64) return avx512::work(in, out, arena, tasks, task);
-      if (bytes == 32) return avx2::work(in, out, arena, tasks, task);
-#endif
-      portable::work(in, out, arena, tasks, task);
-    });
+    return run(pool, in.num_tasks(), in.num_lanes * in.num_steps * in.num_states, vector_bytes, in, out);
   }
 
   template <class Real>
   ffi::Error smooth(bool pooled) const {
-    const Totals totals{output(kTotals).untyped_data(), output(kTotals).element_type() == ffi::F64};
     ask_for_huge_pages(output(kMarginals).untyped_data(), output(kMarginals).size_bytes());
     int32_t* labels = *data<bool>(operand(kWithLabels)) ? data<int32_t>(output(kStates)) : nullptr;
-    const Real* weights = data<Real>(operand(kPerStep));
-    return run<Real>(Smoothing<Real>{weights, pooled, totals, data<Real>(output(kMarginals)), labels});
+    return run_lanes<Real>(Smoothing<Real>{data<Real>(operand(kPerStep)), pooled, as_totals(output(kTotals)),
+                                           data<Real>(output(kMarginals)), labels, data<Real>(output(kBackward))});
   }
 
   template <class Real>
   ffi::Error trace() const {
-    return run<Real>(Tracing<Real>{data<Real>(operand(kPerStep)), data<int32_t>(output(kStates))});
+    return run_lanes<Real>(Tracing<Real>{data<Real>(operand(kPerStep)), data<int32_t>(output(kStates))});
   }
 };
 
@@ -133,8 +143,22 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
                   int64_t lanes_per_task, int64_t vector_bytes, bool pooled) {
   const Call call{pool, operands, outputs, kind, lanes_per_task, vector_bytes};
   const bool is_double = call.operand(kInitial).element_type() == ffi::F64;
-  if (outputs.size() > kTotals) return is_double ? call.smooth<double>(pooled) : call.smooth<float>(pooled);
+  if (call.smooths()) return is_double ? call.smooth<double>(pooled) : call.smooth<float>(pooled);
   return is_double ? call.trace<double>() : call.trace<float>();
+}
+
+template <class Real>
+ffi::Error sum_products(ffi::ThreadPool& pool, ffi::AnyBuffer inputs, ffi::AnyBuffer labels, ffi::AnyBuffer totals) {
+  const int64_t num_rows = inputs.dimensions()[0], num_tasks = totals.dimensions()[0];
+  const Labelled<Real> in{num_rows, inputs.dimensions()[1], totals.dimensions()[1],
+                          (num_rows + num_tasks - 1) / num_tasks, data<Real>(inputs), data<int32_t>(labels)};
+  return run(pool, num_tasks, inputs.element_count(), widest_vector(), in, as_totals(totals));
+}
+
+ffi::Error handle_products(ffi::ThreadPool pool, ffi::AnyBuffer inputs, ffi::AnyBuffer labels,
+                           ffi::Result<ffi::AnyBuffer> totals) {
+  const bool is_double = inputs.element_type() == ffi::F64;
+  return (is_double ? sum_products<double> : sum_products<float>)(pool, inputs, labels, *totals);
 }
 
 }  // namespace
@@ -152,6 +176,17 @@ EXPORT XLA_FFI_Error* hdpvi_chain(XLA_FFI_CallFrame* frame) {
                              .Attr<int64_t>("vector_bytes")
                              .Attr<bool>("pooled")
                              .To(handle)
+                             .release();
+  return handler->Call(frame);
+}
+
+EXPORT XLA_FFI_Error* hdpvi_products(XLA_FFI_CallFrame* frame) {
+  static auto* handler = ffi::Ffi::Bind()
+                             .Ctx<ffi::ThreadPool>()
+                             .Arg<ffi::AnyBuffer>()
+                             .Arg<ffi::AnyBuffer>()
+                             .Ret<ffi::AnyBuffer>()
+                             .To(handle_products)
                              .release();
   return handler->Call(frame);
 }

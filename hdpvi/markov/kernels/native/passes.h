@@ -7,7 +7,7 @@
 
 constexpr int64_t kGroup = 4;             // lanes at most: the rows of a product's tile
 constexpr int64_t kTile = 128;            // steps: short enough to sum in float32, and to stay in the cache
-constexpr int64_t kBlockBytes = 8 << 20;  // for a thread; fewer than eight lanes share eight times this
+constexpr int64_t kBlockBytes = 8 << 20;  // for a thread; fewer than eight tasks share eight times this
 constexpr int64_t kLookAhead = 4;         // steps
 constexpr int64_t kCacheLine = 64;        // bytes
 
@@ -23,7 +23,7 @@ class Filter {
     while (states > 1 && !in.active[states - 1]) --states;
     width = (states + kStep - 1) / kStep * kStep;
     const int64_t group = std::min(kGroup, in.lanes_per_task);
-    const int64_t bytes = kBlockBytes * std::max<int64_t>(8 / in.num_lanes, 1);
+    const int64_t bytes = kBlockBytes * std::max<int64_t>(8 / in.num_tasks(), 1);
     const int64_t tiles = bytes / (2 * sizeof(Real) * group * width * kTile);
     block = std::min(std::max<int64_t>(tiles, 1) * kTile, in.num_steps);
     lane_stride = (block + 2) * width;
@@ -52,8 +52,12 @@ class Filter {
       std::fill(in.scales + at(lane, steps), in.scales + at(lane + 1, 0), Real(1));
       std::fill(in.shifts + at(lane, steps), in.shifts + at(lane + 1, 0), Real(0));
       std::fill_n(saved(lane, 0), width + 1, Real(1));
+      if (in.forward) std::copy_n(edge(in.forward, first + lane), states, saved(lane, 0));
     }
     for (int64_t start = 0; start < steps; start += block) filter_block(start);
+    for (int64_t lane = 0; in.forward && steps && lane < lanes; ++lane) {
+      write_edge(message(lane, steps - 1), states, edge(in.forward, first + lane));
+    }
     for (int64_t t = steps - 1; t >= 0; --t) {
       if (t < block_start) filter_block(block_start - block);
       if (t - kLookAhead >= block_start) prefetch(t - kLookAhead);
@@ -63,6 +67,10 @@ class Filter {
 
   int64_t at(int64_t lane, int64_t t) const { return (first_lane + lane) * in.num_steps + t; }
   bool present(int64_t place) const { return in.rows[place] >= 0 && in.rows[place] < in.num_rows; }
+  Real* edge(Real* edges, int64_t lane) const { return edges + lane * in.num_states; }
+  void write_edge(const Real* from, int64_t count, Real* to) const {
+    std::fill(std::copy_n(from, count, to), to + in.num_states, Real(0));
+  }
   // p(z_t, x_t | earlier rows) up to the shift. Step t - 1 may be the one before the block.
   Real* message(int64_t lane, int64_t t) const { return messages + lane * lane_stride + (t - block_start + 1) * width; }
   Real& inverse(int64_t lane, int64_t t) const { return inverses[lane * (block + 1) + t - block_start + 1]; }
@@ -121,7 +129,7 @@ class Filter {
     const int64_t size = std::min(in.num_inputs, out.row_stride);
     for (int64_t i = 0, place = at(lane, start); i < count; ++i, ++place) {
       if (present(place)) {
-        std::copy_n(in.inputs + in.rows[place] * in.num_inputs, size, &out.at(i, 0));
+        copy_row(in.inputs + in.rows[place] * in.num_inputs, size, &out.at(i, 0));
       } else {
         std::fill_n(&out.at(i, 0), size, Real(0));
       }
@@ -233,9 +241,16 @@ class Smoother : Filter<SumProduct, Real> {
     const int64_t stop = std::min(first + in.lanes_per_task, in.num_lanes);
     for (int64_t group = first; group < stop; group += kGroup) {
       if (group == first || !out.pooled) std::fill_n(sums, (out.pooled ? 1 : kGroup) * slot_rows * width, 0.0);
-      std::fill_n(ends, kGroup, true);
-      Base::run(group, std::min(kGroup, stop - group), [this](int64_t t) { retreat(t); });
+      const int64_t count = std::min(kGroup, stop - group);
+      for (int64_t lane = 0; lane < count; ++lane) {
+        const Real* ratio = Base::edge(out.backward, group + lane);
+        std::copy_n(ratio, states, &ratios.at(lane, 0));
+        ends[lane] = std::count(ratio, ratio + states, Real(0)) == states;
+      }
+      multiply<SumProduct>(ratios, Base::columns, backward, count, states, width);
+      Base::run(group, count, [this](int64_t t) { retreat(t); });
       for (int64_t lane = 0; lane < lanes; ++lane) {
+        Base::write_edge(&ratios.at(lane, 0), ends[lane] ? 0 : states, Base::edge(out.backward, group + lane));
         const int64_t padding = at(lane, Base::steps), end = at(lane + 1, 0);
         if (out.marginals) std::fill(out.marginals + padding * in.num_states, out.marginals + end * in.num_states, 0);
         if (out.labels) std::fill(out.labels + padding, out.labels + end, 0);
@@ -301,7 +316,8 @@ class Smoother : Filter<SumProduct, Real> {
       if (out.labels) out.labels[place] = std::max_element(marginal, marginal + states) - marginal;
       if (!out.marginals) continue;
       Real* row = out.marginals + place * in.num_states;
-      std::fill(std::copy_n(marginal, states, row), row + in.num_states, Real(0));
+      copy_row(marginal, states, row);
+      std::fill(row + states, row + in.num_states, Real(0));
     }
   }
 

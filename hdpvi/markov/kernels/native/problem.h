@@ -20,9 +20,12 @@ struct Chains {
   const Real* inputs;        // (N, E)
   const Real* coefficients;  // (K, F)
   const int32_t* rows;       // (B, T) the row at each step, or -1 to skip the step
-  const bool* starts;        // (B, T) true where a sequence begins, as one must at a lane's first row
+  const bool* starts;        // (B, T) true where a sequence begins, as at a lane's first row unless it is a piece
   Real* scales;              // (B, T) out: the sum of each step's message
   Real* shifts;              // (B, T) out: the largest of its log-likelihoods
+  Real* forward;             // (B, K) the message that enters a lane, summing to one; out: its last. Or null.
+
+  int64_t num_tasks() const { return (num_lanes + lanes_per_task - 1) / lanes_per_task; }
 };
 
 // Sums over many steps, in the widest float that JAX has enabled.
@@ -46,10 +49,19 @@ struct Smoothing {
   Totals totals;        // (slots, 1 + K + F, K) starts, then counts over transition probabilities, then statistics
   Real* marginals;      // (B, T, K) weighted, or null
   int32_t* labels;      // (B, T) the most probable states, or null
+  Real* backward;       // (B, K) the ratio of the step after a lane, or zero at an end; out: that of its first
 };
 
 template <class Real>
 struct Tracing {
   const Real* noise;  // (B, T) uniform numbers to draw the states with, or null for the most probable path
   int32_t* states;    // (B, T)
+};
+
+// For products.h, whose totals are (tasks, L, E (E + 1) / 2).
+template <class Real>
+struct Labelled {
+  int64_t num_rows, num_inputs, num_labels, rows_per_task;
+  const Real* inputs;     // (N, E)
+  const int32_t* labels;  // (N,) a row is left out unless its label is from 0 to L - 1
 };

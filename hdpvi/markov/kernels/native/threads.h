@@ -1,9 +1,10 @@
-// Sharing tasks among the threads of XLA's pool, and each thread's memory.
+// Sharing tasks among the threads of XLA's pool, and the memory that they work in.
 #pragma once
 
 #include <algorithm>
 #include <condition_variable>
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <vector>
@@ -22,9 +23,23 @@ inline void ask_for_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] si
 #endif
 }
 
-// Hands out arrays. It keeps the smaller ones for the thread's next call, since fresh pages cost as much as a pass.
+// Hands out arrays, and keeps them for a later call, since fresh pages cost as much as a pass.
 class Arena {
  public:
+  // The largest that is idle. A lone long lane needs the most, and so it always finds the same one.
+  static Arena borrow() {
+    std::lock_guard<std::mutex> lock(idle().mutex);
+    auto& arenas = idle().by_size;
+    return arenas.empty() ? Arena() : std::move(arenas.extract(std::prev(arenas.end())).mapped());
+  }
+
+  static void give_back(Arena arena) {
+    size_t bytes = arena.used_ = 0;
+    for (const Array& array : arena.arrays_) bytes += array.size * sizeof(Line);
+    std::lock_guard<std::mutex> lock(idle().mutex);
+    if (bytes <= kMostKeptBytes) idle().by_size.emplace(bytes, std::move(arena));
+  }
+
   template <class T>
   T* take(int64_t count) {
     if (used_ == arrays_.size()) arrays_.emplace_back();
@@ -44,13 +59,6 @@ class Arena {
     return array;
   }
 
-  void release() {
-    used_ = 0;
-    for (Array& array : arrays_) {
-      if (array.size * sizeof(Line) > kMostKeptBytes) array = {};
-    }
-  }
-
  private:
   struct alignas(64) Line {
     unsigned char bytes[64];
@@ -59,11 +67,20 @@ class Arena {
     std::unique_ptr<Line[]> lines;
     size_t size = 0;
   };
+  struct Idle {
+    std::mutex mutex;
+    std::multimap<size_t, Arena> by_size;
+  };
 #if defined(__SANITIZE_ADDRESS__)  // A roomier array from an earlier call would hide an overrun.
   static constexpr size_t kMostKeptBytes = 0;
 #else
-  static constexpr size_t kMostKeptBytes = 8 << 20;
+  static constexpr size_t kMostKeptBytes = 72 << 20;  // a lone lane's block, and its tiles
 #endif
+
+  static Idle& idle() {
+    static Idle* const shared = new Idle;  // never destroyed, as a thread may still be at work when the process ends
+    return *shared;
+  }
 
   std::vector<Array> arrays_;
   size_t used_ = 0;
@@ -88,13 +105,13 @@ class Tasks {
     ++working_;
     lock.unlock();
     bool succeeded = true;
-    thread_local Arena arena;
     try {
+      Arena arena = Arena::borrow();
       (*work)(arena, *this, task);
+      Arena::give_back(std::move(arena));
     } catch (const std::bad_alloc&) {
       succeeded = false;
     }
-    arena.release();
     lock.lock();
     if (!succeeded) taken_ = count_;
     succeeded_ &= succeeded;

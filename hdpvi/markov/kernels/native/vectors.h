@@ -22,6 +22,14 @@ inline void store(Real* to, Vector<Real> value) {
   *reinterpret_cast<typename Register<Real>::unaligned*>(to) = value;
 }
 
+// For rows so short that a call to memmove would cost more than the copying. The last vector overlaps the one before.
+template <class Real>
+INLINED void copy_row(const Real* from, int64_t count, Real* to) {
+  const int64_t last = count - kWidth<Real>;
+  if (last < 0) return void(std::copy_n(from, count, to));
+  for (int64_t k = 0; k < count; k += kWidth<Real>) store(to + std::min(k, last), load(from + std::min(k, last)));
+}
+
 template <class Real>
 inline Vector<Real> filled(Real value) {
   return value - Vector<Real>{};

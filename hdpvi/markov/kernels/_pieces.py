@@ -1,0 +1,106 @@
+"""Smoothing a few long lanes as many short ones, which fill the vector registers and the threads.
+
+A chain forgets. So the messages that cross a cut can be guessed from a stretch on either side of it. Smoothing a piece
+then gives the messages at its own ends, and those are the true ones if it was given the true ones. If every guess
+agrees with them to rounding, by induction all are true. Otherwise they are the next guess. Each round
+settles at least one more cut in each direction, so even a chain that never forgets is done after one for each piece.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hdpvi._foundation.devices import tuning
+
+AGREEMENT = 64  # in units of the dtype's rounding, for each entry of a message
+
+
+class Steps(NamedTuple):
+    """Each field is (B, T)."""
+
+    rows: Array
+    starts: Array
+    weights: Array
+
+
+class Edges(NamedTuple):
+    """The (B, K) messages that enter lanes, or those that leave them. Their scale is arbitrary."""
+
+    forward: Array  # p(z, the rows so far): it enters before a lane's first step, and leaves at its last
+    backward: Array  # p(the rows from here on | z), in the other direction; zero where no sequence goes on
+
+    @classmethod
+    def closed(cls, count: int, size: int, dtype: Any) -> "Edges":
+        return cls(jnp.ones((count, size), dtype), jnp.zeros((count, size), dtype))
+
+
+class Outputs(NamedTuple):
+    scales: Array  # (B, T)
+    shifts: Array  # (B, T)
+    states: Array  # (B, T), or (B, 0) if there are no labels
+    totals: Array  # (B, 1 + K + F, K), or (1, ...) if the lanes are pooled
+    marginals: Array  # (B, T, K), or (B, 0, K)
+
+
+def num_pieces(count: int, length: int) -> int:
+    """Of each lane. It follows from the shape alone, so that results do not depend on the number of threads."""
+    pieces = min(math.ceil(tuning.NATIVE_PIECES / count), length // tuning.SHORTEST_PIECE)
+    return pieces if count < tuning.FEWEST_GROUPED_LANES <= count * pieces else 1
+
+
+def smooth_in_pieces(
+    smooth: Callable[[Steps, Edges | None], tuple[Outputs, Edges]],
+    scout: Callable[[Steps], Edges],
+    steps: Steps,
+) -> Outputs:
+    """The outputs of `smooth(steps, None)`. `scout` gives the messages that leave lanes which none enter."""
+    count, length = steps.rows.shape
+    pieces = num_pieces(count, length)
+    if pieces == 1:
+        return smooth(steps, None)[0]
+
+    def cut(table: Array, padding: int) -> Array:
+        return jnp.pad(table, ((0, 0), (0, -length % pieces)), constant_values=padding).reshape(count * pieces, -1)
+
+    def join(table: Array) -> Array:
+        return table.reshape(count, pieces * table.shape[1], *table.shape[2:])[:, :length]
+
+    short = Steps(cut(steps.rows, -1), cut(steps.starts, False), cut(steps.weights, 0))
+    reach = max(short.rows.shape[1] // tuning.STRETCHES_IN_PIECE, tuning.SHORTEST_STRETCH)
+    scouted = scout(jax.tree.map(lambda table: jnp.concatenate([table[:, -reach:], table[:, :reach]]), short))
+
+    def attempt(number: Array, guessed: Edges) -> tuple[Array, Edges, Outputs]:
+        """`number` counts the rounds, and jumps to the last when no more are needed."""
+        out, leaving = smooth(short, guessed)
+        found = _handed_on(leaving)
+        settled = _agree(guessed, found) | jnp.isnan(out.scales).any()  # An impossible row spoils every round.
+        return jnp.where(settled, pieces, number + 1), found, out
+
+    first = attempt(jnp.int32(0), _handed_on(Edges(scouted.forward[: count * pieces], scouted.backward[count * pieces :])))
+    out = lax.while_loop(lambda last: last[0] < pieces, lambda last: attempt(*last[:2]), first)[2]
+    totals = out.totals if len(out.totals) == 1 else out.totals.reshape(count, pieces, *out.totals.shape[1:]).sum(1)
+    return Outputs(join(out.scales), join(out.shifts), join(out.states), totals, join(out.marginals))
+
+
+def _handed_on(leaving: Edges) -> Edges:
+    """What enters each piece from its neighbours, normalised. A lane begins with a start, which nothing crosses."""
+
+    def normalised(messages: Array) -> Array:
+        totals = messages.sum(1, keepdims=True)
+        return messages / jnp.where(totals == 0, 1, totals)
+
+    return Edges(jnp.roll(normalised(leaving.forward), 1, 0), jnp.roll(normalised(leaving.backward), -1, 0))
+
+
+def _agree(guessed: Edges, found: Edges) -> Array:
+    limits = jnp.finfo(found.forward.dtype)
+    forward, backward = (
+        jnp.isclose(a, b, rtol=AGREEMENT * limits.eps, atol=limits.tiny / limits.eps).all(1)
+        for a, b in zip(guessed, found, strict=True)
+    )
+    crossed = jnp.roll(found.backward.any(1), 1)
+    return (backward & (forward | ~crossed)).all()
