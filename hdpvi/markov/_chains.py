@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 from hdpvi._foundation.checks import random_key
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.markov import _packed, _varying
-from hdpvi.markov._lanes import Potentials
+from hdpvi.markov._lanes import Potentials, Sums
 from hdpvi.markov._padded import as_batch, padded_path, unbatch
 from hdpvi.markov.kernels import Sequential
 from hdpvi.markov.kernels._adapter import Adapter
+from hdpvi.markov.kernels._arithmetic import Logarithmic, Scaled
 from hdpvi.markov.kernels._choice import Method, kernel_for
-from hdpvi.markov.kernels._lane_kernel import Expectations
+from hdpvi.markov.kernels._lane_kernel import Expectations, LaneKernel
 
 T = TypeVar("T")
 
@@ -196,16 +197,22 @@ def _each(function: Callable[..., T], potentials: Potentials, values: Array, mas
     return jax.vmap(function, (axes, 0, 0, *(0 for _ in more)))(potentials, values, mask, *more)
 
 
+def _by_sequence(kernel: LaneKernel, values: Array, mask: Array | None, chain: Scaled | Logarithmic) -> Sums:
+    """With each sequence's log scales summed at once, which saves copying and checking them one by one."""
+    sums = kernel._padded_sums(chain, values, mask)
+    return sums._replace(log_scales=sums.log_scales.sum(0, dtype=float, keepdims=True))
+
+
 def _results(out: Expectations) -> tuple[Smoothed, Array]:
     """`Smoothed` and the start counts."""
-    smoothed = Smoothed(out.log_scales.sum(0, dtype=float), out.visited, out.transition_counts)
+    smoothed = Smoothed(out.log_scales[0], out.visited, out.transition_counts)
     return jax.tree.map(lambda x: x.astype(out.visited.dtype), (smoothed, out.start_counts))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _smooth(method: Method, potentials: Potentials, values: Array, mask: Array | None) -> tuple[Smoothed, Array]:
     kernel = kernel_for(method)
-    return _results(kernel._exactly(potentials, partial(kernel._padded_sums, values=values, mask=mask)))
+    return _results(kernel._exactly(potentials, partial(_by_sequence, kernel, values, mask)))
 
 
 @_smooth.defjvp
@@ -213,7 +220,7 @@ def _smooth_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Derivatives of marginals and counts come from the log-space recursion, which has no floor to hide them."""
 
     def in_log_space(potentials: Potentials, values: Array) -> tuple[Smoothed, Array]:
-        run = partial(Sequential()._padded_sums, values=values, mask=primals[2])
+        run = partial(_by_sequence, Sequential(), values, primals[2])
         return _results(Sequential()._once(potentials, run, log_space=True))
 
     _, (smoothed, start_counts) = jax.jvp(in_log_space, primals[:2], tangents[:2])

@@ -8,8 +8,8 @@
 constexpr int64_t kGroup = 4;             // lanes at most: the rows of a product's tile
 constexpr int64_t kTile = 128;            // steps: short enough to sum in float32, and to stay in the cache
 constexpr int64_t kBlockBytes = 8 << 20;  // for a thread; fewer than eight tasks share eight times this
+constexpr int64_t kRescaling = 16;        // steps from one exact scaling of the backward message to the next
 constexpr int64_t kLookAhead = 4;         // steps
-constexpr int64_t kCacheLine = 64;        // bytes
 
 template <class Ring, class Real>
 class Filter {
@@ -115,10 +115,8 @@ class Filter {
   // Processors do not foresee a walk backward through several arrays.
   INLINED void prefetch(int64_t t) const {
     for (int64_t lane = 0; lane < lanes; ++lane) {
-      for (int64_t k = 0; k < width; k += kCacheLine / sizeof(Real)) {
-        __builtin_prefetch(message(lane, t) + k);
-        if (kSums) __builtin_prefetch(likelihood(lane, t) + k);
-      }
+      prefetch_row(message(lane, t), width);
+      if (kSums) prefetch_row(likelihood(lane, t), width);
     }
   }
 
@@ -246,6 +244,7 @@ class Smoother : Filter<SumProduct, Real> {
         const Real* ratio = Base::edge(out.backward, group + lane);
         std::copy_n(ratio, states, &ratios.at(lane, 0));
         ends[lane] = std::count(ratio, ratio + states, Real(0)) == states;
+        taken[lane] = 0;
       }
       multiply<SumProduct>(ratios, Base::columns, backward, count, states, width);
       Base::run(group, count, [this](int64_t t) { retreat(t); });
@@ -280,15 +279,19 @@ class Smoother : Filter<SumProduct, Real> {
       const Real* joint = message(lane, t);
       const Real* evidence = Base::likelihood(lane, t);
       const Real* following = ends[lane] ? ones : &backward.at(lane, 0);
-      Vector<Real> total{};
-      for (int64_t k = 0; k < width; k += kStep) total += load(joint + k) * load(following + k);
-      const Real normalizer = 1 / reduce<SumProduct, Real>(total);
+      Real normalizer = Base::inverse(lane, t);  // The forward pass's is right, until rounding piles up.
+      if (taken[lane]++ % kRescaling == 0) {
+        Vector<Real> total{};
+        for (int64_t k = 0; k < width; k += kStep) total += load(joint + k) * load(following + k);
+        normalizer = 1 / reduce<SumProduct, Real>(total);
+      }
       const Real weight = out.weights[place];
+      if (out.marginals) prefetch_row(out.marginals + place * in.num_states, states);
       ends[lane] = in.starts[place];
       const Real link = ends[lane] ? 0 : weight * Base::inverse(lane, t - 1);
       for (int64_t k = 0; k < width; k += kStep) {
-        const Vector<Real> ratio = load(evidence + k) * load(following + k) * normalizer;
-        store(marginal + k, load(joint + k) * load(following + k) * (normalizer * weight));
+        const Vector<Real> scaled = load(following + k) * normalizer, ratio = load(evidence + k) * scaled;
+        store(marginal + k, load(joint + k) * scaled * weight);
         store(&ratios.at(lane, k), ratio);
         store(arrival + k, ratio * link);
       }
@@ -341,7 +344,8 @@ class Smoother : Filter<SumProduct, Real> {
 
   const Smoothing<Real> out;
   const int64_t slot_rows;
-  bool ends[kGroup];  // whether the step after the current one starts a sequence, or there is none
+  bool ends[kGroup];      // whether the step after the current one starts a sequence, or there is none
+  int64_t taken[kGroup];  // steps backward
   Matrix ratios, backward, product;
   Real *ones, *marginals, *arrivals;
   double* sums;

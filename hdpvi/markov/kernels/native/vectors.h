@@ -31,6 +31,12 @@ INLINED void copy_row(const Real* from, int64_t count, Real* to) {
 }
 
 template <class Real>
+INLINED void prefetch_row(const Real* row, int64_t count) {
+  constexpr int64_t kCacheLine = 64;  // bytes
+  for (int64_t k = 0; k < count; k += kCacheLine / sizeof(Real)) __builtin_prefetch(row + k);
+}
+
+template <class Real>
 inline Vector<Real> filled(Real value) {
   return value - Vector<Real>{};
 }
