@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import CHUNK_CELLS, View, ramps
 
@@ -13,7 +13,7 @@ ROWS_PER_BLOCK = 64  # A longer block is represented by a sample of its rows, un
 STRETCH = 128  # Blocks are sampled in runs of this many, which is several visits.
 LEAST_SEEN = 0.5  # A block is used if this share of its rows is observed.
 
-_ramps = jax.jit(ramps)
+_ramps = driver_jit()(ramps)
 
 
 class Blocks(NamedTuple):

@@ -1,24 +1,21 @@
 """The sticky HDP-HMM of a plan, fitted and decoded row by row. Everything here runs in 64-bit mode."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from hdpvi import hdp, hmm
+from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import to_host
-from hdpvi.auto import _known, _visits
+from hdpvi.auto import _known, _steps, _visits
 from hdpvi.auto._known import Known
 from hdpvi.auto._plan import Plan
 from hdpvi.data import Sequences
 from hdpvi.data._internal import pad, runs_of
 from hdpvi.emissions import SharedGaussian, Windowed, Windows
-from hdpvi.hmm._internal import resized, trimmed
-from hdpvi.markov._internal import for_this_backend
-
-T = TypeVar("T")
+from hdpvi.hmm._internal import Chain, resized, trimmed
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
@@ -58,16 +55,17 @@ def _settled(
     """Laps. States that end up unused, or too alike, are dropped or merged, and laps go on."""
     model, statistics = _start(plan, len(data.values))
     variance = _variance(plan)
+    rows, threshold = _steps.encode(model.family, features), TOLERANCE * np.sum(data.lengths) / plan.block
     while True:
-        posterior, statistics, trace, converged = _laps(model, statistics, features, plan.block, report)
-        labels = _cropped(_viterbi(model, posterior, features), data)
+        posterior, chain, statistics, trace, converged = _laps(model, statistics, rows, threshold, report)
+        labels = data._pad(_steps.viterbi(chain, rows), -1)
         groups = _regrouped(plan, labels, _means(statistics, variance), features._num_known, max_states)
         if np.array_equal(groups, np.eye(len(groups))):
             break
-        rows = np.pad(groups, (1, 0))
-        rows[0, 0] = 1
-        statistics = hmm.Statistics(rows @ statistics.counts @ groups.T, groups @ statistics.emissions)
-    probabilities = _cropped(_marginals(model, posterior, features), data)[..., : len(groups)].copy()
+        sources = np.pad(groups, (1, 0))
+        sources[0, 0] = 1
+        statistics = hmm.Statistics(sources @ statistics.counts @ groups.T, groups @ statistics.emissions)
+    probabilities = data._pad(_steps.marginals(chain, rows)[:, : len(groups)], 0)
     whole = model.replace(family=Windowed(plan.windows, model.family))
     result = hmm.Result(whole, trimmed(posterior), np.array(trace), converged)
     return Fitted(result, labels, probabilities, _temperature(plan, features, statistics, variance))
@@ -77,8 +75,9 @@ def decode(result: hmm.Result, data: Sequences) -> np.ndarray:
     """`hmm.viterbi`, on padded data so that a new length seldom compiles."""
     family = result.model.family
     assert isinstance(family, Windowed)
-    features = _features(family.windows, padded(data))
-    return _cropped(_viterbi(result.model.replace(family=family.family), result.posterior, features), data)
+    rows = _steps.encode(family.family, _features(family.windows, padded(data)))
+    chain = _steps.chain_of(result.model.replace(family=family.family), result.posterior)
+    return data._pad(_steps.viterbi(chain, rows), -1)
 
 
 def padded(data: Sequences) -> Sequences:
@@ -113,21 +112,29 @@ def _start(plan: Plan, num_rows: int) -> tuple[hmm.HDPHMM, hmm.Statistics]:
     return model, hmm.Statistics(counts, sizes[:, None] * np.c_[np.ones(num_states), plan.means / np.sqrt(variance)])
 
 
+class _Laps(NamedTuple):
+    posterior: hmm.Posterior
+    chain: Chain
+    statistics: hmm.Statistics  # of the posterior's best q(z), with no spare room
+    trace: list[float]  # the ELBO after each lap
+    converged: bool
+
+
 def _laps(
-    model: hmm.HDPHMM, guess: hmm.Statistics, features: Sequences, block: int, report: Callable[[int, float], None]
-) -> tuple[hmm.Posterior, hmm.Statistics, list[float], bool]:
-    """The posterior, the statistics of its best q(z), the ELBO after each lap, and whether it converged."""
-    num_states, room = len(guess.emissions), features.values.shape[1]
+    model: hmm.HDPHMM, guess: hmm.Statistics, rows: _steps.Rows, threshold: float, report: Callable[[int, float], None]
+) -> _Laps:
+    """Until one gains no more than `threshold`. There is room for as many states as there are features."""
+    num_states, room = len(guess.emissions), rows.observations.inputs.shape[1]
     sticks, statistics, trace = hdp.Sticks(*np.zeros((2, room))), resized(guess, room), list[float]()
-    threshold = TOLERANCE * np.sum(features.lengths) / block
     converged = False
     while len(trace) < MOST_LAPS and not converged:
-        posterior = _global_step(model, hmm.Posterior(sticks, None, None, np.int32(num_states)), statistics)
-        sticks, statistics = to_host(posterior.sticks), resized(_local_step(model, posterior, features), room)
-        trace.append(float(_elbo(model, posterior, statistics)))
+        posterior, chain, global_terms = _steps.global_step(model, sticks, num_states, statistics)
+        statistics, local_terms = _steps.local_step(chain, rows)
+        sticks, statistics = to_host(posterior.sticks), resized(statistics, room)
+        trace.append(float(global_terms) + float(local_terms))
         converged = len(trace) > 1 and bool(trace[-1] - trace[-2] <= threshold)
         report(num_states, trace[-1])
-    return posterior, resized(statistics, num_states), trace, converged
+    return _Laps(posterior, chain, resized(statistics, num_states), trace, converged)
 
 
 def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray, num_known: int, most: int | None) -> np.ndarray:
@@ -161,22 +168,10 @@ def _temperature(plan: Plan, features: Sequences, statistics: hmm.Statistics, va
     return float(variance * axes * sizes.sum() / within) if within > 0 else 1.0
 
 
-def _cropped(per_step: Array, data: Sequences) -> np.ndarray:
-    return np.array(np.asarray(per_step)[:, : data.max_length])
+def _few_features(windows: Windows, data: Sequences) -> bool:
+    return len(data.values) * len(windows.mean) <= tuning.BRIEF_CELLS
 
 
-@driver_jit(when=lambda windows, data: len(data.values) <= LONGEST_PADDING)
+@driver_jit(when=lambda windows, data: len(data.values) <= LONGEST_PADDING, brief=_few_features)
 def _features(windows: Windows, data: Sequences) -> Sequences:
     return windows(data)
-
-
-def _step(function: Callable[..., T]) -> Callable[..., T]:
-    compiled = driver_jit("method")(function)
-    return lambda *arguments: compiled(*arguments, method=for_this_backend("auto"))
-
-
-_local_step = _step(hmm.local_step)
-_global_step = driver_jit()(hmm.global_step)
-_elbo = driver_jit()(hmm.elbo)
-_viterbi = _step(hmm.viterbi)
-_marginals = _step(hmm.marginals)

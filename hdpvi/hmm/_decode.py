@@ -18,7 +18,7 @@ from hdpvi._foundation.devices.precision import is_eager, precisely
 from hdpvi.data import Sequences
 from hdpvi.data._internal import bucketed, with_known
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import checked, observe, too_coarse, working_dtype
+from hdpvi.emissions._internal import Observations, checked, observe, too_coarse, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms
@@ -187,10 +187,15 @@ compiled = partial(jax.jit, static_argnames=("dtype", "method"))
 def _viterbi(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
     model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
     observations = observe(model.family, data, dtype)
-    potentials, load = expected_chain(model, posterior).on(model.family, observations)
-    lanes = observations.lanes(data._lanes)
-    states = by_row(best_states(potentials, lanes, load, method), lanes, len(data.values))
+    states = best_rows(model.family, expected_chain(model, posterior), observations, data._lanes, method)
     return observations.fill_conditioned(states)
+
+
+def best_rows(family: Family, chain: Chain, observations: Observations, rows: Array, method: Method) -> Array:
+    """(N,) states on the most probable paths through a (steps, lanes) table of `rows`."""
+    potentials, load = chain.on(family, observations)
+    lanes = observations.lanes(rows)
+    return by_row(best_states(potentials, lanes, load, method), lanes, len(observations.observed))
 
 
 @compiled

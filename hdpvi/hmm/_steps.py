@@ -232,13 +232,18 @@ def global_terms(model: HDPHMM, posterior: Posterior, chain: Chain) -> Array:
     return hdp.l_hdp(rows, posterior.sticks, posterior.theta) - jnp.where(chain.active, kl, 0).sum()
 
 
+def local_terms(chain: Chain, statistics: Statistics) -> Array:
+    """E[log p(x, z | pi, phi)] + H[q(z)]: the part of the ELBO that involves the data."""
+    expected = _inner(statistics.counts, chain.log_rows) + _inner(statistics.emissions, chain.weights)
+    return expected + statistics.entropy + statistics.log_base
+
+
 def bound(model: HDPHMM, posterior: Posterior, chain: Chain, statistics: Statistics) -> Array:
     """The ELBO (Stephenson, Eq. 15) of `posterior`, whose expected chain is `chain`, with the q(z) of `statistics`:
 
     counts . E[log pi] + emissions . E[weights] + log_base + H[q(z)] + L_HDP - KL(q(phi) || p(phi)).
     """
-    expected = _inner(statistics.counts, chain.log_rows) + _inner(statistics.emissions, chain.weights)
-    return expected + statistics.entropy + statistics.log_base + global_terms(model, posterior, chain)
+    return local_terms(chain, statistics) + global_terms(model, posterior, chain)
 
 
 def _inner(statistics: Array, potentials: Array) -> Array:
