@@ -37,8 +37,9 @@ def _few_transitions(model: hmm.HDPHMM, posterior: hmm.Posterior, *_: object) ->
 
 
 def _few_rows(chain: Chain, rows: Rows, method: Method, log_space: bool = False) -> bool:
-    """Only around the native kernel, which does most of the work. In plain JAX a pass needs the optimiser."""
-    return method == "native" and not log_space and rows.lanes.size * len(chain.active) <= tuning.BRIEF_CELLS
+    """Only where the native kernel does the arithmetic, likelihoods included. In plain JAX it needs the optimiser."""
+    native = method == "native" and not log_space and rows.observations.known is None
+    return native and rows.lanes.size * len(chain.active) <= tuning.BRIEF_CELLS
 
 
 @driver_jit(brief=_few_features)

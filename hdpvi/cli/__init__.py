@@ -2,11 +2,13 @@
 
 import argparse
 import functools
+import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from hdpvi._version import __version__
 from hdpvi.cli import _cluster, _communities, _segment
@@ -15,9 +17,14 @@ from hdpvi.cli._common import note
 
 __all__ = ["main"]
 
+FULL_COLLECTION_EVERY = 1000  # collections of the middle generation; Python's default is 10
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status: 0, 1 for bad input, or 130 if interrupted."""
+    """Run the command and return its exit status: 0, 1 for bad input, or 130 if interrupted.
+
+    With no `arguments` it reads the process's own, and expects the process to end when it returns.
+    """
     parser = argparse.ArgumentParser(prog="hdpvi", description="Bayesian nonparametric inference in JAX.")
     parser.add_argument("--version", action="version", version=f"hdpvi {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -32,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             note_once = functools.cache(note)  # Fitting and labelling may warn of the same thing.
             warnings.showwarning = lambda message, *_, **__: note_once(f"Warning: {message}")
             warnings.filterwarnings("error", "the fit was interrupted")
-            with compilation_cache(not options.no_cache):
+            collector = _rare_full_collections() if arguments is None else nullcontext()
+            with collector, compilation_cache(not options.no_cache):
                 options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
@@ -47,3 +55,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         note("hdpvi: interrupted")
         return 130
     return 0
+
+
+@contextmanager
+def _rare_full_collections() -> Iterator[None]:
+    """For a process that ends with the command.
+
+    Imports and tracing make many objects that last to its end. Searching them for garbage, as they grow and again on
+    exit, takes a tenth of a short command's time. Young garbage is collected as usual.
+    """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, FULL_COLLECTION_EVERY)
+    try:
+        yield
+    finally:
+        gc.freeze()
