@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.numerics.draws import uniform
@@ -53,6 +54,8 @@ class _Window(NamedTuple):
     source: Array  # if not, its row in the counts
     leaves: Array  # whether the step after is another state's
     target: Array  # if so, that state
+    observed: Array
+    forced: Array  # the part that the row must take, or -1
 
 
 def allocate(
@@ -82,37 +85,37 @@ def allocate(
     anchors = _draw_anchors(anchor_noise, so_far, splitting)
     resemblance, guess = _first_guess(guess_noise, family, observations, merged, member, anchors)
 
-    def deal(carry: tuple[Array, Allocation]) -> tuple[Array, Allocation]:
-        """`parts` is in the order of the pair's rows here."""
-        done, dealt = carry
-        window = _window(lax.dynamic_slice_in_dim(ordered, done, width), observations, states, member)
-        held = window.rows == anchors[0]
-        if observations.known is not None:
-            held |= observations.known[window.rows] >= 0
-        forced = jnp.where(window.rows == anchors[1], jnp.inf, jnp.where(held, -jnp.inf, 0))
-        log_odds = _emission_log_odds(family, observations, guess + dealt.statistics, window.rows)
-        transitions = _transitions(values, merged, dealt.counts, resemblance)
-        logits = _conditionals(window, transitions, log_odds + forced) + forced
+    def window_at(done: Array) -> _Window:
+        return _window(lax.dynamic_slice_in_dim(ordered, done, width), observations, states, member, anchors)
+
+    def deal(carry: tuple[Array, _Window, Allocation]) -> tuple[Array, _Window, Allocation]:
+        """`parts` is in the order of the pair's rows here. Carrying the window keeps its lookups out of other loops."""
+        done, window, dealt = carry
+        log_odds = _emission_log_odds(family, observations, guess + dealt.statistics, window)
+        chances = _conditionals(window, _transitions(values, merged, dealt.counts, resemblance), log_odds)
 
         last = dealt.parts[done - 1]
-        parts = jnp.where(splitting, _draw_chain(row_noise[window.rows], logits, last), in_slot[1, window.rows])
+        parts = jnp.where(splitting, _draw_chain(row_noise[window.rows], chances[:, 1], last), in_slot[1, window.rows])
         before = jnp.append(last, parts[:-1])
         kept = (window.rows >= 0) & _while_fresh(parts, dealt.counts[:, :2].sum(0))
-        log_chosen = jax.nn.log_sigmoid(jnp.where(before, logits[1], logits[0]) * (2 * parts - 1))
+        chosen = chances[before, parts, jnp.arange(width)]
 
         sources = jnp.append(jnp.where(window.continues, before + 1, window.source), parts + 1)
         shares = kept[:, None] & (parts[:, None] == jnp.arange(2))
-        return done + kept.sum(dtype=jnp.int32), Allocation(
+        dealt = Allocation(
             lax.dynamic_update_slice_in_dim(dealt.parts, parts, done, 0),
             dealt.counts.at[sources, jnp.append(parts, window.target)].add(jnp.append(kept, kept & window.leaves)),
             dealt.statistics + part_statistics(family, observations, window.rows, shares),
-            dealt.log_probability + jnp.where(kept, log_chosen, 0).sum(),
+            dealt.log_probability + jnp.log(jnp.where(kept, chosen, 1)).sum(),
         )
+        done += kept.sum(dtype=jnp.int32)
+        return done, window_at(done), dealt
 
     source, target = states_of(merged.counts)
     others = jnp.where((source == 0) | (target == 0), 0, merged.counts)
     nothing = Allocation(jnp.zeros_like(ordered), others, jnp.zeros_like(guess), jnp.zeros(()))
-    _, dealt = lax.while_loop(lambda carry: carry[0] <= rank[-1], deal, (jnp.int32(0), nothing))
+    start = jnp.int32(0)
+    *_, dealt = lax.while_loop(lambda carry: carry[0] <= rank[-1], deal, (start, window_at(start), nothing))
     return dealt._replace(parts=dealt.parts[rank])
 
 
@@ -161,23 +164,28 @@ def _first_guess(
     return resemblance, seeds + resemblance * merged.statistics
 
 
-def _window(rows: Array, observations: Observations, states: Array, member: Array) -> _Window:
+def _window(rows: Array, observations: Observations, states: Array, member: Array, anchors: Array) -> _Window:
     present, after = rows >= 0, jnp.minimum(rows + 1, len(states) - 1)
     first = observations.position[rows] == 0
+    held = rows == anchors[0]
+    if observations.known is not None:
+        held |= observations.known[rows] >= 0
     return _Window(
         rows=rows,
         continues=present & ~first & member[rows - 1],
         source=jnp.where(first, 0, states[rows - 1] + 1),
         leaves=present & (observations.position[after] > 0) & ~member[after],
         target=states[after],
+        observed=observations.observed[rows],
+        forced=jnp.where(rows == anchors[1], 1, jnp.where(held, 0, -1)).astype(jnp.int32),
     )
 
 
-def _emission_log_odds(family: Family, observations: Observations, statistics: Array, rows: Array) -> Array:
+def _emission_log_odds(family: Family, observations: Observations, statistics: Array, window: _Window) -> Array:
     """(W,) for part 1 against part 0, by the predictive densities of their (2, F) statistics."""
-    inputs = observations.inputs[rows]
+    inputs = observations.inputs[window.rows]
     first, second = jax.vmap(lambda own: family.log_predictive(family.predictor(own), inputs))(statistics)
-    return jnp.where(observations.observed[rows], jnp.nan_to_num(second - first), 0)
+    return jnp.where(window.observed, jnp.nan_to_num(second - first), 0)
 
 
 def _transitions(values: Concentrations, merged: Merged, counts: Array, resemblance: Array) -> Array:
@@ -193,35 +201,39 @@ def _transitions(values: Concentrations, merged: Merged, counts: Array, resembla
 
 
 def _conditionals(window: _Window, transitions: Array, log_odds: Array) -> Array:
-    """(2, W) the log odds of part 1 at each row, given the part of the row before and the evidence of those after."""
+    """(2, 2, W) the probability of each part at each row, given that of the row before and the evidence after."""
+    allowed = jnp.stack([window.forced != 1, window.forced != 0])
+    limit = MAX_LOG_ODDS - np.log(LEAST_TRANSITION)
+    odds = jnp.exp(jnp.clip(jnp.where(allowed.all(0), log_odds, limit * (2 * window.forced - 1)), -limit, limit))
+    # The lookups come after the exponential, which XLA would not vectorise along with them.
+    odds = jnp.stack([jnp.ones_like(odds), odds])
+    odds = odds.at[1].multiply(jnp.where(window.leaves, (transitions[2] / transitions[1])[window.target], 1))
+    odds = jnp.clip(odds, np.exp(-MAX_LOG_ODDS), np.exp(MAX_LOG_ODDS))
     sources = jnp.where(window.continues, jnp.arange(1, 3)[:, None], window.source)
-    log_odds = log_odds + jnp.where(window.leaves, jnp.log(transitions[2] / transitions[1])[window.target], 0)
-    odds = jnp.exp(jnp.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS))
-    potentials = jnp.stack([transitions[sources, 0], transitions[sources, 1] * odds], axis=1)
-    potentials = jnp.where(window.rows >= 0, potentials / potentials.max((0, 1)), 1)  # (from, to, W)
-    width = len(odds)
+    potentials = jnp.stack([transitions[sources, 0], transitions[sources, 1]], axis=1) * odds
+    potentials = jnp.where(window.rows >= 0, _scaled(potentials), 1)  # (from, to, W)
 
-    def ahead(products: Array, distance: Array | int) -> Array:
-        padded = jnp.concatenate([products, jnp.ones_like(products)], axis=2)
-        return lax.dynamic_slice_in_dim(padded, distance, width, axis=2)
-
-    def double(level: Array, products: Array) -> Array:
-        later = ahead(products, 1 << level)
-        products = products[:, :1] * later[0] + products[:, 1:] * later[1]
-        return products / products.max((0, 1))
-
-    levels = min(LOOKAHEAD_DOUBLINGS, (width - 1).bit_length())
-    messages = ahead(lax.fori_loop(0, levels, double, potentials), 1).sum(1)
-    return jnp.log(potentials[:, 1] / potentials[:, 0]) + jnp.log(messages[1] / messages[0])
+    levels = min(LOOKAHEAD_DOUBLINGS, (len(log_odds) - 1).bit_length())
+    products = jnp.pad(potentials[..., 1:], ((0, 0), (0, 0), (0, 2**levels)), constant_values=1)
+    for distance in 2 ** np.arange(levels):
+        earlier, later = products[..., :-distance], products[..., distance:]
+        products = _scaled(earlier[:, :1] * later[0] + earlier[:, 1:] * later[1])
+    weights = jnp.where(allowed, potentials * (products[:, 0] + products[:, 1]), 0)
+    return weights / (weights[:, :1] + weights[:, 1:])
 
 
-def _draw_chain(noise: Array, logits: Array, last: Array) -> Array:
-    """(W,) parts after the part `last`, given the (2, W) log odds of a 1 after a 0 and after a 1.
+def _scaled(matrices: Array) -> Array:
+    """(2, 2, W) with each matrix's entries summing to one."""
+    return matrices * (1 / (matrices[0, 0] + matrices[0, 1] + matrices[1, 0] + matrices[1, 1]))
+
+
+def _draw_chain(noise: Array, chances: Array, last: Array) -> Array:
+    """(W,) parts after the part `last`, given the (2, W) `chances` of a 1 after a 0 and after a 1.
 
     Given its noise, a step sets the part, keeps it or flips it. So a part is the last one set, flipped by the flips
     since, and no loop is needed.
     """
-    after_zero, after_one = (noise < jax.nn.sigmoid(logits)).astype(jnp.int32)
+    after_zero, after_one = (noise < chances).astype(jnp.int32)
     flips = jnp.cumsum(after_zero > after_one, dtype=jnp.int32)
     stamped = 2 * jnp.arange(1, len(flips) + 1, dtype=jnp.int32) + (after_zero + flips) % 2
     return (lax.cummax(jnp.where(after_zero == after_one, stamped, last)) + flips) % 2
