@@ -63,8 +63,10 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(call()), time.perf_counter() - start
 
 
-def race(entries: dict[str, Entry], baseline: str, rounds: int, **labels: Any) -> list[Row]:
-    """Warm medians. Contestants take turns, so that a machine whose speed drifts treats them alike."""
+def race(
+    entries: dict[str, Entry], baseline: str, rounds: int, average: Callable[..., Any] = np.median, **labels: Any
+) -> list[Row]:
+    """Warm averages. Contestants take turns, so that a machine whose speed drifts treats them alike."""
     for _ in range(rounds):
         for entry in entries.values():
             timed(entry.call)
@@ -73,8 +75,8 @@ def race(entries: dict[str, Entry], baseline: str, rounds: int, **labels: Any) -
         labels
         | {
             "work": name,
-            "ms": 1e3 * np.median(entry.seconds),
-            "speed-up": np.median(entries[baseline].seconds) / np.median(entry.seconds),
+            "ms": 1e3 * average(entry.seconds),
+            "speed-up": average(entries[baseline].seconds) / average(entry.seconds),
             "compile s": entry.compile_seconds,
             "peak MB": entry.peak_bytes and entry.peak_bytes / 1e6,
         }

@@ -20,15 +20,25 @@ KERNELS = (mcmc.BlockedGibbs, mcmc.Beam, mcmc.ParticleGibbs, mcmc.DirectAssignme
 
 
 def sweep_entry(kernel: Any, data: Any, warmup: int = 3) -> harness.Entry:
-    """One sweep as a contestant, from a state that `warmup` sweeps have settled."""
-    state = kernel.init(KEY, 0, None, (data,), {})
+    """A contestant that takes the chain's next sweep at each call, after `warmup` of them."""
+    state, data = kernel.init(KEY, 0, None, (data,), {}), jax.device_put(data)
+    advance = jax.jit(lambda state, data: kernel.sample(state, (data,), {}))
+
+    def call() -> Any:
+        nonlocal state
+        state = advance(state, data)
+        return state
+
     for _ in range(warmup):
-        state = kernel.sample(state, (data,), {})
-    return harness.compiled(lambda state, data: kernel.sample(state, (data,), {}), state, data)
+        call()
+    return harness.Entry(call)
 
 
 def sweep() -> list[harness.Row]:
-    """A whole BlockedGibbs sweep against dynamax's vmapped smoother alone, in float32."""
+    """A whole BlockedGibbs sweep against dynamax's vmapped smoother alone, in float32.
+
+    Only some sweeps find a split or merge to try, and those cost more. So the figure is the mean along a chain.
+    """
     rows = []
     for name in ("toy", "wide"):
         model, _, data, chain = speed.problem(name)
@@ -38,7 +48,9 @@ def sweep() -> list[harness.Row]:
             "BlockedGibbs sweep": sweep_entry(kernel(), data),
             "with split_merges=0": sweep_entry(kernel(split_merges=0), data),
         }
-        rows += harness.race(entries, "dynamax smoother", rounds=7, workload=name)
+        rows += harness.race(entries, "dynamax smoother", rounds=50, average=np.mean, workload=name)
+        for row, entry in zip(rows[-len(entries) :], entries.values(), strict=True):
+            row["ms, tenth slowest"] = 1e3 * np.sort(entry.seconds)[-10]
     return rows
 
 
@@ -53,7 +65,7 @@ def against_moseq() -> list[harness.Row]:
     if importlib.util.find_spec("jax_moseq"):
         entries["jax-moseq, float64"] = moseq_sweep(x, num_states)
     entries["BlockedGibbs, float32"] = sweep_entry(kernel, hdpvi.as_sequences(x.astype(np.float32)))
-    return harness.race(entries, next(iter(entries)), rounds=3)
+    return harness.race(entries, next(iter(entries)), rounds=8, average=np.mean)
 
 
 def moseq_sweep(x: np.ndarray, num_states: int) -> harness.Entry:

@@ -64,9 +64,10 @@ def _rare_full_collections() -> Iterator[None]:
     Imports and tracing make many objects that last to its end. Searching them for garbage, as they grow and again on
     exit, takes a tenth of a short command's time. Young garbage is collected as usual.
     """
-    young, middle, _ = gc.get_threshold()
+    young, middle, full = gc.get_threshold()
     gc.set_threshold(young, middle, FULL_COLLECTION_EVERY)
     try:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(young, middle, full)

@@ -94,7 +94,7 @@ class LaneKernel(ABC):
         states, log_scales = self._trace(chain, lanes, load, uniform(fast_key, lanes.rows.shape, chain.dtype))
         excess = jnp.concatenate([chain.log_initial[None], chain.log_transitions]) - jnp.vstack(potentials)
         source = jnp.where(lanes.starts, 0, jnp.roll(states, 1, axis=0) + 1)
-        log_ratio = jnp.where(lanes.present, excess[source, states], 0).sum()
+        log_ratio = jnp.where(lanes.present, excess.ravel()[source * chain.num_states + states], 0).sum()
         accepted = (jnp.log(uniform(accept_key, ())) < -log_ratio) & jnp.isfinite(log_scales).all()
 
         def redo(potentials: Potentials) -> Array:

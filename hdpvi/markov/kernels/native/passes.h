@@ -324,13 +324,6 @@ class Smoother : Filter<SumProduct, Real> {
     }
   }
 
-  static void add(double* sums, const Real* terms, int64_t count) {
-    using Narrow = typename Register<Real, kWidth<double> * sizeof(Real)>::unaligned;
-    for (int64_t i = 0; i < count; i += kWidth<double>) {
-      store(sums + i, load(sums + i) + __builtin_convertvector(*reinterpret_cast<const Narrow*>(terms + i), Vector<double>));
-    }
-  }
-
   void write_totals(int64_t slot, const double* values) const {
     const int64_t size = in.num_states, rows = 1 + size + in.num_features;
     for (int64_t i = 0; i < rows; ++i) {

@@ -41,6 +41,15 @@ inline Vector<Real> filled(Real value) {
   return value - Vector<Real>{};
 }
 
+// sums += terms, for whole vectors of them
+template <class Real>
+inline void add(double* sums, const Real* terms, int64_t count) {
+  using Narrow = typename Register<Real, kWidth<double> * sizeof(Real)>::unaligned;
+  for (int64_t i = 0; i < count; i += kWidth<double>) {
+    store(sums + i, load(sums + i) + __builtin_convertvector(*reinterpret_cast<const Narrow*>(terms + i), Vector<double>));
+  }
+}
+
 // The two arithmetics of a chain: sums of probabilities, and maxima of their logarithms. Each takes numbers or vectors.
 struct SumProduct {
   static constexpr double kZero = 0;
