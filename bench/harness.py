@@ -39,14 +39,24 @@ class Entry:
     seconds: list[float] = field(default_factory=list)
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Entry:
-    """A JAX contestant. Its memory is what XLA allocates for one call, beyond the arguments."""
-    arguments = jax.device_put(arguments)
+def compiled(function: Callable[..., Any], *arguments: Any, carries: bool = False) -> Entry:
+    """A JAX contestant. Its memory is what XLA allocates for one call, beyond the arguments.
+
+    If it `carries`, each result is the next call's first argument.
+    """
+    current = list(jax.device_put(arguments))
     start = time.perf_counter()
-    program = jax.jit(function).lower(*arguments).compile()
+    program = jax.jit(function).lower(*current).compile()
     seconds, memory = time.perf_counter() - start, program.memory_analysis()
     peak = memory and memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Entry(lambda: program(*arguments), seconds, peak)
+
+    def call() -> Any:
+        result = program(*current)
+        if carries:
+            current[0] = result
+        return result
+
+    return Entry(call, seconds, peak)
 
 
 def on_host(call: Callable[[], Any]) -> Entry:

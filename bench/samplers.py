@@ -21,17 +21,11 @@ KERNELS = (mcmc.BlockedGibbs, mcmc.Beam, mcmc.ParticleGibbs, mcmc.DirectAssignme
 
 def sweep_entry(kernel: Any, data: Any, warmup: int = 3) -> harness.Entry:
     """A contestant that takes the chain's next sweep at each call, after `warmup` of them."""
-    state, data = kernel.init(KEY, 0, None, (data,), {}), jax.device_put(data)
-    advance = jax.jit(lambda state, data: kernel.sample(state, (data,), {}))
-
-    def call() -> Any:
-        nonlocal state
-        state = advance(state, data)
-        return state
-
+    state = kernel.init(KEY, 0, None, (data,), {})
+    entry = harness.compiled(lambda state, data: kernel.sample(state, (data,), {}), state, data, carries=True)
     for _ in range(warmup):
-        call()
-    return harness.Entry(call)
+        entry.call()
+    return entry
 
 
 def sweep() -> list[harness.Row]:

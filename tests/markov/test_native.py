@@ -15,8 +15,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hdpvi import markov
+from hdpvi._foundation.devices import tuning
 from hdpvi.markov import _packed, kernels
 from hdpvi.markov._lanes import Lanes, Linear, Potentials, Tally
+from hdpvi.markov.kernels._pieces import num_pieces
+from hdpvi.markov.kernels._products import label_products
 from tests.markov.test_chains import random_chain
 from tests.oracles import smooth_in_log_space
 
@@ -77,11 +80,45 @@ def test_any_number_of_states_and_any_mask(size, vector_bytes):
         assert_allclose(out.transition_counts[lane], counts, atol=2e-4)
 
 
-@widths
-@pytest.mark.parametrize("squared", [False, True])
-def test_fused_likelihoods_and_statistics_equal_the_reference(x64, squared, vector_bytes):
-    """With inactive states, padding between sequences, and more lanes than fill the tasks evenly."""
-    rng, steps, count, size = np.random.default_rng(0), 135, 261, 11
+@pytest.fixture
+def short_pieces(monkeypatch):
+    monkeypatch.setattr(tuning, "SHORTEST_PIECE", 16)
+    monkeypatch.setattr(tuning, "SHORTEST_STRETCH", 8)
+
+
+@pytest.mark.parametrize(("count", "steps", "dtype"), [(1, 1200, np.float64), (3, 301, np.float32)])
+def test_pieces_equal_the_whole_however_slowly_the_chain_forgets(x64, short_pieces, count, steps, dtype):
+    """A long gap in the mask carries messages through whole pieces."""
+    kernel, tolerance = kernels.Native(), 1e-9 if dtype == np.float64 else 1e-4
+    assert num_pieces(count, steps) > 2
+
+    @jax.jit
+    def run(potentials, values, mask):
+        return kernel._once(potentials, partial(kernel._padded_sums, values=values, mask=mask), log_space=False)
+
+    @settings(max_examples=30)
+    @given(st.integers(0, 10**6), st.sampled_from([0, 6, 25]), st.sampled_from([0.05, 3]), st.integers(-1, 2))
+    def check(seed, stickiness, evidence, gap):
+        rng = np.random.default_rng(seed)
+        initial, transitions = rng.normal(size=5), rng.normal(size=(5, 5)) + stickiness * (np.eye(5) - 1)
+        values = evidence * rng.normal(size=(count, steps, 5))
+        mask = (rng.random((count, steps)) < 0.9) & (3 * np.arange(steps) // steps != gap)
+        out = jax.device_get(run(Potentials(dtype(initial), dtype(transitions)), dtype(values), mask))
+        for lane, kept in enumerate(mask):
+            total, marginals, counts = smooth_in_log_space(initial, transitions, values[lane, kept])
+            assert_allclose(out.log_scales[:, lane].sum(), total, rtol=tolerance, atol=tolerance)
+            assert_allclose(out.visited[lane, kept], marginals, atol=tolerance)
+            assert_allclose(out.transition_counts[lane], counts, rtol=tolerance, atol=tolerance)
+
+    check()
+
+
+@pytest.mark.parametrize(
+    ("squared", "vector_bytes", "count"), [(False, 16, 261), (True, 16, 2), (False, 64, 1), (True, 64, 261)]
+)
+def test_fused_likelihoods_and_statistics_equal_the_reference(x64, short_pieces, squared, vector_bytes, count):
+    """With inactive states, padding between sequences, and a few lanes in pieces or more than fill the tasks evenly."""
+    rng, steps, size = np.random.default_rng(0), 135 if count > 2 else 1001, 11
     inputs = rng.normal(size=(steps * count, 5))
     features = (inputs[:, :, None] * inputs[:, None])[:, *np.triu_indices(5)] if squared else inputs
     coefficients, active = rng.normal(size=(size, features.shape[1])) / 3, np.isin(np.arange(size), [0, 1, 2, 4, 6])
@@ -108,9 +145,21 @@ def test_fused_likelihoods_and_statistics_equal_the_reference(x64, squared, vect
     assert_array_equal(our_path, their_path)
 
 
+@pytest.mark.parametrize(("width", "dtype"), [(1, np.float32), (9, np.float64), (19, np.float32)])
+def test_label_products_equal_the_sums_row_by_row(x64, width, dtype):
+    """Runs of one row and of several tiles, over several tasks, with labels out of range on both sides."""
+    rng = np.random.default_rng(width)
+    labels = np.repeat(rng.integers(-1, 4, 200), rng.choice([1, 2, 40, 300], 200))
+    inputs = dtype(rng.normal(size=(len(labels), width)))
+    own = [np.float64(inputs[labels == label]) for label in range(3)]
+    expected = np.array([(rows.T @ rows)[np.triu_indices(width)] for rows in own])
+    found = jax.jit(lambda *rows: label_products(*rows, 3, lambda: jnp.zeros(expected.shape)))(inputs, labels)
+    assert_allclose(found, expected, rtol=100 * np.finfo(dtype).eps, atol=1e4 * np.finfo(dtype).eps)
+
+
 @pytest.mark.ci
 def test_lanes_of_several_blocks_equal_the_reference(x64):
-    chain = random_chain(2, (8, 5000, 60), 2)
+    chain = random_chain(2, (29, 2400, 60), 2)
     for function in (markov.forward_backward, markov.viterbi):
         chex.assert_trees_all_close(function(*chain, method="native"), function(*chain, method="sequential"), atol=1e-8)
 

@@ -80,7 +80,9 @@ def smooth_in_pieces(
         settled = _agree(guessed, found) | jnp.isnan(out.scales).any()  # An impossible row spoils every round.
         return jnp.where(settled, pieces, number + 1), found, out
 
-    first = attempt(jnp.int32(0), _handed_on(Edges(scouted.forward[: count * pieces], scouted.backward[count * pieces :])))
+    first = attempt(
+        jnp.int32(0), _handed_on(Edges(scouted.forward[: count * pieces], scouted.backward[count * pieces :]))
+    )
     out = lax.while_loop(lambda last: last[0] < pieces, lambda last: attempt(*last[:2]), first)[2]
     totals = out.totals if len(out.totals) == 1 else out.totals.reshape(count, pieces, *out.totals.shape[1:]).sum(1)
     return Outputs(join(out.scales), join(out.shifts), join(out.states), totals, join(out.marginals))
