@@ -120,6 +120,7 @@ class Observations(NamedTuple):
 
     def label_counts(self, labels: Array, num_states: int) -> Array:
         """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state."""
+        labels = labels.astype(jnp.int32)
         source = jnp.where(self.position == 0, 0, jnp.roll(labels, 1) + 1)
         cells = jnp.where(self.position >= 0, source * num_states + labels, -1)  # One index is faster than two.
         counts = jax.ops.segment_sum(jnp.ones(len(cells), jnp.int32), cells, (num_states + 1) * num_states)

@@ -202,9 +202,9 @@ def _transitions(values: Concentrations, merged: Merged, counts: Array, resembla
 
 def _conditionals(window: _Window, transitions: Array, log_odds: Array) -> Array:
     """(2, 2, W) the probability of each part at each row, given that of the row before and the evidence after."""
-    allowed = jnp.stack([window.forced != 1, window.forced != 0])
-    limit = MAX_LOG_ODDS - np.log(LEAST_TRANSITION)
-    odds = jnp.exp(jnp.clip(jnp.where(allowed.all(0), log_odds, limit * (2 * window.forced - 1)), -limit, limit))
+    free = window.forced < 0
+    limit = MAX_LOG_ODDS - np.log(LEAST_TRANSITION)  # with room for the ratio of transitions below
+    odds = jnp.exp(jnp.clip(jnp.where(free, log_odds, limit * (2 * window.forced - 1)), -limit, limit))
     # The lookups come after the exponential, which XLA would not vectorise along with them.
     odds = jnp.stack([jnp.ones_like(odds), odds])
     odds = odds.at[1].multiply(jnp.where(window.leaves, (transitions[2] / transitions[1])[window.target], 1))
@@ -218,8 +218,8 @@ def _conditionals(window: _Window, transitions: Array, log_odds: Array) -> Array
     for distance in 2 ** np.arange(levels):
         earlier, later = products[..., :-distance], products[..., distance:]
         products = _scaled(earlier[:, :1] * later[0] + earlier[:, 1:] * later[1])
-    weights = jnp.where(allowed, potentials * (products[:, 0] + products[:, 1]), 0)
-    return weights / (weights[:, :1] + weights[:, 1:])
+    weights = potentials * (products[:, 0] + products[:, 1])
+    return jnp.where(free, weights / (weights[:, :1] + weights[:, 1:]), window.forced == jnp.arange(2)[:, None])
 
 
 def _scaled(matrices: Array) -> Array:

@@ -113,6 +113,18 @@ def test_pieces_equal_the_whole_however_slowly_the_chain_forgets(x64, short_piec
     check()
 
 
+def test_an_impossible_sequence_leaves_the_pieces_of_its_neighbours_exact(short_pieces):
+    """Under vmap they share a call, and only the impossible one is redone."""
+    initial, transitions = np.zeros(2), np.log([[0.999, 0.001], [0.001, 0.999]])
+    values = 0.05 * np.random.default_rng(0).normal(size=(3, 203, 2))
+    values[1, 100] = -np.inf
+    out = jax.vmap(partial(markov.forward_backward, method="native"), (None, None, 0))(initial, transitions, values)
+    assert out.log_normalizer[1] == -np.inf
+    for lane in (0, 2):
+        for ours, expected in zip(out, smooth_in_log_space(initial, transitions, values[lane]), strict=True):
+            assert_allclose(ours[lane], expected, rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("squared", "vector_bytes", "count"), [(False, 16, 261), (True, 16, 2), (False, 64, 1), (True, 64, 261)]
 )

@@ -18,10 +18,9 @@ from hdpvi.markov._lanes import Lanes, Linear, Load, Sums, Table, Tally, Visit, 
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Logarithmic, Scaled
 from hdpvi.markov.kernels._lane_kernel import LaneKernel
 from hdpvi.markov.kernels._library import CHAIN, library
-from hdpvi.markov.kernels._pieces import Edges, Outputs, Steps, smooth_in_pieces
+from hdpvi.markov.kernels._pieces import GROUP, Edges, Outputs, Steps, smooth_in_pieces
 from hdpvi.markov.kernels._sequential import Sequential
 
-GROUP = 4  # lanes that advance together; kGroup in passes.h
 VECTOR_BYTES = {16: "portable vectors", 32: "AVX2", 64: "AVX-512"}
 
 

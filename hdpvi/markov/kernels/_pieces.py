@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from hdpvi._foundation.devices import tuning
 
+GROUP = 4  # lanes that advance together, and rows in a tile of any product; kGroup in passes.h
 AGREEMENT = 64  # in units of the dtype's rounding, for each entry of a message
 
 
@@ -28,10 +29,10 @@ class Steps(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The (B, K) messages that enter lanes, or those that leave them. Their scale is arbitrary."""
+    """The (B, K) messages that enter lanes, each summing to one, or those that leave them, at any scale."""
 
-    forward: Array  # p(z, the rows so far): it enters before a lane's first step, and leaves at its last
-    backward: Array  # p(the rows from here on | z), in the other direction; zero where no sequence goes on
+    forward: Array  # p(the state before the cut, the rows before it)
+    backward: Array  # p(the rows after the cut | the state after it); zero if no sequence crosses the cut
 
     @classmethod
     def closed(cls, count: int, size: int, dtype: Any) -> "Edges":
@@ -70,39 +71,50 @@ def smooth_in_pieces(
         return table.reshape(count, pieces * table.shape[1], *table.shape[2:])[:, :length]
 
     short = Steps(cut(steps.rows, -1), cut(steps.starts, False), cut(steps.weights, 0))
-    reach = max(short.rows.shape[1] // tuning.STRETCHES_IN_PIECE, tuning.SHORTEST_STRETCH)
+    reach = _stretch(short.rows.shape[1])
     scouted = scout(jax.tree.map(lambda table: jnp.concatenate([table[:, -reach:], table[:, :reach]]), short))
 
     def attempt(number: Array, guessed: Edges) -> tuple[Array, Edges, Outputs]:
         """`number` counts the rounds, and jumps to the last when no more are needed."""
         out, leaving = smooth(short, guessed)
-        found = _handed_on(leaving)
-        settled = _agree(guessed, found) | jnp.isnan(out.scales).any()  # An impossible row spoils every round.
-        return jnp.where(settled, pieces, number + 1), found, out
+        found = _handed_on(leaving, pieces)
+        impossible = jnp.isnan(out.scales).reshape(count, -1).any(1)  # Such a lane would never agree.
+        settled = _agree(guessed, found).reshape(count, pieces).all(1) | impossible
+        return jnp.where(settled.all(), pieces, number + 1), found, out
 
-    first = attempt(
-        jnp.int32(0), _handed_on(Edges(scouted.forward[: count * pieces], scouted.backward[count * pieces :]))
-    )
+    ends = Edges(scouted.forward[: count * pieces], scouted.backward[count * pieces :])
+    first = attempt(jnp.int32(0), _handed_on(ends, pieces))
     out = lax.while_loop(lambda last: last[0] < pieces, lambda last: attempt(*last[:2]), first)[2]
     totals = out.totals if len(out.totals) == 1 else out.totals.reshape(count, pieces, *out.totals.shape[1:]).sum(1)
     return Outputs(join(out.scales), join(out.shifts), join(out.states), totals, join(out.marginals))
 
 
-def _handed_on(leaving: Edges) -> Edges:
-    """What enters each piece from its neighbours, normalised. A lane begins with a start, which nothing crosses."""
+def _stretch(length: int) -> int:
+    """The steps to guess from. A piece's last ones begin where its products do, so that the likelihoods round alike."""
+    least = max(length // tuning.STRETCHES_IN_PIECE, tuning.SHORTEST_STRETCH)
+    return least + (length - least) % GROUP
+
+
+def _handed_on(leaving: Edges, pieces: int) -> Edges:
+    """What enters each piece from its neighbours in the same lane."""
 
     def normalised(messages: Array) -> Array:
         totals = messages.sum(1, keepdims=True)
         return messages / jnp.where(totals == 0, 1, totals)
 
-    return Edges(jnp.roll(normalised(leaving.forward), 1, 0), jnp.roll(normalised(leaving.backward), -1, 0))
+    place = jnp.arange(len(leaving.forward))[:, None] % pieces
+    return Edges(
+        jnp.where(place == 0, 1, jnp.roll(normalised(leaving.forward), 1, 0)),
+        jnp.where(place == pieces - 1, 0, jnp.roll(normalised(leaving.backward), -1, 0)),
+    )
 
 
 def _agree(guessed: Edges, found: Edges) -> Array:
+    """For each piece. Its forward message matters only if a sequence crosses the cut before it."""
     limits = jnp.finfo(found.forward.dtype)
     forward, backward = (
         jnp.isclose(a, b, rtol=AGREEMENT * limits.eps, atol=limits.tiny / limits.eps).all(1)
         for a, b in zip(guessed, found, strict=True)
     )
     crossed = jnp.roll(found.backward.any(1), 1)
-    return (backward & (forward | ~crossed)).all()
+    return backward & (forward | ~crossed)
