@@ -1,8 +1,8 @@
 """The statistics of each state's rows, which a sweep needs twice.
 
 Multiplying all rows' features by all states' indicators costs N F C. If the features are a row's products with
-itself, N F will do whatever the number of states. The native kernel adds each row's to its state's. Plain JAX sorts the
-rows by state, and takes one small Gram matrix for each block.
+itself, N F will do whatever the number of states. The native kernel takes one small Gram matrix for each run of a
+state. Plain JAX sorts the rows by state, and takes one for each block.
 """
 
 from functools import partial

@@ -1,4 +1,4 @@
-// The chain kernel as XLA calls it. _native.py is the other side, and problem.h gives the shapes.
+// The kernels as XLA calls them. _native.py and _products.py are the other side, and problem.h gives the shapes.
 
 #include <algorithm>
 #include <array>
@@ -74,7 +74,8 @@ int widest_vector() {
 
 // Share the tasks of `work(in, out, ...)` among the threads, in the widest vectors that are allowed.
 template <class In, class Out>
-ffi::Error run(ffi::ThreadPool& pool, int64_t num_tasks, int64_t cells, int64_t most_bytes, const In& in, const Out& out) {
+ffi::Error run(ffi::ThreadPool& pool, int64_t num_tasks, int64_t cells, int64_t most_bytes, const In& in,
+               const Out& out) {
   [[maybe_unused]] const int64_t bytes = std::min<int64_t>(most_bytes, widest_vector());
   return share(pool, num_tasks, cells >= kLeastSharedCells, [&](Arena& arena, Tasks& tasks, int64_t task) {
 #if defined(__x86_64__)

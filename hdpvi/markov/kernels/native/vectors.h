@@ -46,7 +46,8 @@ template <class Real>
 inline void add(double* sums, const Real* terms, int64_t count) {
   using Narrow = typename Register<Real, kWidth<double> * sizeof(Real)>::unaligned;
   for (int64_t i = 0; i < count; i += kWidth<double>) {
-    store(sums + i, load(sums + i) + __builtin_convertvector(*reinterpret_cast<const Narrow*>(terms + i), Vector<double>));
+    const Narrow narrow = *reinterpret_cast<const Narrow*>(terms + i);
+    store(sums + i, load(sums + i) + __builtin_convertvector(narrow, Vector<double>));
   }
 }
 
