@@ -113,6 +113,15 @@ def test_pieces_equal_the_whole_however_slowly_the_chain_forgets(x64, short_piec
     check()
 
 
+@pytest.mark.parametrize("row", [0, -1])
+def test_one_telling_row_reaches_every_piece(short_pieces, row):
+    """Only the forward guesses are wrong if it is the first row, and only the backward ones if it is the last."""
+    initial, transitions, values = np.zeros(2), np.log([[0.999, 0.001], [0.001, 0.999]]), np.zeros((208, 2))
+    values[row, 0] = 3
+    marginals = markov.forward_backward(initial, transitions, values, method="native").marginals
+    assert_allclose(marginals, smooth_in_log_space(initial, transitions, values)[1], atol=1e-4)
+
+
 def test_an_impossible_sequence_leaves_the_pieces_of_its_neighbours_exact(short_pieces):
     """Under vmap they share a call, and only the impossible one is redone."""
     initial, transitions = np.zeros(2), np.log([[0.999, 0.001], [0.001, 0.999]])
