@@ -12,7 +12,7 @@ import numpy as np
 import hdpvi
 from bench import harness
 from hdpvi import datasets, metrics
-from hdpvi.auto import _metric
+from hdpvi.auto._segment import metric as _metric
 
 PUBLISHED = ("TSSB", "UTSA", "SKAB")  # the collections on which the peers have published scores
 MEAN = "mean of TSSB, UTSA and SKAB"

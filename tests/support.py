@@ -7,8 +7,12 @@ import numpy as np
 
 import hdpvi
 from hdpvi import hdp, hmm
+from hdpvi.data._internal import Labelled
 from hdpvi.datasets import LabelledSequences
 from hdpvi.emissions._internal import observe
+from hdpvi.hmm._bound_steps import Steps
+from hdpvi.hmm._engine import Engine
+from hdpvi.hmm._feed import feed
 
 
 def levels(seed=0, gap=6.0):
@@ -50,3 +54,8 @@ def _posterior_of(model, data, labels, size):
     )
     sticks = hdp.Sticks(np.full(size, 0.3), np.full(size, 10.0))
     return hmm.Posterior(sticks, theta, rows.label_statistics(model.family, labels, size), np.int32(size))
+
+
+def engine_of(model, x, dtype=float, num_batches=1):
+    batches = feed(model.family, Labelled(hdpvi.as_sequences(x)), np.dtype(dtype), num_batches)
+    return Engine(jax.random.key(0), Steps(model, batches))

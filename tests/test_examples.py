@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from examples import dp_mixture, driven_transitions, own_move
+from examples import censoring, dp_mixture, driven_transitions, own_move
 
 pytestmark = pytest.mark.ci
 
@@ -32,3 +32,9 @@ def test_a_new_model_gets_the_driver():
 
 def test_a_covariate_drives_the_transitions():
     assert_allclose(driven_transitions.main()["effect"], driven_transitions.TRUE["effect"], atol=0.25)
+
+
+def test_a_new_way_of_observing_rows_works_in_all_three_engines():
+    rates = censoring.main()
+    assert rates.pop("as reported") < 12
+    assert_allclose(list(rates.values()), 14, atol=0.6)

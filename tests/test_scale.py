@@ -14,9 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
 from hdpvi import datasets, emissions, hmm, metrics, mmsb, nrm
-from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._feed import feed
-from tests.support import levels
+from tests.support import engine_of, levels
 
 KEY = jax.random.key(0)
 X, Z = map(np.array, levels())
@@ -121,7 +119,7 @@ def test_batches_from_disk_equal_batches_in_memory(tmp_path):
 def test_a_lap_sends_nothing_to_the_device_and_reads_only_scalars(monkeypatch):
     read, value = [], type(jax.numpy.zeros(()))._value
     with jax.enable_x64():
-        engine = Engine(MODEL, feed(MODEL.family, hdpvi.as_sequences(X), np.dtype(np.float32), 3))
+        engine = engine_of(MODEL, X, np.float32, 3)
         state = engine.lap(engine.begin(hmm.Statistics(np.ones((3, 2)), np.ones((2, 6)))))
         monkeypatch.setattr(
             type(jax.numpy.zeros(())), "_value", property(lambda x: (read.append(x.size), value.fget(x))[1])

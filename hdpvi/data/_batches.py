@@ -17,26 +17,14 @@ def take(data: Sequences, indices: np.ndarray) -> Sequences:
     """Some of the sequences."""
     if not len(indices):
         nothing = np.zeros(0, np.int32)
-        known = None if data._known is None else nothing
-        return Sequences(
-            data.values[:0],
-            nothing,
-            nothing,
-            nothing,
-            nothing.reshape(0, 0),
-            0,
-            _known=known,
-            _most_missing=data._most_missing,
-        )
+        return Sequences(data.values[:0], nothing, nothing, nothing, nothing.reshape(0, 0), 0)
     lengths = np.asarray(data.lengths, np.int64)
     return take_rows(data, (np.cumsum(lengths) - lengths)[indices], lengths[indices])
 
 
 def take_rows(data: Sequences, first: np.ndarray, lengths: np.ndarray) -> Sequences:
     """Runs of rows as sequences of their own."""
-    rows = ranges(first, lengths)
-    known = None if data._known is None else np.asarray(data._known)[rows]
-    return end_to_end(np.asarray(data.values)[rows], lengths).replace(_known=known, _most_missing=data._most_missing)
+    return end_to_end(np.asarray(data.values)[ranges(first, lengths)], lengths)
 
 
 def split(data: Sequences, num_batches: int) -> list[Sequences]:
@@ -81,7 +69,7 @@ def _rounded_up(size: int, per_octave: int) -> int:
 
 
 def bucketed(data: Sequences) -> Sequences:
-    sizes = np.array([*data._lanes.shape, len(data)])
+    sizes = np.array([*data.lanes.shape, len(data)])
     rounded = bucket(sizes)
     return data if rounded is sizes else pad(data, rounded[:2], rounded[2])
 
@@ -98,10 +86,9 @@ def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
     return Sequences(
         grow(data.values, np.nan, rows),
         grow(data.lengths, 0, num_sequences),
-        grow(data._sequence, 0, rows),
-        grow(data._step, -1, rows),
-        grow(data._lanes, -1, steps, lanes),
+        grow(data.row_sequence, 0, rows),
+        grow(data.row_step, -1, rows),
+        grow(data.lanes, -1, steps, lanes),
         int(steps),
-        _known=None if data._known is None else grow(data._known, -1, rows),
-        _most_missing=data._most_missing,
+        max_missing=data.max_missing,
     )

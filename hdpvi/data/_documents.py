@@ -88,28 +88,32 @@ class Documents(Struct):
     def __repr__(self) -> str:
         return f"Documents({len(self)} documents, {self.vocab_size} words, {self._lengths.sum():.0f} tokens)"
 
-    def _first(self, size: int) -> "Documents":
-        entries = (x[: self.offsets[size]] for x in (self.words, self.counts))
-        per_document = (x[:size] for x in (self._num_large, self._lengths, self._log_coefficients))
-        return jax.tree.unflatten(jax.tree.structure(self), [self.offsets[: size + 1], *entries, *per_document])
-
     @staticmethod
     def _joined(parts: list["Documents"]) -> "Documents":
         _, *fields = zip(*map(jax.tree.leaves, parts), strict=True)
         offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])).astype(np.int32)
         return jax.tree.unflatten(jax.tree.structure(parts[0]), [offsets, *map(np.concatenate, fields)])
 
-    def _blocks(self) -> Iterator[tuple["Documents", int]]:
-        """Runs of documents padded with empty ones to a fixed shape, and how many are real."""
-        room, first = max(BLOCK_ENTRIES, self.vocab_size), 0
+    def _runs(self, most_rows: int) -> Iterator["Documents"]:
+        """Cut the documents into runs of at most `most_rows`, whose entries fit in a block."""
+        first = 0
         while first < len(self):
             low = int(self.offsets[first])
-            stop = min(first + BLOCK_ROWS, int(np.searchsorted(self.offsets, low + room, "right")) - 1)
-            high, spare = int(self.offsets[stop]), BLOCK_ROWS - (stop - first)
-            offsets = np.pad(self.offsets[first : stop + 1] - low, (0, spare), "edge")
-            words, counts = (np.pad(x[low:high], (0, room - (high - low))) for x in (self.words, self.counts))
-            large, lengths, logs = (
-                np.pad(x[first:stop], (0, spare)) for x in (self._num_large, self._lengths, self._log_coefficients)
+            stop = min(first + most_rows, int(np.searchsorted(self.offsets, low + self._block_entries, "right")) - 1)
+            entries = (x[low : self.offsets[stop]] for x in (self.words, self.counts))
+            per_document = (x[first:stop] for x in (self._num_large, self._lengths, self._log_coefficients))
+            yield jax.tree.unflatten(
+                jax.tree.structure(self), [self.offsets[first : stop + 1] - low, *entries, *per_document]
             )
-            yield Documents(offsets, words, counts, large, lengths, logs, self.vocab_size), stop - first
             first = stop
+
+    def _padded(self, num_rows: int) -> "Documents":
+        """A run, padded with empty documents to the one shape that all blocks have."""
+        spare = num_rows - len(self)
+        words, counts = (np.pad(x, (0, self._block_entries - len(x))) for x in (self.words, self.counts))
+        large, lengths, logs = (np.pad(x, (0, spare)) for x in (self._num_large, self._lengths, self._log_coefficients))
+        return Documents(np.pad(self.offsets, (0, spare), "edge"), words, counts, large, lengths, logs, self.vocab_size)
+
+    @property
+    def _block_entries(self) -> int:
+        return max(BLOCK_ENTRIES, self.vocab_size)

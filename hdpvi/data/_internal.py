@@ -1,9 +1,10 @@
 """What other packages may use of `data` beyond its public names. It is no promise to users."""
 
 from hdpvi.data._batches import MOST_BUCKETED_ROWS, bucket, bucketed, common_shapes, pad, shards, split, take, take_rows
+from hdpvi.data._blocks import in_blocks, joined
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
-from hdpvi.data._known import known_rows, per_row, with_known
+from hdpvi.data._known import Labelled, LabelledBatches, known_rows, labelled, per_row
 from hdpvi.data._names import Names, column_numbers, names_of, places, shown
 from hdpvi.data._node_ids import NodeIds, names, rows_of
 from hdpvi.data._packing import ranges
@@ -15,6 +16,8 @@ __all__ = [
     "MOST_BUCKETED_ROWS",
     "SMALL_COUNT",
     "BadValue",
+    "Labelled",
+    "LabelledBatches",
     "Names",
     "NodeIds",
     "as_graph",
@@ -23,7 +26,10 @@ __all__ = [
     "column_numbers",
     "common_shapes",
     "end_to_end",
+    "in_blocks",
+    "joined",
     "known_rows",
+    "labelled",
     "names",
     "names_of",
     "pad",
@@ -38,5 +44,4 @@ __all__ = [
     "split",
     "take",
     "take_rows",
-    "with_known",
 ]

@@ -1,20 +1,87 @@
-"""States that are known at some steps."""
+"""States that are known at some steps. They travel beside the sequences, and become a mask on the chain."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from hdpvi._foundation.checks import is_traced
+from hdpvi.data._lazy import Batches
 from hdpvi.data._sequences import Sequences
 
 UNKNOWN = -1
 MOST_STATES = 4096  # A larger label is a code or an id, and would make that many states.
 
 
-def with_known(data: Sequences, labels: Any) -> Sequences:
-    """`data` with the labels attached, where `emissions.observe` finds them. None attaches nothing."""
-    return data if labels is None else data.replace(_known=known_rows(labels, data))
+class Labelled(NamedTuple):
+    """Sequences, with the (N,) known state of each row or -1; or with None if no state is known."""
+
+    sequences: Sequences
+    known: Any = None
+
+    @property
+    def num_known(self) -> int:
+        """How many states the labels name, which is one more than the largest."""
+        return 0 if self.known is None else int(np.max(self.known, initial=-1)) + 1
+
+    def cut(self, into_parts: Callable[[Sequences], list[Sequences]]) -> list["Labelled"]:
+        """Cut the sequences with a function that looks only at their lengths, and cut the labels likewise."""
+        parts = into_parts(self.sequences)
+        if self.known is None:
+            return [Labelled(part) for part in parts]
+        as_column = self.sequences.replace(values=np.asarray(self.known, np.float32)[:, None])
+        labels = (np.nan_to_num(part.values[:, 0], nan=UNKNOWN).astype(np.int32) for part in into_parts(as_column))
+        return [Labelled(*pair) for pair in zip(parts, labels, strict=True)]
+
+    def rearranged(self, rearrange: Callable[[Sequences], Sequences]) -> "Labelled":
+        """As `cut`, for a function that gives one part, such as one that pads."""
+        return self.cut(lambda sequences: [rearrange(sequences)])[0]
+
+
+def labelled(data: Sequences, labels: Any) -> Labelled:
+    return Labelled(data, None if labels is None else known_rows(labels, data))
+
+
+class LabelledBatches:
+    """Batches on disk, each of which is loaded with its labels.
+
+    Args:
+        known: None; a function from a batch's number to its labels; the labels of all the sequences in order, as
+            `per_row` takes them; or a list with an entry for each batch.
+    """
+
+    def __init__(self, batches: Batches, known: Any = None) -> None:
+        self.batches = batches
+        self.labels_of = known if known is None or callable(known) else _by_batch(known, batches)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __getitem__(self, index: int) -> Labelled:
+        sequences = self.batches[index]
+        try:
+            return labelled(sequences, None if self.labels_of is None else self.labels_of(index))
+        except ValueError as error:
+            raise ValueError(f"batch {index}: {error}") from error
+
+
+def _by_batch(known: Any, batches: Batches) -> Callable[[int], Any]:
+    """Find each batch's part of the labels, after reading the batches once to count their rows."""
+    lengths = [np.asarray(batch.lengths) for batch in batches]
+    is_flat = len(known) and not np.ndim(known[0])
+    edges = np.cumsum([0, *(own.sum() if is_flat else len(own) for own in lengths)])
+    if len(known) != edges[-1]:
+        if is_flat or len(known) != len(batches):
+            unit = "rows" if is_flat else f"sequences, or each of the {len(batches)} batches"
+            raise ValueError(f"known must have labels for each of the {edges[-1]} {unit}, but has {len(known)}")
+        return known.__getitem__
+
+    def labels_of(index: int) -> Any:
+        own = known[edges[index] : edges[index + 1]]
+        return own[:, : lengths[index].max()] if getattr(own, "ndim", 0) == 2 else own
+
+    return labels_of
 
 
 def known_rows(labels: Any, data: Sequences) -> Any:
@@ -26,7 +93,7 @@ def known_rows(labels: Any, data: Sequences) -> Any:
     if is_traced(labels, data):
         labels = jnp.asarray(labels)
         labels = jnp.where(jnp.isnan(labels), UNKNOWN, labels).astype(jnp.int32)
-        return labels if labels.ndim == 1 else data._unpad(labels)
+        return labels if labels.ndim == 1 else data.from_padded(labels)
     values = per_row(labels, data)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"known must hold the states' numbers, and -1 where unknown, got {values.dtype} values")
@@ -34,8 +101,8 @@ def known_rows(labels: Any, data: Sequences) -> Any:
     if (bad := (values < UNKNOWN) | (values != np.floor(values)) | (values >= MOST_STATES)).any():
         row = bad.argmax()
         raise ValueError(
-            f"known, sequence {data._sequence[row]}, row {data._step[row]}: {values[row]:g} is not a state's number. "
-            "Number the states from 0, and give -1 where the state is unknown"
+            f"known, sequence {data.row_sequence[row]}, row {data.row_step[row]}: {values[row]:g} is not a "
+            "state's number. Number the states from 0, and give -1 where the state is unknown"
         )
     return values.astype(np.int32)
 

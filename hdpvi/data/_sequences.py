@@ -21,18 +21,18 @@ class Sequences(Struct):
         lengths: (B,), the rows in each sequence.
         max_length: the longest of them, which is the T of padded results.
         column_names: those of the table that they were made from, or None. JAX's transformations drop them.
+        max_missing: an upper bound on the NaNs in a row that is not all NaN. Like `max_length`, it fixes shapes.
     """
 
     values: Any
     lengths: Any
-    _sequence: Any  # (N,) the sequence that each row belongs to
-    _step: Any  # (N,) its position there
-    _lanes: Any  # (steps, lanes) row numbers; see _packing
+    # Checkpoints are fingerprinted by the names of these three, which must therefore stay.
+    _sequence: Any
+    _step: Any
+    _lanes: Any
     max_length: int = static()
     column_names: Names | None = note(default=None, kw_only=True)
-    _known: Any = dataclasses.field(default=None, kw_only=True)  # (N,) each row's known state or -1; see _known
-    # At least the most cells that a partly missing row lacks; zero to count such rows as unobserved.
-    _most_missing: int = dataclasses.field(default=0, kw_only=True, metadata={"static": True})
+    max_missing: int = dataclasses.field(default=0, kw_only=True, metadata={"static": True})
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -42,23 +42,33 @@ class Sequences(Struct):
         return f"Sequences({len(self)} sequences, {rows} rows in all, {columns} columns)"
 
     @property
-    def _num_known(self) -> int:
-        """How many states the known labels name: one more than the largest."""
-        return 0 if self._known is None else int(np.max(self._known, initial=-1)) + 1
+    def row_sequence(self) -> Any:
+        """(N,) the sequence that each row belongs to."""
+        return self._sequence
 
-    def _pad(self, per_row: Any, fill: float) -> Any:
+    @property
+    def row_step(self) -> Any:
+        """(N,) each row's position in its sequence. It is -1 for the rows that an engine adds as padding."""
+        return self._step
+
+    @property
+    def lanes(self) -> Any:
+        """(steps, lanes) row numbers, or -1: the sequences end to end, in lanes of nearly equal length."""
+        return self._lanes
+
+    def to_padded(self, per_row: Any, fill: float) -> Any:
         """Rearrange (N, ...) as (B, T, ...). A NumPy array stays one, and may have more rows at its end."""
         shape = (len(self), self.max_length, *per_row.shape[1:])
         if isinstance(per_row, np.ndarray) and not is_traced(self):
             on_host = np.full(shape, fill, per_row.dtype)
-            on_host[np.asarray(self._sequence), np.asarray(self._step)] = per_row[: len(self.values)]
+            on_host[np.asarray(self.row_sequence), np.asarray(self.row_step)] = per_row[: len(self.values)]
             return on_host
         padded = jnp.full(shape, fill, per_row.dtype)
-        return padded.at[self._sequence, self._step].set(per_row, unique_indices=True)
+        return padded.at[self.row_sequence, self.row_step].set(per_row, unique_indices=True)
 
-    def _unpad(self, padded: Any) -> Array:
-        """The inverse of `_pad`."""
-        return jnp.asarray(padded)[self._sequence, self._step]
+    def from_padded(self, padded: Any) -> Array:
+        """The inverse of `to_padded`."""
+        return jnp.asarray(padded)[self.row_sequence, self.row_step]
 
     def _arranged(self, names: Names | None) -> "Sequences":
         """With the columns in the order of `names`, if both have any."""
@@ -70,7 +80,7 @@ class Sequences(Struct):
         if bad.any():
             row, column = np.unravel_index(np.argmax(bad), bad.shape)
             raise BadValue(
-                int(self._sequence[row]), int(self._step[row]), int(column), self.values[row, column], problem
+                int(self.row_sequence[row]), int(self.row_step[row]), int(column), self.values[row, column], problem
             )
 
 
@@ -123,12 +133,11 @@ def read_sequences(x: Any, lengths: Any = None) -> Sequences:
     data = end_to_end(values, sizes)._noted(column_names=names_of(x))
     if not is_traced(values):
         data._refuse(np.isinf(values), "is not finite; use NaN for a missing value")
-        data = data._noted(_most_missing=_most_missing(values))
     return data
 
 
-def _most_missing(values: np.ndarray) -> int:
-    """A power of two, as far as the width allows, so that other gaps seldom need a new program."""
+def _bound_on_missing(values: np.ndarray) -> int:
+    """Round `max_missing` up to a power of two, so that other gaps seldom need a new program."""
     missing = np.isnan(values)
     if not missing.any():
         return 0
@@ -143,7 +152,10 @@ def end_to_end(values: Any, lengths: np.ndarray) -> Sequences:
     sequence = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
     step = ranges(np.zeros_like(lengths), lengths).astype(np.int32)
     lanes = pack(np.cumsum(lengths) - lengths, lengths)
-    return Sequences(values, lengths.astype(np.int32), sequence, step, lanes, int(lengths.max()))
+    max_missing = 0 if is_traced(values) else _bound_on_missing(np.asarray(values))
+    return Sequences(
+        values, lengths.astype(np.int32), sequence, step, lanes, int(lengths.max()), max_missing=max_missing
+    )
 
 
 def _stack(x: Any) -> tuple[Any, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Conjugate families of observations. Every engine uses them through the one protocol of `Family`."""
+"""Conjugate families, and the observation models that say how their rows are seen. Every engine takes either."""
 
 from hdpvi.emissions._autoregressive import AutoRegressive
 from hdpvi.emissions._bernoulli import Bernoulli
@@ -10,12 +10,14 @@ from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._linear_regression import LinearRegression
 from hdpvi.emissions._multinomial import Multinomial
+from hdpvi.emissions._observation.model import Encoded, ObservationModel
+from hdpvi.emissions._observation.outliers import Robust
+from hdpvi.emissions._observation.product import Product
+from hdpvi.emissions._observation.windowed import Windowed
+from hdpvi.emissions._observation.wrapper import Wrapper
 from hdpvi.emissions._poisson import Poisson
-from hdpvi.emissions._product import Product
 from hdpvi.emissions._projected import ProjectedGaussian
-from hdpvi.emissions._robust import Robust
 from hdpvi.emissions._shared_gaussian import SharedGaussian
-from hdpvi.emissions._windowed import Windowed
 from hdpvi.emissions._windows import Windows
 
 __all__ = [
@@ -24,10 +26,12 @@ __all__ = [
     "BinaryLinearGaussian",
     "Categorical",
     "DiagonalGaussian",
+    "Encoded",
     "Family",
     "Gaussian",
     "LinearRegression",
     "Multinomial",
+    "ObservationModel",
     "Poisson",
     "Product",
     "ProjectedGaussian",
@@ -35,5 +39,6 @@ __all__ = [
     "SharedGaussian",
     "Windowed",
     "Windows",
+    "Wrapper",
     "check_family",
 ]

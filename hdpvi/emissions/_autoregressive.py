@@ -13,7 +13,6 @@ from hdpvi._foundation.numerics.linalg import normal_draw
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._family import Moments
-from hdpvi.emissions._gaps import MEMORY
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import concrete_sequences, measure
 
@@ -28,7 +27,7 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
     `limits` and `constant` see `Gaussian`.
 
     The model conditions on the first `order` rows of each sequence, which take the state of the row after them.
-    `hmm` integrates out the missing cells of a row. Where it is conditioned on one, that is taken to lie about its
+    The missing cells of a row are integrated out. Where a row is conditioned on one, that is taken to lie about its
     column's last value. A step counts as unobserved if it, or a row that it is conditioned on, is all NaN.
 
     >>> AutoRegressive(mean=np.eye(3, 6), precision=1.0, dof=5, scale=1.0).order
@@ -99,10 +98,6 @@ class AutoRegressive(Regression, saved_as="emissions.AutoRegressive"):
         return np.shape(self.mean)[-1] // np.shape(self.mean)[-2]
 
     num_lags = order
-
-    @property
-    def _memory(self) -> int:
-        return self.order + MEMORY
 
     @property
     def _whole_prior(self) -> RegressionPrior:

@@ -10,8 +10,8 @@ from jax import Array
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.numerics.draws import log_dirichlet
 from hdpvi._foundation.numerics.special import log_rising
+from hdpvi.emissions._checks import check_support
 from hdpvi.emissions._family import Family, Moments, shared_width, split_missing
-from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences
 
 

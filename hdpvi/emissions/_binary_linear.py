@@ -39,6 +39,7 @@ class BinaryLinearGaussian(Family, saved_as="emissions.BinaryLinearGaussian"):
     full_covariance: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     factorizes: ClassVar[bool] = True
+    _conjugate: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(weights=real("weights", self.weights, ndim=2))
@@ -66,8 +67,8 @@ class BinaryLinearGaussian(Family, saved_as="emissions.BinaryLinearGaussian"):
 
     def _not_conjugate(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
-            "BinaryLinearGaussian has no conjugate update: use it with mcmc.BlockedGibbs, LocalTransitionGibbs, "
-            "SemiMarkovGibbs or FactorialGibbs"
+            "BinaryLinearGaussian has no conjugate update, since its states share their parameters: use it with "
+            "mcmc.BlockedGibbs, LocalTransitionGibbs, SemiMarkovGibbs or FactorialGibbs"
         )
 
     log_evidence = sample_weights = mean_weights = parameters = draw = _not_conjugate

@@ -95,10 +95,8 @@ class Categorical(Family, saved_as="emissions.Categorical"):
     def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
         symbols, chances = jnp.arange(self.num_symbols), parameters["probabilities"]
         mean = (symbols * chances).sum(keepdims=True)
-        return Moments(mean, ((symbols - mean) ** 2 * chances).sum(keepdims=True)[None])
-
-    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
-        return {0: parameters["probabilities"]}
+        variance = ((symbols - mean) ** 2 * chances).sum(keepdims=True)
+        return Moments(mean, variance[None], symbols={0: chances})
 
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return jax.random.categorical(key, jnp.log(parameters["probabilities"]))[None]

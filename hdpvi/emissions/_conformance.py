@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import instance
-from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi.data import Sequences
+from hdpvi.emissions._checks import checked
 from hdpvi.emissions._family import Family
-from hdpvi.emissions._observations import checked, observe
+from hdpvi.emissions._observations import observe
 
 DRAWS = 20_000
 
@@ -34,7 +35,7 @@ def check_family(family: Family, data: Any) -> None:
         emissions.check_family(emissions.Poisson(), counts)  # silent if all is well
         ```
     """
-    identities, zero_means = precisely(_measure, instance("family", family, Family), checked(family, data))
+    identities, zero_means = call_in_float64(_measure, instance("family", family, Family), checked(family, data))
     problems = [
         name for name, (a, b) in identities.items() if a.shape != b.shape or not np.allclose(a, b, rtol=1e-6, atol=1e-7)
     ]

@@ -1,8 +1,8 @@
-"""The protocol that every emission family follows."""
+"""The conjugate mathematics that every emission family gives. How its rows are observed is in `_observation`."""
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,7 @@ from jax import Array
 from hdpvi._foundation.checks import is_traced
 from hdpvi._foundation.numerics.stable import dot, padded_dot
 from hdpvi._foundation.pytrees import Struct, note
-from hdpvi.data import Sequences
-from hdpvi.data._internal import Names, end_to_end
-
-if TYPE_CHECKING:
-    from hdpvi.emissions._observations import Observations
-
-
-class Widths(NamedTuple):
-    """How many numbers a family has for each row."""
-
-    inputs: int
-    features: int
+from hdpvi.data._internal import Names
 
 
 class Plain(NamedTuple):
@@ -39,6 +28,7 @@ class Moments(NamedTuple):
     intercept: Array  # (D,)
     covariance: Array  # (D, D)
     coefficients: Array | None = None  # (D, lags D)
+    symbols: dict[int, Array] | None = None  # for each column of symbols, whose mean means nothing, their probabilities
 
 
 MOMENT_DRAWS = 2**14  # for a family that does not state its moments
@@ -68,7 +58,7 @@ class Family(Struct, ABC):
     support: ClassVar[str] = "a real number"
     """Completes the error message "... is not" for values that `in_support` refuses."""
 
-    _uses_cells: ClassVar[bool] = False  # whether `_gaps` can integrate out the missing cells of a row
+    _conjugate: ClassVar[bool] = True  # It is false if states share parameters, and so have no evidence of their own.
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]  # A dataclass would replace an inherited one.
@@ -154,7 +144,7 @@ class Family(Struct, ABC):
 
     def _plain_inputs(self, inputs: Array) -> Plain | None:
         """None if the features are many, or if the family has its own way to multiply them."""
-        if not self._inherits(Family, "log_likelihoods", "statistics"):
+        if not inherits(self, Family, "log_likelihoods", "statistics"):
             return None
         few = jax.eval_shape(self.features, inputs).shape[1] <= MOST_FEATURES_PER_INPUT * inputs.shape[1]
         return Plain(self.features(inputs), squared=False) if few else None
@@ -169,56 +159,19 @@ class Family(Struct, ABC):
         centred = rows - rows.mean(0)
         return Moments(rows.mean(0), dot(centred.T, centred) / MOMENT_DRAWS)
 
-    def _symbols(self, parameters: dict[str, Array]) -> dict[int, Array]:
-        """For each column of symbols, whose mean means nothing, their probabilities."""
-        return {}
-
-    @property
-    def _memory(self) -> int:
-        """How many earlier rows bear on a row's likelihood."""
-        return self.num_lags
-
-    def _causal(self) -> "Family":
-        """The family whose likelihoods never look at later rows."""
-        return self
-
-    def _inherits(self, base: type, *methods: str) -> bool:
-        return all(getattr(type(self), name) is getattr(base, name) for name in methods)
-
     def _block_evidence(self, statistics: Array) -> Array:
         """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""
         return self.log_evidence(statistics)
 
-    def _modelled(self, data: Sequences) -> Array:
-        """The (N, D) values that this family models: as a rule, the rows themselves."""
-        return data.values
 
-    def _log_base_given(self, x: Array, history: Array) -> Array:
-        """`log_base`, for a family in which a gap in the history can leave a part of the row unobserved."""
-        return self.log_base(x)
+def is_conjugate(family: Family) -> bool:
+    """Whether each state has a posterior and an evidence of its own."""
+    return family._conjugate
 
-    def _with_outliers(self, rows: "Observations", data: Sequences) -> "Observations":
-        """The encoded rows, with what it is worth for each to be an outlier, if the family has those."""
-        return rows
 
-    def _parts(self, num_columns: int) -> list[tuple["Family", list[int]]]:
-        """The simple families that this one is made of, each with the columns of the data that it sees."""
-        return [(self, list(range(num_columns)))]
-
-    def _doubts(self, values: np.ndarray) -> dict[int, str]:
-        """For each column of (N, D) `values` that this family would not take as it is, what is wrong."""
-        return {}
-
-    def _widths(self, num_columns: int) -> Widths:
-        """For rows of this many columns. Nothing is computed."""
-
-        def run(family: Family, values: Array) -> tuple[Array, Array]:
-            x = family._modelled(end_to_end(values, np.array([1])))
-            inputs = family.encode(x, jnp.zeros((1, family.num_lags, x.shape[1])))
-            return inputs, family.features(inputs)
-
-        inputs, features = jax.eval_shape(run, self, jax.ShapeDtypeStruct((1, num_columns), jnp.float32))
-        return Widths(inputs.shape[1], features.shape[1])
+def inherits(family: Family, base: type, *methods: str) -> bool:
+    """Whether `family` leaves these methods as `base` has them."""
+    return all(getattr(type(family), name) is getattr(base, name) for name in methods)
 
 
 def _brief(value: Any) -> str:

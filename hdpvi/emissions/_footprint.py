@@ -2,6 +2,7 @@
 
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.emissions._family import Family
+from hdpvi.emissions._observation.wrapper import parts_of, widths
 
 FEWER_FEATURES = (
     "use fewer columns or symbols, or a family that grows less with them, such as DiagonalGaussian "
@@ -14,10 +15,10 @@ MATRICES_IN_A_PRIOR = 8  # while it is made and checked
 
 def features_need(family: Family, num_columns: int, num_states: int, row_bytes: float) -> Need:
     """For `num_states` at once, and `row_bytes` for each feature that is spelled out for a block of rows."""
-    total = family._widths(num_columns).features
+    total = widths(family, num_columns).features
     dense = sum(
-        part._widths(len(columns)).features
-        for part, columns in family._parts(num_columns)
+        widths(part, len(columns)).features
+        for part, columns, _ in parts_of(family, num_columns)
         if type(part).statistics is Family.statistics
     )
     size = 8 * COPIES_PER_STATE * num_states * total + row_bytes * dense
@@ -26,7 +27,7 @@ def features_need(family: Family, num_columns: int, num_states: int, row_bytes: 
 
 def bytes_per_row(family: Family, num_columns: int, num_states: int, itemsize: int) -> int:
     """The bytes for each row of a chain: its values, its encoding, its indices and a message."""
-    return 8 * num_columns * (1 + family.num_lags) + itemsize * (family._widths(num_columns).inputs + num_states) + 40
+    return 8 * num_columns * (1 + family.num_lags) + itemsize * (widths(family, num_columns).inputs + num_states) + 40
 
 
 def matrices_need(size: int, num_states: int) -> Need:

@@ -21,7 +21,7 @@ MAX_BLOCK_COLUMNS = 8  # Beyond these, a short block cannot pay for a full covar
 class Gaussian(Regression, saved_as="emissions.Gaussian"):
     """x ~ Normal(mu, Sigma), with Sigma ~ InverseWishart(dof, scale) and mu ~ Normal(mean, Sigma / mean_precision).
 
-    The prior mean of Sigma is scale / (dof - D - 1). `hmm` integrates out the missing cells of a row.
+    The prior mean of Sigma is scale / (dof - D - 1). The missing cells of a row are integrated out.
 
     Attributes:
         jitter: a covariance added to every row's second moment, so that no state's variance can shrink to nothing.

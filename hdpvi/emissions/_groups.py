@@ -6,6 +6,8 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import gammaln
 
+from hdpvi.emissions import _wishart
+
 MOST_ROWS = 2000  # Ward's method costs their square,
 MOST_CELLS = 2**17  # times the columns, so wide data give fewer,
 FEWEST_ROWS = 256  # but no fewer than this.
@@ -134,20 +136,17 @@ def strength(groups: Groups, floor: np.ndarray, most: float) -> float:
     """How many rows, from 1 to `most`, a prior on the groups' covariances should be worth, by empirical Bayes.
 
     With strength m, covariances in units of the noise are InverseWishart(D + 1 + m, m I), whose mean is I. A group
-    of n + 1 rows whose scatter has the eigenvalues s has, up to a constant, the log evidence
-
-        log Gamma_D((dof + n) / 2) - log Gamma_D(dof / 2) - n D log(m) / 2 - (dof + n) sum log(1 + s / m) / 2.
+    of n + 1 rows has the evidence of n rows with a known mean, which needs only the eigenvalues of its scatter.
     """
     size = len(groups.noise)
-    strengths = np.geomspace(1, most, NUM_STRENGTHS)[:, None]
-    dof = size + 1 + strengths
-    halves = (dof - np.arange(size)) / 2
+    strengths = np.geomspace(1, most, NUM_STRENGTHS)
     evidence = np.zeros(NUM_STRENGTHS)
     for label in range(groups.labels.max() + 1):
         residuals = groups.residuals[groups.labels == label] / np.sqrt(groups.noise)
         count = len(residuals) - 1
         squares = np.linalg.svd(residuals, compute_uv=False) ** 2
         spectrum = np.pad(squares, (0, size - len(squares))) + count * (floor / groups.noise).mean()
-        evidence += (gammaln(halves + count / 2) - gammaln(halves) - count * np.log(strengths) / 2).sum(1)
-        evidence -= ((dof + count) * np.log1p(spectrum / strengths)).sum(1) / 2
-    return float(strengths[evidence.argmax(), 0])
+        log_det_scale = np.log1p(spectrum / strengths[:, None]).sum(1)
+        evidence += _wishart.log_evidence(count, size + 1 + strengths, size, 0, log_det_scale)
+        evidence -= count * size * np.log(strengths) / 2
+    return float(strengths[evidence.argmax()])

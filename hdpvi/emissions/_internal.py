@@ -1,16 +1,19 @@
 """What other packages may use of `emissions` beyond its public names. It is no promise to users."""
 
-from hdpvi.emissions._family import Moments
+from hdpvi.emissions import _wishart as wishart
+from hdpvi.emissions._checks import check_support, checked
+from hdpvi.emissions._family import Moments, is_conjugate
 from hdpvi.emissions._footprint import COPIES_PER_STATE, FEWER_FEATURES, bytes_per_row, features_need
-from hdpvi.emissions._observations import (
-    Observations,
-    Outliers,
-    check_support,
-    checked,
-    observe,
-    too_coarse,
-    working_dtype,
+from hdpvi.emissions._observation.sparse_counts import (
+    SparseRows,
+    Tokens,
+    Urn,
+    mean_log_likelihoods,
+    takes_documents,
+    tokens_of,
 )
+from hdpvi.emissions._observation.wrapper import causal_form, center_of, observation_model, widths
+from hdpvi.emissions._observations import Observations, observe, too_coarse, working_dtype
 from hdpvi.emissions._pairing import paired, resumed
 from hdpvi.emissions._projected import NUM_AXES, in_ranges, principal_axes, ranges
 from hdpvi.emissions._rank_one import gaussian_within, row_scores, with_row
@@ -26,17 +29,24 @@ __all__ = [
     "NUM_TAPS",
     "Moments",
     "Observations",
-    "Outliers",
+    "SparseRows",
     "Spread",
+    "Tokens",
+    "Urn",
     "View",
     "bytes_per_row",
+    "causal_form",
+    "center_of",
     "check_support",
     "checked",
     "features_need",
     "gaussian_within",
     "in_ranges",
+    "is_conjugate",
     "is_smooth",
+    "mean_log_likelihoods",
     "measure",
+    "observation_model",
     "observe",
     "paired",
     "principal_axes",
@@ -44,8 +54,12 @@ __all__ = [
     "ranges",
     "resumed",
     "row_scores",
+    "takes_documents",
+    "tokens_of",
     "too_coarse",
     "warn_if_unsuited",
+    "widths",
+    "wishart",
     "with_row",
     "working_dtype",
 ]

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from hdpvi._foundation.pytrees import static
 from hdpvi.data._internal import column_numbers
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._family import Moments
+from hdpvi.emissions._real import Columns
 from hdpvi.emissions._regression import Regression, RegressionPrior
 from hdpvi.emissions._spread import concrete_sequences, measure
 
@@ -33,7 +34,8 @@ class LinearRegression(Regression, saved_as="emissions.LinearRegression"):
     For `jitter` and `limits` see `Gaussian`.
 
     The covariates are given and not modelled, so likelihoods are those of the responses. Simulated and forecast rows
-    have the covariates at their centre. A row with any NaN counts as unobserved.
+    have the covariates at their centre. A missing response is integrated out, and a row that lacks a
+    covariate counts as unobserved.
 
     >>> LinearRegression(mean=np.zeros((1, 2)), precision=1.0, dof=3, scale=1.0, covariates=(0, 2)).num_columns
     3
@@ -47,8 +49,6 @@ class LinearRegression(Regression, saved_as="emissions.LinearRegression"):
     center: Any = 0.0
     intercept_precision: Any = PRIOR_ROWS
     jitter: Any = 0.0
-
-    _uses_cells: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         covariates = tuple(map(operator.index, np.atleast_1d(self.covariates)))
@@ -137,6 +137,11 @@ class LinearRegression(Regression, saved_as="emissions.LinearRegression"):
         return RegressionPrior(
             center, self.mean, self.precision, self.intercept_precision, self.dof, self.scale, self.jitter
         )
+
+    @property
+    def _columns(self) -> Columns:
+        units = jnp.ones(self.num_columns).at[self._responses].set(jnp.sqrt(jnp.diag(self.scale)))
+        return Columns(self.center, units, given=self.covariates)
 
     def encode(self, x: Array, history: Array) -> Array:
         x = x - self.center

@@ -11,8 +11,8 @@ from jax.scipy.special import gammaln
 from hdpvi._foundation.checks import real
 from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.special import log_rising
+from hdpvi.emissions._checks import check_support
 from hdpvi.emissions._family import Family, Moments, is_count, shared_width, split_missing
-from hdpvi.emissions._observations import check_support
 from hdpvi.emissions._spread import concrete_sequences
 
 

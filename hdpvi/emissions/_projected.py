@@ -10,11 +10,11 @@ from jax import Array
 from hdpvi._foundation.checks import count, instance, is_traced, real
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data._internal import end_to_end
+from hdpvi.emissions._delegating import Delegating
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
-from hdpvi.emissions._real import RealValued
+from hdpvi.emissions._real import Columns, JointlyGaussian
 from hdpvi.emissions._spread import Spread, concrete_sequences, measure
-from hdpvi.emissions._wrapper import Wrapper
 
 NUM_AXES = 48  # A full covariance on these is still cheap, and can be learned from a few hundred rows.
 SPARE_AXES, POWER_STEPS = 24, 4  # of subspace iteration (Halko, Martinsson and Tropp, 2011)
@@ -22,13 +22,13 @@ FLAT = 1e-10  # of the greatest variance: an axis with less is a linear relation
 LEAST_NOISE = 1e-6  # of the greatest variance, for rows that lie wholly along the axes
 
 
-class ProjectedGaussian(Wrapper, RealValued, saved_as="emissions.ProjectedGaussian"):
+class ProjectedGaussian(Delegating, JointlyGaussian, saved_as="emissions.ProjectedGaussian"):
     """A `Gaussian` along d axes, and the same noise for every state in the other D - d directions.
 
         u = (x - center) / units,    axes^T u ~ gaussian,    u - axes axes^T u ~ Normal(0, noise I)
 
     A state costs d^2 numbers however many columns there are, so this suits embeddings. Its parameters are the (D,)
-    `mean` and the (d, d) `covariance` along the axes. A row with any NaN counts as unobserved, with a warning.
+    `mean` and the (d, d) `covariance` along the axes. The missing cells of a row are integrated out.
     For `limits` see `Gaussian`.
 
     Attributes:
@@ -94,12 +94,19 @@ class ProjectedGaussian(Wrapper, RealValued, saved_as="emissions.ProjectedGaussi
         return cls(gaussian.replace(limits=None), spread.mean, ranges(spread), axes, noise, **notes)
 
     @property
-    def _inner(self) -> Family:
+    def _delegate(self) -> Family:
         return self.gaussian
 
     @property
     def num_columns(self) -> int:
         return len(self.axes)
+
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self.center, self.units)
+
+    def _quadratic(self, weights: Array) -> tuple[Array, Array]:
+        return self.gaussian._quadratic(weights)
 
     def encode(self, x: Array, history: Array) -> Array:
         coordinates = dot((x - self.center) / self.units, self.axes)
@@ -111,9 +118,6 @@ class ProjectedGaussian(Wrapper, RealValued, saved_as="emissions.ProjectedGaussi
         squares = ((standard - dot(coordinates, self.axes.T)) ** 2).sum(1)
         others = -(squares / self.noise + num_others * jnp.log(2 * np.pi * self.noise)) / 2
         return self.gaussian.log_base(coordinates) + others - jnp.log(self.units).sum()
-
-    def _log_base_given(self, x: Array, history: Array) -> Array:
-        return self.log_base(x)
 
     def parameters(self, weights: Array) -> dict[str, Array]:
         along = self.gaussian.parameters(weights)

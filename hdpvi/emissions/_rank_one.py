@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi._foundation.numerics.special import log_rising
 from hdpvi._foundation.numerics.stable import dot
+from hdpvi.emissions import _wishart
+from hdpvi.emissions._delegating import Delegating
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
-from hdpvi.emissions._wrapper import Wrapper
 
 # A row that multiplies or divides the scale's determinant by more than this loses as many digits in the update.
 LARGEST_CHANGE = 1e4
@@ -25,8 +25,8 @@ class Predictor(NamedTuple):
 
 def gaussian_within(family: Family) -> Gaussian | None:
     """The full-covariance Gaussian that does this family's mathematics, if one does."""
-    if isinstance(family, Wrapper):
-        return gaussian_within(family._inner)
+    if isinstance(family, Delegating):
+        return gaussian_within(family._delegate)
     return family if isinstance(family, Gaussian) else None
 
 
@@ -35,7 +35,7 @@ def row_scores(predictors: tuple[Array, Array, Array], inputs: Array) -> Array:
     whiten, dof, constant = Predictor(*predictors)
     squares = dot(whiten.reshape(-1, len(inputs)), inputs).reshape(len(whiten), -1) ** 2
     leverage, distance = squares[:, 0], squares[:, 1:].sum(1)
-    return constant - ((len(inputs) - 1) * jnp.log1p(leverage) + (dof + 1) * jnp.log1p(distance / (1 + leverage))) / 2
+    return constant + _wishart.predictive_kernel(dof, len(inputs) - 1, leverage, distance)
 
 
 def with_row(predictor: tuple[Array, Array, Array], inputs: Array, weight: Array) -> tuple[tuple[Array, ...], Array]:
@@ -58,7 +58,7 @@ def with_row(predictor: tuple[Array, Array, Array], inputs: Array, weight: Array
     lower = moved - shrinkage * residual[:, None] * dot(residual, moved)
     upper = whiten[:1] * jnp.sqrt(1 - step)
 
-    before, after = (log_rising((value - size + 1) / 2, size / 2) for value in (dof, dof + weight))
+    before, after = (_wishart.predictive_constant(value, size) for value in (dof, dof + weight))
     constant += after - before - jnp.log(growth) / 2
     accurate = (jnp.abs(jnp.log(growth)) < jnp.log(LARGEST_CHANGE)) & (jnp.abs(step) < LARGEST_CHANGE)
     return (jnp.concatenate([upper, lower]), dof + weight, constant), accurate & (step < 1 - 1 / LARGEST_CHANGE)

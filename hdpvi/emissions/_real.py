@@ -1,14 +1,14 @@
-"""What the Gaussian families share beside their mathematics: limits on the values that they take at their word."""
+"""What the Gaussian families share: limits on their values, and what it takes to integrate out a missing cell."""
 
 import dataclasses
-from typing import Any
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import is_traced, real
-from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family
 
 
@@ -27,10 +27,8 @@ class RealValued(Family):
             raise ValueError("limits must give each column a lowest value that is below its highest")
         self._set(limits=limits)
 
-    def _modelled(self, data: Sequences) -> Array:
-        return data.values if self.limits is None else jnp.clip(data.values, *self.limits)
-
-    def _doubts(self, values: np.ndarray) -> dict[int, str]:
+    def _mismatches(self, values: np.ndarray) -> dict[int, str]:
+        """For each column of (N, D) `values` that this prior would not take as it is, say what is wrong."""
         if self.limits is None or is_traced(self.limits):
             return {}
         low, high = np.asarray(self.limits)
@@ -40,3 +38,30 @@ class RealValued(Family):
             "and is moved onto them (use NaN for a missing value)"
             for column in np.flatnonzero(beyond.any(0))
         }
+
+
+class Columns(NamedTuple):
+    """What the prior says of each of the D columns."""
+
+    center: Any
+    units: Any  # about one standard deviation of a state
+    autocorrelation: Any = 0.0  # from one row to the next
+    given: tuple[int, ...] = ()  # the columns that are conditioned on, and have no distribution
+
+
+class JointlyGaussian(RealValued):
+    """A family whose log density is quadratic in a row and its history, and whose `encode` is affine."""
+
+    @property
+    @abstractmethod
+    def _columns(self) -> Columns: ...
+
+    @abstractmethod
+    def _quadratic(self, weights: Array) -> tuple[Array, Array]:
+        """The Q and l for which weights . features(v) = l . v - v^T Q v / 2 + a constant."""
+
+
+def within_limits(family: Family, values: Array) -> Array:
+    """Move the values that lie beyond a family's limits onto them."""
+    limits = family.limits if isinstance(family, RealValued) else None
+    return jnp.asarray(values if limits is None else jnp.clip(values, *limits), float)

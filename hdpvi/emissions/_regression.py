@@ -9,7 +9,7 @@ import dataclasses
 import math
 import operator
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ from jax import Array
 from hdpvi._foundation.checks import is_traced, matrix, real
 from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.linalg import cholesky, inverse, inverse_lower, whitener
-from hdpvi._foundation.numerics.special import digamma, log_rising
+from hdpvi._foundation.numerics.special import digamma
 from hdpvi._foundation.numerics.stable import dot
-from hdpvi.emissions._family import Plain
-from hdpvi.emissions._real import RealValued
+from hdpvi.emissions import _wishart
+from hdpvi.emissions._family import Plain, inherits
+from hdpvi.emissions._real import Columns, JointlyGaussian
 
 
 class RegressionPrior(NamedTuple):
@@ -53,12 +54,10 @@ class RegressionPrior(NamedTuple):
         )
 
 
-class Regression(RealValued):
+class Regression(JointlyGaussian):
     """Attributes: `constant`, the columns that no state learns: in all they are Normal(center, diag(scale))."""
 
     constant: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, repr=False, metadata={"static": True})
-
-    _uses_cells: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -82,6 +81,12 @@ class Regression(RealValued):
     def num_columns(self) -> int:
         return np.shape(self._whole_prior.scale)[-1]
 
+    @property
+    def _columns(self) -> Columns:
+        prior = self._whole_prior
+        autocorrelation = jnp.diagonal(prior.coefficients) if self.num_lags else 0.0
+        return Columns(prior.center, jnp.sqrt(jnp.diag(prior.scale)), autocorrelation)
+
     def _check_noise(self, size: int) -> None:
         prior, constant = self._whole_prior, tuple(sorted(map(operator.index, self.constant)))
         if not set(constant) < set(range(size)) or len(set(constant)) < len(constant):
@@ -94,14 +99,14 @@ class Regression(RealValued):
         )
         self._check_limits()
 
-    def _doubts(self, values: np.ndarray) -> dict[int, str]:
+    def _mismatches(self, values: np.ndarray) -> dict[int, str]:
         center = self._whole_prior.center
         varying = {
             column: "varies, but is left out because it was constant in the data that the prior was made from"
             for column in (() if is_traced(center) else self.constant)
             if (np.abs(values[:, column] - np.asarray(center)[column]) > 1e-6 * abs(float(center[column]))).any()
         }
-        return super()._doubts(values) | varying
+        return super()._mismatches(values) | varying
 
     def encode(self, x: Array, history: Array) -> Array:
         if self.constant:
@@ -133,18 +138,15 @@ class Regression(RealValued):
         return inputs[:, rows] * inputs[:, columns]
 
     def _plain_inputs(self, inputs: Array) -> Plain | None:
-        own = self._inherits(Regression, "features", "log_likelihoods", "statistics")
+        own = inherits(self, Regression, "features", "log_likelihoods", "statistics")
         return Plain(inputs, squared=True) if own else None
 
     def log_evidence(self, statistics: Array) -> Array:
-        prior, size, count = self._prior, self._size, statistics[0]
+        prior, size = self._prior, self._size
         log_diagonal = jnp.log(jnp.diag(self._factor(statistics)))
         log_prior_precision = 0 if prior.intercept_precision is None else jnp.log(prior.intercept_precision)
-        return (
-            size * (log_prior_precision / 2 - log_diagonal[:-size].sum() + count * np.log(2) / 2)
-            - (prior.dof + count) * log_diagonal[-size:].sum()
-            + log_rising((prior.dof - jnp.arange(size)) / 2, count / 2).sum()
-        )
+        log_det_precision = 2 * log_diagonal[:-size].sum() - log_prior_precision
+        return _wishart.log_evidence(statistics[0], prior.dof, size, log_det_precision, 2 * log_diagonal[-size:].sum())
 
     def expected_weights(self, statistics: Array) -> Array:
         size, factor, dof = self._size, self._factor(statistics), self._prior.dof + statistics[0]
@@ -156,8 +158,7 @@ class Regression(RealValued):
         size, dof = self._size, self._prior.dof + statistics[0]
         before, after = self._factor(statistics), self._factor(statistics, extra_jitter=1)
         log_before, log_after = (jnp.log(jnp.diag(factor)[-size:]).sum() for factor in (before, after))
-        constant = log_rising((dof - size + 1) / 2, size / 2) + size * np.log(2) / 2
-        constant -= log_after + dof * (log_after - log_before)
+        constant = _wishart.predictive_constant(dof, size) - log_after - dof * (log_after - log_before)
         return inverse_lower(after), dof, constant
 
     def log_predictive(self, predictor: Any, inputs: Array) -> Array:
@@ -165,7 +166,7 @@ class Regression(RealValued):
         (whiten, dof, constant), size = predictor, self._size
         squares = dot(inputs[:, -len(whiten) :], whiten.T) ** 2
         leverage, distance = squares[:, :-size].sum(1), squares[:, -size:].sum(1)
-        return constant - (size * jnp.log1p(leverage) + (dof + 1) * jnp.log1p(distance / (1 + leverage))) / 2
+        return constant + _wishart.predictive_kernel(dof, size, leverage, distance)
 
     def sample_weights(self, key: Array, statistics: Array) -> Array:
         size, factor = self._size, self._factor(statistics)
@@ -198,15 +199,14 @@ class Regression(RealValued):
     def _whitened_regression(self, weights: Array) -> tuple[Array, Array]:
         """In the data's units: the slopes of the residual on (1, r), and the covariance of its noise."""
         size = self._size
-        form = self._quadratic_form(weights)
+        form, _ = self._quadratic(weights)
         covariance = inverse(form[-size:, -size:])
         root = cholesky(self._prior.scale)
         return -dot(root, dot(covariance, form[-size:, :-size])), dot(root, dot(covariance, root.T))
 
-    def _quadratic_form(self, weights: Array) -> Array:
-        """The Q for which weights . features(v) = -v^T Q v / 2."""
+    def _quadratic(self, weights: Array) -> tuple[Array, Array]:
         form = self._symmetric(weights)
-        return -form - jnp.diag(jnp.diag(form))
+        return -form - jnp.diag(jnp.diag(form)), jnp.zeros(len(form), form.dtype)
 
     def _with_constant_columns(
         self, coefficients: Any, intercept: Array, covariance: Array

@@ -13,15 +13,15 @@ from hdpvi._foundation.numerics.linalg import cholesky, normal_draw, whitener
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import _footprint
 from hdpvi.emissions._family import Moments
-from hdpvi.emissions._real import RealValued
+from hdpvi.emissions._real import Columns, JointlyGaussian
 from hdpvi.emissions._spread import concrete_sequences, measure, within_states
 
 
-class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
+class SharedGaussian(JointlyGaussian, saved_as="emissions.SharedGaussian"):
     """x ~ Normal(mu, covariance), with one known covariance for all states.
 
     The prior is mu ~ Normal(mean, covariance / mean_precision). A state costs D numbers and not D^2, so this suits
-    many columns. A row with any NaN counts as unobserved, with a warning. For `limits` see `Gaussian`.
+    many columns. The missing cells of a row are integrated out. For `limits` see `Gaussian`.
 
     Multiplying the covariance by t raises every likelihood to the power 1 / t, up to a factor that all states share.
     That is a tempered posterior (Miller and Dunson, 2019), in which t rows count as one: see `tempered`.
@@ -90,6 +90,13 @@ class SharedGaussian(RealValued, saved_as="emissions.SharedGaussian"):
     @property
     def num_columns(self) -> int:
         return np.shape(self.covariance)[-1]
+
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self.mean, jnp.sqrt(jnp.diag(self.covariance)))
+
+    def _quadratic(self, weights: Array) -> tuple[Array, Array]:
+        return jnp.zeros((self.num_columns,) * 2, weights.dtype), weights[1:]
 
     def encode(self, x: Array, history: Array) -> Array:
         return dot(x - self.mean, whitener(self.covariance).T)

@@ -113,7 +113,7 @@ def measure(data: Sequences) -> Spread:
     low, high, mean = np.array([(column.low, column.high, column.mean) for column in columns]).T
     variance = np.array([(column.mean**2 or 1.0) if column.constant else column.variance for column in columns])
     rows = (np.where((values >= low) & (values <= high), values, np.nan) - mean) / np.sqrt(variance)
-    return Spread(columns, mean, variance, rows, np.asarray(data._step) > 0)
+    return Spread(columns, mean, variance, rows, np.asarray(data.row_step) > 0)
 
 
 def within_states(spread: Spread, correlated: bool = False) -> Within:

@@ -4,11 +4,11 @@ import numpy as np
 
 from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
+from hdpvi.emissions._checks import warn_of_columns
 from hdpvi.emissions._columns import Column, describe
 from hdpvi.emissions._family import Family
-from hdpvi.emissions._observations import warn_of_columns
+from hdpvi.emissions._observation.wrapper import parts_of
 from hdpvi.emissions._real import RealValued
-from hdpvi.emissions._robust import Robust
 
 FEWEST_ROWS = 100  # Fewer do not show anything plainly.
 FEW_LEVELS = 8
@@ -19,12 +19,12 @@ def warn_if_unsuited(family: Family, data: Sequences) -> None:
     if is_traced(data):
         return
     values, problems = np.asarray(data.values), {}
-    for part, columns in family._parts(values.shape[1]):
+    for part, columns, robust in parts_of(family, values.shape[1]):
         given = getattr(part, "covariates", ())  # Any values will do for these.
         modelled = [column for place, column in enumerate(columns) if place not in given]
         for column in modelled if isinstance(part, RealValued) else ():
             enough = (~np.isnan(values[:, column])).sum() >= FEWEST_ROWS
-            if enough and (problem := _problem(describe(values[:, column]), isinstance(family, Robust))):
+            if enough and (problem := _problem(describe(values[:, column]), robust)):
                 problems[column] = problem
     warn_of_columns("a Gaussian does not suit these data, and may split or merge states", problems, data)
 

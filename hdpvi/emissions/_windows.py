@@ -10,6 +10,7 @@ phase of a rhythm and keeps its shape, and no wild value can move it far. Random
 from Dempster, Petitjean and Webb's ROCKET (2020).
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import count, is_traced, random_key, real
-from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data import Sequences
@@ -60,13 +61,18 @@ class View(Struct, saved_as="emissions.Windows.View"):
         num_knots, num_columns, num_filters = np.shape(self.knots)
         return num_knots - 1, num_columns, num_filters
 
-    def taps(self, data: Sequences, rows: Any) -> Any:
-        """(n, L, D) the windows around `rows`, NaN where they leave their sequence. NumPy data give a NumPy array."""
+    def taps(self, data: Sequences, rows: Any, trailing: bool = False) -> Any:
+        """(n, L, D) the windows around `rows`, or that end at them. They are NaN where they leave their sequence.
+
+        NumPy data give a NumPy array.
+        """
         xp = np if isinstance(data.values, np.ndarray) else jnp
-        places = rows[:, None] + np.arange(-self.reach, self.reach + 1, self.dilation)
-        step, length = data._step[rows], data.lengths[data._sequence[rows]]
-        inside = (step >= self.reach) & (step + self.reach < length)
-        return xp.where(inside[:, None, None], data.values[xp.clip(places, 0, len(data.values) - 1)], np.nan)
+        offsets = np.arange(-self.reach, self.reach + 1, self.dilation) - (self.reach if trailing else 0)
+        step = data.row_step[rows]
+        inside = (step + offsets[0] >= 0) & (step + offsets[-1] < data.lengths[data.row_sequence[rows]])
+        return xp.where(
+            inside[:, None, None], data.values[xp.clip(rows[:, None] + offsets, 0, len(data.values) - 1)], np.nan
+        )
 
 
 def ramps(filters: Array, knots: Array, taps: Array) -> tuple[Array, Array]:
@@ -92,6 +98,8 @@ class Windows(Struct, saved_as="emissions.Windows"):
         mean: (F,) is subtracted from the features.
         projection: (F, P) multiplies them after that, or None.
         smoothing: the result is averaged over this many rows of the sequence, around each.
+        trailing: whether each window and average ends at its row, and a short gap holds the last value. Features
+            then depend on no later row, as `hmm.filter` needs.
 
     >>> x = np.sin(np.arange(500.0))
     >>> Windows.from_data(jax.random.key(0), x, dilations=(1, 2))(x)
@@ -104,9 +112,10 @@ class Windows(Struct, saved_as="emissions.Windows"):
     mean: Any
     projection: Any = None
     smoothing: Any = 1
+    trailing: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     @classmethod
-    def from_data(cls, key: Array, data: Any, dilations: Sequence[int] = (1, 2, 4)) -> Self:
+    def from_data(cls, key: Array, data: Any, dilations: Sequence[int] = (1, 2, 4), *, trailing: bool = False) -> Self:
         """Random filters that sum to zero, with ramps at the quantiles of their responses to `data`.
 
         A window at dilation d spans 8 d + 1 rows. With no dilations, the features are of each row's level alone.
@@ -115,6 +124,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
             key: draws the filters.
             data: (T, D) rows, or anything else that `hdpvi.as_sequences` accepts.
             dilations: for each view, the rows between the taps of its filters.
+            trailing: whether windows end at their row, so that a fit can filter.
 
         Returns:
             The windows. Call them on data for the features.
@@ -148,7 +158,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
         # A ramp's mean is about the share of rows above its middle.
         shares = 1 - np.convolve(QUANTILES, [0.5, 0.5], "valid")
         mean = np.concatenate([np.broadcast_to(shares[:, None, None], view.shape).ravel() for view in views])
-        return cls(center, spread, tuple(views), mean)
+        return cls(center, spread, tuple(views), mean, trailing=bool(trailing))
 
     def projected(self, projection: Any) -> Self:
         """The windows whose features are these ones times the matrix `projection`, which has a row for each.
@@ -211,6 +221,12 @@ class Windows(Struct, saved_as="emissions.Windows"):
         """The rows in the widest window."""
         return 2 * max(view.reach for view in self.views) + 1
 
+    @property
+    def context(self) -> tuple[int, int]:
+        """How many rows before a row, and how many after it, bear on its features."""
+        span = self.width + int(self.smoothing) - 2
+        return (span + LONGEST_BRIDGE, 0) if self.trailing else (span - span // 2 + LONGEST_BRIDGE,) * 2
+
     def __repr__(self) -> str:
         return f"Windows({self.num_columns} columns, up to {self.width} rows, {self.num_features} features)"
 
@@ -220,15 +236,15 @@ class Windows(Struct, saved_as="emissions.Windows"):
             raise ValueError(
                 f"the data have {data.values.shape[1]} columns, but the windows are for {self.num_columns}"
             )
-        return data.replace(values=precisely(_features, self, data))
+        return data.replace(values=call_in_float64(_features, self, data), max_missing=0)
 
     def standardized(self, data: Sequences) -> Sequences:
         """The data as the views read them: in float32, about zero, and with short gaps bridged."""
         xp = jnp if is_traced(self, data) else np
         values = xp.clip((xp.asarray(data.values) - self.center) / self.spread, -FARTHEST, FARTHEST).astype(np.float32)
         if xp is jnp:
-            return jax.tree.map(jnp.asarray, data.replace(values=_bridged(values, data._sequence)))
-        values = np.asarray(_bridged(values, data._sequence)) if np.isnan(values).any() else values
+            return jax.tree.map(jnp.asarray, data.replace(values=_bridged(values, data.row_sequence, self.trailing)))
+        values = np.asarray(_bridged(values, data.row_sequence, self.trailing)) if np.isnan(values).any() else values
         return jax.tree.map(np.asarray, data.replace(values=values))
 
 
@@ -258,11 +274,14 @@ def _knots(taps: np.ndarray, filters: np.ndarray) -> np.ndarray:
     return quantiles + NARROWEST_RAMP * places[:, None] * np.maximum(np.abs(quantiles).max(0), 1)
 
 
-@jax.jit
-def _bridged(values: Array, sequence: Array) -> Array:
-    """(N, D) values, with straight lines across the short gaps inside a sequence."""
+@jax.jit(static_argnums=2)
+def _bridged(values: Array, sequence: Array, trailing: bool) -> Array:
+    """(N, D) values, with straight lines across the short gaps inside a sequence, or level ones if `trailing`."""
     row, present = jnp.arange(len(values), dtype=jnp.int32)[:, None], ~jnp.isnan(values)
     before = lax.cummax(jnp.where(present, row, 0))
+    if trailing:
+        recent = (row - before <= LONGEST_BRIDGE) & (sequence[before] == sequence[:, None])
+        return jnp.where(recent, jnp.take_along_axis(values, before, 0), jnp.nan)
     after = lax.cummin(jnp.where(present, row, len(values) - 1), reverse=True)
     first, last = (jnp.take_along_axis(values, end, 0) for end in (before, after))
     usable = (after - before <= LONGEST_BRIDGE + 1) & (sequence[before] == sequence[after])
@@ -283,25 +302,28 @@ def _features(windows: Windows, data: Sequences) -> Array:
     def describe(rows: Array) -> Array:
         parts, observed = [], jnp.ones(len(rows), bool)
         for view, mean in zip(windows.views, means, strict=True):
-            features, whole = ramps(view.filters, view.knots, view.taps(data, rows))
+            features, whole = ramps(view.filters, view.knots, view.taps(data, rows, windows.trailing))
             parts.append((features - whole[:, None, :, None] * mean.reshape(view.shape)).reshape(len(rows), -1))
             # A sequence that is shorter than this view's window is described by the other views.
-            observed &= whole.any(1) | (data.lengths[data._sequence[rows]] <= 2 * view.reach)
+            too_short = data.lengths[data.row_sequence[rows]] <= 2 * view.reach
+            observed &= whole.any(1) | (too_short & (not windows.trailing))
         joined = jnp.hstack(parts) if matrices is None else sum(map(dot, parts, matrices))
         return jnp.where(observed[:, None], joined, jnp.nan)
 
     chunk = min(num_rows, max(1, CHUNK_CELLS // max(int(np.prod(view.shape)) for view in windows.views)))
     rows = jnp.minimum(jnp.arange(-(-num_rows // chunk) * chunk, dtype=jnp.int32), num_rows - 1)
     features = lax.map(describe, rows.reshape(-1, chunk)).reshape(len(rows), -1)[:num_rows]
-    return lax.cond(windows.smoothing > 1, lambda: _moving_mean(features, data, windows.smoothing), lambda: features)
+    return lax.cond(windows.smoothing > 1, lambda: _moving_mean(features, data, windows), lambda: features)
 
 
-def _moving_mean(features: Array, data: Sequences, width: Any) -> Array:
-    """Means over the observed rows among `width` around each, within its sequence. Unobserved rows stay so."""
+def _moving_mean(features: Array, data: Sequences, windows: Windows) -> Array:
+    """Means over the observed rows in the smoothing window of each, within its sequence. Unobserved rows stay so."""
     observed, row = ~jnp.isnan(features[:, :1]), jnp.arange(len(features))
-    first = row - data._step
-    start = jnp.maximum(row - width // 2, first)
-    stop = jnp.minimum(row - width // 2 + width, first + data.lengths[data._sequence])
+    first = row - data.row_step
+    width = windows.smoothing
+    behind = width - 1 if windows.trailing else width // 2
+    start = jnp.maximum(row - behind, first)
+    stop = jnp.minimum(row - behind + width, first + data.lengths[data.row_sequence])
     terms = jnp.hstack([observed, jnp.where(observed, features, 0)]).astype(float)
     totals = jnp.pad(terms, ((1, 0), (0, 0))).cumsum(0)
     sums = totals[stop] - totals[start]

@@ -14,14 +14,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from hdpvi._foundation.devices.precision import is_eager, precisely
-from hdpvi.data import Sequences
-from hdpvi.data._internal import bucketed, with_known
+from hdpvi._foundation.devices.precision import call_in_float64, is_eager
+from hdpvi.data._internal import Labelled, bucketed
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations, checked, observe, too_coarse, working_dtype
+from hdpvi.emissions._internal import Observations, observe, too_coarse, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
 from hdpvi.hmm._parameters import mean_chain
-from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms
+from hdpvi.hmm._steps import Chain, bound, expected_chain, global_terms, read
 from hdpvi.markov._internal import (
     Method,
     best_states,
@@ -61,7 +60,7 @@ def viterbi(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None
         ```
     """
     model, data = read(model, posterior, data, known)
-    return data._pad(decode(_viterbi, model, posterior, data, method), -1)
+    return data.sequences.to_padded(decode(_viterbi, model, posterior, data, method), -1)
 
 
 def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
@@ -89,7 +88,7 @@ def marginals(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = No
         ```
     """
     model, data = read(model, posterior, data, known)
-    return data._pad(decode(row_marginals, model, posterior, data, method), 0)
+    return data.sequences.to_padded(decode(row_marginals, model, posterior, data, method), 0)
 
 
 def log_likelihood(
@@ -120,7 +119,7 @@ def log_likelihood(
         ```
     """
     model, data = read(model, posterior, data, known)
-    return decode(_log_likelihood, model, posterior, data, method)[: len(data)]
+    return decode(_log_likelihood, model, posterior, data, method)[: len(data.sequences)]
 
 
 def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
@@ -148,29 +147,20 @@ def elbo(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, m
         ```
     """
     if isinstance(data, Statistics):
-        return precisely(_bound, check_pair(model, posterior), posterior, data)
+        return call_in_float64(_bound, check_pair(model, posterior), posterior, data)
     model, data = read(model, posterior, data, known)
     return decode(_elbo, model, posterior, data, method)
 
 
-def read(model: HDPHMM, posterior: Posterior, x: Any, known: Any = None) -> tuple[HDPHMM, Sequences]:
-    """The model that belongs with the posterior, and the checked data."""
-    model = check_pair(model, posterior)
-    data = with_known(checked(model.family, x, cells=True), known)
-    if known is not None and is_eager(posterior, data) and data._num_known > posterior.num_states:
-        raise ValueError(f"known has labels up to {data._num_known - 1}, but there are {posterior.num_states} states")
-    return model, data
-
-
-def decode(function: Callable[..., T], model: HDPHMM, posterior: Posterior, data: Sequences, method: Method) -> T:
+def decode(function: Callable[..., T], model: HDPHMM, posterior: Posterior, data: Labelled, method: Method) -> T:
     """Call a compiled `function`. What it gives for each row or sequence may have more at the end."""
-    dtype = working_dtype(data)
+    dtype = working_dtype(data.sequences)
     if is_eager(model, posterior, data):
-        if dtype == np.float32 and precisely(needs_float64, model, posterior):
+        if dtype == np.float32 and call_in_float64(needs_float64, model, posterior):
             dtype = np.dtype(np.float64)
-        data = bucketed(data)
+        data = data.rearranged(bucketed)
         method = for_this_backend(method)
-    return precisely(partial(function, dtype=dtype, method=method), model, posterior, data)
+    return call_in_float64(partial(function, dtype=dtype, method=method), model, posterior, data)
 
 
 @jax.jit
@@ -184,10 +174,10 @@ compiled = partial(jax.jit, static_argnames=("dtype", "method"))
 
 
 @compiled
-def _viterbi(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def _viterbi(model: HDPHMM, posterior: Posterior, data: Labelled, dtype: DTypeLike, method: Method) -> Array:
     model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
-    observations = observe(model.family, data, dtype)
-    states = best_rows(model.family, expected_chain(model, posterior), observations, data._lanes, method)
+    observations = observe(model.family, data.sequences, dtype, data.known)
+    states = best_rows(model.family, expected_chain(model, posterior), observations, data.sequences.lanes, method)
     return observations.fill_conditioned(states)
 
 
@@ -199,23 +189,25 @@ def best_rows(family: Family, chain: Chain, observations: Observations, rows: Ar
 
 
 @compiled
-def row_marginals(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def row_marginals(model: HDPHMM, posterior: Posterior, data: Labelled, dtype: DTypeLike, method: Method) -> Array:
     model, posterior, data = jax.lax.stop_gradient((model, posterior, data))
-    observations = observe(model.family, data, dtype)
+    observations = observe(model.family, data.sequences, dtype, data.known)
     chain = expected_chain(model, posterior)
     potentials, load = chain.on(model.family, observations)
-    table = jnp.zeros((len(data.values), len(chain.active)), dtype)
-    table = smooth(potentials, observations.lanes(data._lanes), load, scatter_rows, table, method=method).visited
+    table = jnp.zeros((len(data.sequences.values), len(chain.active)), dtype)
+    table = smooth(
+        potentials, observations.lanes(data.sequences.lanes), load, scatter_rows, table, method=method
+    ).visited
     return observations.fill_conditioned(table) if model.family.num_lags else table
 
 
 @compiled
-def _log_likelihood(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def _log_likelihood(model: HDPHMM, posterior: Posterior, data: Labelled, dtype: DTypeLike, method: Method) -> Array:
     return _per_sequence(model.family, mean_chain(model, posterior), data, dtype, method)
 
 
 @compiled
-def _elbo(model: HDPHMM, posterior: Posterior, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def _elbo(model: HDPHMM, posterior: Posterior, data: Labelled, dtype: DTypeLike, method: Method) -> Array:
     chain = expected_chain(model, posterior)
     # The KL term must see the same rounded weights as the recursion, for their errors to cancel.
     chain = chain._replace(weights=chain.weights.astype(dtype))
@@ -227,10 +219,17 @@ def _bound(model: HDPHMM, posterior: Posterior, statistics: Statistics) -> Array
     return bound(model, posterior, expected_chain(model, posterior), statistics)
 
 
-def _per_sequence(family: Family, chain: Chain, data: Sequences, dtype: DTypeLike, method: Method) -> Array:
+def _per_sequence(family: Family, chain: Chain, data: Labelled, dtype: DTypeLike, method: Method) -> Array:
     """(B,) log-normalisers of `chain` on the sequences, differentiable in both."""
-    observations = observe(family, data, dtype)
+    observations = observe(family, data.sequences, dtype, data.known)
     potentials, load = chain.on(family, observations)
-    values = load_all(load, len(data.values), len(chain.active))
-    totals = log_normalizers(method, len(data), potentials, values, observations.lanes(data._lanes), data._sequence)
-    return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))
+    values = load_all(load, len(data.sequences.values), len(chain.active))
+    totals = log_normalizers(
+        method,
+        len(data.sequences),
+        potentials,
+        values,
+        observations.lanes(data.sequences.lanes),
+        data.sequences.row_sequence,
+    )
+    return totals + jax.ops.segment_sum(observations.log_base, data.sequences.row_sequence, len(data.sequences))

@@ -11,9 +11,18 @@ from jax.sharding import Mesh
 
 from hdpvi._foundation.devices import sharding
 from hdpvi._foundation.devices.compilation import driver_jit
-from hdpvi._foundation.devices.precision import fresh
-from hdpvi.data import Batches, Sequences
-from hdpvi.data._internal import MOST_BUCKETED_ROWS, bucket, common_shapes, pad, shards, split, take
+from hdpvi._foundation.devices.precision import new_views
+from hdpvi.data._internal import (
+    MOST_BUCKETED_ROWS,
+    Labelled,
+    LabelledBatches,
+    bucket,
+    common_shapes,
+    pad,
+    shards,
+    split,
+    take,
+)
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations, checked, observe
 
@@ -32,6 +41,7 @@ class Feed(Sequence[Batch]):
     num_batches: int
     num_rows: int  # in all processes
     num_known: int  # states that the known labels name
+    max_missing: int
     dtype: np.dtype
     mesh: Mesh | None
 
@@ -44,51 +54,53 @@ class Feed(Sequence[Batch]):
 
 def feed(
     family: Family,
-    data: Sequences | Batches,
+    data: Labelled | LabelledBatches,
     dtype: np.dtype,
     num_batches: int = 1,
     mesh: Mesh | None = None,
-    cells: bool = True,
 ) -> Feed:
-    """Pack the data. Batches on disk are read once here, to check and to measure them.
-
-    `cells` says whether a partly missing row is used.
-    """
-    on_disk = isinstance(data, Batches)
-    parts = data if isinstance(data, Batches) else split(data, num_batches)
+    """Pack the data. Batches on disk are read once here, to check and to measure them."""
+    on_disk = isinstance(data, LabelledBatches)
+    parts = data if isinstance(data, LabelledBatches) else data.cut(lambda sequences: split(sequences, num_batches))
     num_batches = int(sharding.gathered(mesh, len(parts)).max())
     on_device = jax.device_put(family)
 
-    def pieces(index: int, check: bool = False) -> list[Sequences]:
+    def pieces(index: int, check: bool = False) -> list[Labelled]:
         """One for each local device. A process with fewer batches than another has empty ones."""
-        part = fresh(parts[index] if index < len(parts) else take(parts[0], np.zeros(0, int)))
+        part = new_views(
+            parts[index] if index < len(parts) else parts[0].rearranged(lambda x: take(x, np.zeros(0, int)))
+        )
         try:
-            part = checked(family, part, cells=True) if check else part
+            part = part._replace(sequences=checked(family, part.sequences)) if check else part
         except ValueError as error:
             raise ValueError(f"batch {index}: {error}") from error
-        return shards(part, len(mesh.local_devices) if mesh else 1)
+        return part.cut(lambda sequences: shards(sequences, len(mesh.local_devices) if mesh else 1))
 
     sizes = np.zeros((num_batches, 3), np.int64)  # steps, lanes, sequences
-    num_rows = num_known = most_missing = 0
+    num_rows = num_known = max_missing = 0
     for index in range(num_batches):
         for piece in pieces(index, check=on_disk):
-            sizes[index] = np.maximum(sizes[index], (*piece._lanes.shape, len(piece)))
-            num_rows += int(piece.lengths.sum())
-            num_known = max(num_known, piece._num_known)
-            most_missing = max(most_missing, piece._most_missing)
-    most_missing = int(sharding.gathered(mesh, most_missing).max()) * cells
+            own = piece.sequences
+            sizes[index] = np.maximum(sizes[index], (*own.lanes.shape, len(own)))
+            num_rows += int(own.lengths.sum())
+            num_known = max(num_known, piece.num_known)
+            max_missing = max(max_missing, own.max_missing)
+    max_missing = int(sharding.gathered(mesh, max_missing).max())
     shapes = np.array([bucket(shape) for shape in common_shapes(sharding.gathered(mesh, sizes).max(0))])
 
     def load(index: int) -> Batch:
-        padded = [piece._noted(_most_missing=most_missing) for piece in pieces(index)]
-        if num_batches > 1 or mesh or len(padded[0].values) <= MOST_BUCKETED_ROWS:
-            padded = [pad(piece, shapes[index, :2], shapes[index, 2]) for piece in padded]
-        batches = [Batch(_observe(on_device, piece, dtype), jax.device_put(piece._lanes)) for piece in padded]
+        batches = []
+        for piece in pieces(index):
+            if num_batches > 1 or mesh or len(piece.sequences.values) <= MOST_BUCKETED_ROWS:
+                piece = piece.rearranged(lambda sequences: pad(sequences, shapes[index, :2], shapes[index, 2]))
+            # All batches get the same bound on their missing cells, so that they share one program.
+            observations = _observe(on_device, piece.sequences._noted(max_missing=max_missing), dtype, piece.known)
+            batches.append(Batch(observations, jax.device_put(piece.sequences.lanes)))
         return sharding.from_shards(mesh, batches) if mesh else batches[0]
 
     num_rows = int(sharding.gathered(mesh, num_rows).sum())
     num_known = int(sharding.gathered(mesh, num_known).max())
-    lazy = Feed(load, num_batches, num_rows, num_known, dtype, mesh)
+    lazy = Feed(load, num_batches, num_rows, num_known, max_missing, dtype, mesh)
     return lazy if on_disk else replace(lazy, load=[load(index) for index in range(num_batches)].__getitem__)
 
 

@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 
 from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._foundation.devices import memory, sharding, tuning
-from hdpvi._foundation.devices.precision import fresh, is_eager
-from hdpvi.data import Batches, Sequences, as_sequences
-from hdpvi.data._internal import Names, read_sequences, with_known
+from hdpvi._foundation.devices.precision import is_eager, new_views
+from hdpvi.data import Batches, as_sequences
+from hdpvi.data._internal import Labelled, LabelledBatches, Names, labelled, read_sequences
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import checked, resumed, warn_if_unsuited, working_dtype
 from hdpvi.hmm import _footprint
@@ -61,7 +61,8 @@ def fit(
         data: anything that `hdpvi.as_sequences` accepts, or `hdpvi.Batches` to load on demand.
         known: labels of some steps, shaped like the paths, with -1 where unknown. Label k becomes state k, which no
             move deletes or merges with another known one. More states are still found. The ELBO is that of the data
-            and the labels. Pass the labels to `viterbi` and `marginals` too, to hold them there.
+            and the labels. Pass the labels to `viterbi` and `marginals` too, to hold them there. With `Batches`,
+            give the labels of all their sequences in order, or a function from a batch's number to its labels.
         max_states: a cap on the number of states. A warning says if the data asked for more.
         init_states: the number to start from. By default the start chooses.
         start: "blocks", "kmeans" (Stephenson's), or an earlier result to continue from on `data`.
@@ -103,7 +104,9 @@ def fit(
     if isinstance(start, Result) and keep_earlier:
         model = resumed(model, start.model.family)
     data, names = _read(model.family, data, start, known)
-    first = data[0] if isinstance(data, Batches) else data
+    parts = data if isinstance(data, LabelledBatches) else [data]
+    first = parts[0].sequences
+    num_known = 0 if known is None else max(parts[index].num_known for index in range(len(parts)))
     dtype = working_dtype(first)
     chosen_moves = as_moves(moves, DEFAULT)
     plan = Plan(
@@ -119,15 +122,15 @@ def fit(
         mesh=mesh,
         column_names=names,
     )
-    _check_start(plan.start, first._num_known)
+    _check_start(plan.start, num_known)
     _check_batching(plan, data)
-    few_rows = isinstance(data, Sequences) and not mesh and len(data.values) <= tuning.current().float64_rows
+    few_rows = isinstance(data, Labelled) and not mesh and len(first.values) <= tuning.current().float64_rows
     first_dtype = np.dtype(np.float64) if few_rows else dtype
-    memory.check(*_footprint.needs(plan, first, first_dtype))
+    memory.check(*_footprint.needs(plan, first, num_known, first_dtype))
 
     def run() -> Result:
         common = sharding.shared_digest(mesh, _options_digest(plan, moves, dtype))
-        saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(data)), mesh)
+        saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(parts)), mesh)
         try:
             result, capped = plan.run(data, np.dtype(saved["dtype"]) if saved else first_dtype, monitor, saved)
         except TooCoarse:
@@ -153,10 +156,10 @@ def _check_start(start: Start, num_known: int) -> None:
             raise ValueError(f"known has labels up to {num_known - 1}, so {name} must be at least {num_known}")
 
 
-def _check_batching(plan: Plan, data: Sequences | Batches) -> None:
-    if isinstance(data, Batches) and plan.num_batches != 1:
+def _check_batching(plan: Plan, data: Labelled | LabelledBatches) -> None:
+    if isinstance(data, LabelledBatches) and plan.num_batches != 1:
         raise ValueError("num_batches does not apply to Batches, which have their own")
-    if plan.schedule is not None and (plan.num_batches != 1 or plan.mesh or isinstance(data, Batches)):
+    if plan.schedule is not None and (plan.num_batches != 1 or plan.mesh or isinstance(data, LabelledBatches)):
         raise ValueError("a Stochastic schedule draws its own batches: it takes no num_batches, mesh or Batches")
 
 
@@ -169,22 +172,23 @@ def _options_digest(plan: Plan, moves: MovesOption, dtype: np.dtype) -> str:
     return digest((*beginning, *search, method), repr(plan.schedule), type(plan.model.family).__name__, dtype.name)
 
 
-def _data_digest(data: Sequences | Batches) -> str:
-    parts = data if isinstance(data, Batches) else [data]
-    return digest([digest(part.values, part.lengths, part._known) for part in parts])
+def _data_digest(parts: list[Labelled] | LabelledBatches) -> str:
+    loaded = (parts[index] for index in range(len(parts)))
+    return digest([digest(sequences.values, sequences.lengths, known) for sequences, known in loaded])
 
 
-def _read(family: Family, data: Any, start: str | Result, known: Any) -> tuple[Sequences | Batches, Names | None]:
+def _read(
+    family: Family, data: Any, start: str | Result, known: Any
+) -> tuple[Labelled | LabelledBatches, Names | None]:
     """The checked data and their columns' names, in the order of the earlier fit, or else of the prior."""
     names = (start.posterior.column_names if isinstance(start, Result) else None) or family.column_names
     if isinstance(data, Batches):
-        if known is not None:
-            raise ValueError("known needs the data in memory, and not as Batches")
         batches, first = data, data[0]._arranged(names)
         names = names or first.column_names
         if first.values.shape[1] == (family.num_columns or first.values.shape[1]):  # Or the fit will refuse them.
             warn_if_unsuited(family, first)
-        return Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches)), names
-    sequences = checked(family._noted(column_names=names), as_sequences(data), cells=True)
+        arranged = Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches))
+        return LabelledBatches(arranged, known), names
+    sequences = checked(family._noted(column_names=names), as_sequences(data))
     warn_if_unsuited(family, sequences)
-    return fresh(with_known(sequences, known)), names or sequences.column_names
+    return new_views(labelled(sequences, known)), names or sequences.column_names

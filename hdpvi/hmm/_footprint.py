@@ -5,7 +5,7 @@ import numpy as np
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import COPIES_PER_STATE, bytes_per_row, features_need
+from hdpvi.emissions._internal import COPIES_PER_STATE, bytes_per_row, features_need, widths
 from hdpvi.hmm._plan import Plan
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import capacity
@@ -16,11 +16,11 @@ PROPOSED_STATES = 64  # that a start or a round of births holds at once
 COPIES_OF_COUNTS = 16  # in a global step and its gradient
 
 
-def needs(plan: Plan, data: Sequences, dtype: np.dtype) -> list[Need]:
+def needs(plan: Plan, data: Sequences, num_known: int, dtype: np.dtype) -> list[Need]:
     """For a fit of `data`, or of batches like it, with the room that it starts with."""
     start = plan.start
     first_states = start.source.num_states if isinstance(start.source, Result) else start.init_states or 1
-    room = capacity(max(first_states, data._num_known), len(data.values), start.max_states)
+    room = capacity(max(first_states, num_known), len(data.values), start.max_states)
     num_batches = min(plan.num_batches, len(data))
     if plan.schedule is not None:
         num_batches = max(len(data.values) // (plan.schedule.batch_size * plan.schedule.subchain_length), 1)
@@ -33,7 +33,7 @@ def _needs(
     (num_rows, num_columns), itemsize = data.values.shape, np.dtype(dtype).itemsize
     batch_rows = num_rows / num_batches
     block_bytes = itemsize * min(batch_rows, block_rows(room))
-    birth_bytes = 2 * itemsize * WINDOW * tile_shape(num_rows, family._widths(num_columns).features)[1] * moves
+    birth_bytes = 2 * itemsize * WINDOW * tile_shape(num_rows, widths(family, num_columns).features)[1] * moves
     held_states = max(PROPOSED_STATES, room * num_restarts * (1 + num_batches / COPIES_PER_STATE))
     rows = num_rows * bytes_per_row(family, num_columns, 0, itemsize)
     return [

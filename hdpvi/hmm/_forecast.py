@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import count, random_key
-from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions import Family
+from hdpvi.emissions._internal import center_of
 from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
 from hdpvi.hmm._online import FilterState, filter
-from hdpvi.hmm._parameters import center_of, continue_chain, mean_chain
+from hdpvi.hmm._parameters import continue_chain, mean_chain
 
 
 class Forecast(Struct):
@@ -64,7 +65,7 @@ class Forecast(Struct):
             assert rows.shape == (100, 8, 5, 2)
             ```
         """
-        return precisely(partial(_sample, count("num_samples", num_samples)), random_key(key), self)
+        return call_in_float64(partial(_sample, count("num_samples", num_samples)), random_key(key), self)
 
     def __repr__(self) -> str:
         return "Forecast({} sequences, {} steps, {} columns)".format(*self.mean.shape)
@@ -97,7 +98,7 @@ def forecast(model: HDPHMM, posterior: Posterior, data: Any, num_steps: int) -> 
     """
     num_steps = count("num_steps", num_steps)
     state = data if isinstance(data, FilterState) else filter(model, posterior, data).state
-    return precisely(partial(_forecast, num_steps), check_pair(model, posterior), posterior, state)
+    return call_in_float64(partial(_forecast, num_steps), check_pair(model, posterior), posterior, state)
 
 
 @partial(jax.jit, static_argnums=0)

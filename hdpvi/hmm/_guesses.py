@@ -2,28 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import chex
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
-from scipy.optimize import linear_sum_assignment
 
 from hdpvi._foundation.devices import sharding
 from hdpvi._foundation.devices.compilation import driver_jit
-from hdpvi._foundation.devices.precision import fresh, precisely, to_host
-from hdpvi.data import Batches, Sequences
-from hdpvi.data._internal import bucketed
+from hdpvi._foundation.devices.precision import call_in_float64, new_views, to_host
+from hdpvi.data import Sequences
+from hdpvi.data._internal import Labelled, LabelledBatches, bucketed
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import observe
+from hdpvi.hmm._bound_steps import Guess
 from hdpvi.hmm._decode import elbo, viterbi
-from hdpvi.hmm._engine import Guess
+from hdpvi.hmm._feed import Feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import resized
-from hdpvi.hmm._starts import full_block_rows, guess
+from hdpvi.hmm._starts import full_block_rows, guess, with_known
 
 T = TypeVar("T")
 
@@ -43,29 +41,23 @@ class Start:
     keep_earlier: bool
     moves: bool
 
-    def guess(
-        self, model: HDPHMM, data: Sequences | Batches, dtype: np.dtype, mesh: Mesh | None, restart: int
-    ) -> Guess:
+    def guess(self, model: HDPHMM, data: Labelled | LabelledBatches, batches: Feed, key: Array) -> Guess:
         """From the first process's sequences, and of those on disk the first batch. Births find what they lack."""
-        data = fresh(data[0]) if isinstance(data, Batches) else data
+        rows = new_views(data[0]) if isinstance(data, LabelledBatches) else data
 
         def agreed(tree: T) -> T:
-            return jax.tree.map(lambda x: sharding.gathered(mesh, x)[0], tree)
+            return jax.tree.map(lambda x: sharding.gathered(batches.mesh, x)[0], tree)
 
         if isinstance(self.source, Result):
-            return agreed(_resume(model, fresh(self.source), data, self.keep_earlier))
-        num_known = int(sharding.gathered(mesh, data._num_known).max())
-        options = self._room(), self.init_states, self.source, dtype
-        rows = data.replace(_known=None)
-        if self.source == "blocks" and len(data.values) >= full_block_rows(self.init_states):
-            rows = bucketed(rows)
-        found, num_found = agreed(_guess(self.key, restart, model.family, rows, *options))
-        found = resized(found, int(num_found))
-        if not num_known:
-            return found, None
-        known = jax.device_get(_of_labels(model.family, data, data._known, num_known).emissions)
-        sizes = np.bincount(data._known[data._known >= 0], minlength=num_known)
-        return _with_known(model.family, *agreed((known, sizes)), found), None
+            return agreed(_resume(model, new_views(self.source), rows.sequences, self.keep_earlier))
+        if self.source == "blocks" and len(rows.sequences.values) >= full_block_rows(self.init_states):
+            rows = rows.rearranged(bucketed)
+        found = _guess(key, model.family, rows.sequences, self._room(), self.init_states, self.source, batches.dtype)
+        if batches.num_known and rows.known is not None:
+            statistics = resized(found[0], max(self._room(), batches.num_known))
+            found = _with_known(model.family, rows, statistics, found[1], batches.num_known)
+        statistics, num_states = agreed(found)
+        return resized(statistics, int(num_states)), None
 
     def _room(self) -> int:
         if self.init_states or not self.moves:
@@ -74,23 +66,11 @@ class Start:
         return math.ceil(2 * min(self.max_states or MOST_FIRST_STATES, MOST_FIRST_STATES) / 3)
 
 
-def _with_known(family: Family, known: np.ndarray, sizes: np.ndarray, found: Statistics) -> Statistics:
-    """The known states, from the (L, F) statistics of their rows, and then the `found` states least like them.
-
-    Each known state takes the place of the found state that it gains most evidence by joining.
-    """
-    gains = _joining_gains(family, known, found.emissions)
-    _, replaced = linear_sum_assignment(np.nan_to_num(gains), maximize=True)
-    rest = np.delete(np.arange(len(found.emissions)), replaced)
-    sizes = np.r_[sizes, found.counts.sum(0)[rest]]
-    counts = 1 + np.vstack([np.zeros(len(sizes)), np.diag(sizes)])
-    return Statistics(counts, np.vstack([known, found.emissions[rest]]))
-
-
 @driver_jit()
-def _joining_gains(family: Family, first: chex.Array, second: chex.Array) -> Array:
-    evidence = jax.vmap(family.log_evidence)
-    return jax.vmap(evidence)(first[:, None] + second) - evidence(first)[:, None] - evidence(second)
+def _with_known(
+    family: Family, data: Labelled, found: Statistics, num_found: Array, num_known: Any
+) -> tuple[Statistics, Array]:
+    return with_known(family, observe(family, data.sequences, float, data.known), found, num_found, num_known)
 
 
 def _resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) -> Guess:
@@ -98,9 +78,11 @@ def _resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) 
     if not _same(model.family, result.model.family):
         if keep_earlier:
             raise ValueError("keep_earlier needs the earlier fit's emission prior: pass result.model as the model")
-        labels = viterbi(result.model, result.posterior, data)[data._sequence, data._step]
+        labels = viterbi(result.model, result.posterior, data)[data.row_sequence, data.row_step]
         return to_host(_of_labels(model.family, data, labels, result.num_states)), None
-    statistics = Statistics(precisely(_counts, result.posterior, result.model), result.posterior.emission_statistics)
+    statistics = Statistics(
+        call_in_float64(_counts, result.posterior, result.model), result.posterior.emission_statistics
+    )
     if not keep_earlier:
         return statistics, None
     # What the ELBO has beyond these statistics is the entropy and the base measure of the earlier data.
@@ -117,15 +99,13 @@ _counts = jax.jit(Posterior._counts)
 
 @jax.jit(static_argnums=3)
 def _of_labels(family: Family, data: Sequences, labels: Array, size: int) -> Statistics:
-    observations = observe(family, data, float)
-    observations = observations.without(observations.strays)
+    observations = observe(family, data, float).completed(family)
     return Statistics(observations.label_counts(labels, size), observations.label_statistics(family, labels, size))
 
 
 @driver_jit("room", "init_states", "start", "dtype")
 def _guess(
     key: Array,
-    restart: int,
     family: Family,
     data: Sequences,
     room: int,
@@ -133,4 +113,4 @@ def _guess(
     start: str,
     dtype: np.dtype,
 ) -> tuple[Statistics, Array]:
-    return guess(jax.random.fold_in(key, restart), family, data, observe(family, data, dtype), room, init_states, start)
+    return guess(key, family, data, observe(family, data, dtype), room, init_states, start)

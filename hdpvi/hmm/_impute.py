@@ -16,10 +16,12 @@ from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.numerics.linalg import inverse, whitener
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences
+from hdpvi.data._internal import Labelled
 from hdpvi.emissions._internal import Moments
-from hdpvi.hmm._decode import compiled, decode, read, row_marginals
+from hdpvi.hmm._decode import compiled, decode, row_marginals
 from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._parameters import mean_chain
+from hdpvi.hmm._steps import read
 from hdpvi.markov._internal import Method
 
 BATCH_CELLS = 2**20  # entries of the rows' matrices that are held at once
@@ -29,7 +31,7 @@ TOLERANCE = 1e-8
 RIDGE = 1e-9  # of a variance, so that a column with none, or a sum of others, can be conditioned on
 
 
-def impute(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "auto") -> Any:
+def impute(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
     """The data with each missing cell replaced by its expected value, given the cells around it.
 
         E[x_t] = sum_k q(z_t = k) E[x_t | z_t = k, the row's other cells]
@@ -42,6 +44,7 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "
         model: the model that `posterior` belongs with.
         posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
         method: that of `markov.forward_backward`.
 
     Returns:
@@ -59,10 +62,11 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "
         print(hmm.impute(model, result.posterior, x)[0, 50])
         ```
     """
-    model, data = read(model, posterior, data)
+    model, labelled = read(model, posterior, data, known)
+    data = labelled.sequences
     near = _rows_near_gaps(data, model.family.num_lags) if model.family.num_lags else None
-    filled = decode(partial(_impute, near=near), model, posterior, data, method)
-    return data._pad(filled if is_traced(filled) else filled.astype(data.values.dtype), jnp.nan)
+    filled = decode(partial(_impute, near=near), model, posterior, labelled, method)
+    return data.to_padded(filled if is_traced(filled) else filled.astype(data.values.dtype), jnp.nan)
 
 
 def _rows_near_gaps(data: Sequences, lags: int) -> np.ndarray:
@@ -78,10 +82,10 @@ def _rows_near_gaps(data: Sequences, lags: int) -> np.ndarray:
 
 @compiled
 def _impute(
-    model: HDPHMM, posterior: Posterior, data: Sequences, near: Array | None, dtype: DTypeLike, method: Method
+    model: HDPHMM, posterior: Posterior, labelled: Labelled, near: Array | None, dtype: DTypeLike, method: Method
 ) -> Array:
-    family = model.family
-    shares = row_marginals(model, posterior, data, dtype, method).astype(float)
+    family, data = model.family, labelled.sequences
+    shares = row_marginals(model, posterior, labelled, dtype, method).astype(float)
     parameters = jax.vmap(family.parameters)(mean_chain(model, posterior).weights)
     moments = jax.vmap(lambda own: family._moments(own, unknown_inputs=True))(parameters)
     variances = moments.covariance.diagonal(0, 1, 2)
@@ -89,10 +93,10 @@ def _impute(
     moments = moments._replace(covariance=moments.covariance + ridge[:, None] * jnp.eye(variances.shape[1]))
     x = jnp.asarray(data.values, float)
     if near is None:
-        filled = _within_rows(moments, shares, x, data._step >= 0)
+        filled = _within_rows(moments, shares, x, data.row_step >= 0)
     else:
-        filled = _through_time(moments, shares, x, data._step, near)
-    for column, probabilities in jax.vmap(family._symbols)(parameters).items():
+        filled = _through_time(moments, shares, x, data.row_step, near)
+    for column, probabilities in (moments.symbols or {}).items():
         filled = filled.at[:, column].set(dot(shares, probabilities).argmax(1))
     return jnp.where(jnp.isnan(x), filled, x)
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import instance
-from hdpvi._foundation.devices.precision import is_eager, precisely
+from hdpvi._foundation.devices.precision import call_in_float64, is_eager
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.data import Sequences
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import observe
-from hdpvi.hmm._decode import read
+from hdpvi.emissions._internal import causal_form, observation_model, observe
 from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._parameters import mean_chain
+from hdpvi.hmm._steps import read
 from hdpvi.markov._internal import load_all
 
 CHUNK_STEPS = 256  # Called directly, longer data are filtered this many steps at a time, by one program;
@@ -46,7 +46,9 @@ class Filtered(NamedTuple):
     state: FilterState
 
 
-def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | None = None) -> Filtered:
+def filter(
+    model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | None = None, *, known: Any = None
+) -> Filtered:
     """The states given only the past, under the HMM that `hmm.parameters` describes.
 
         p(z_t | x_1..t) = p(x_t | z_t) sum_i p(z_t | z_t-1 = i) p(z_t-1 = i | x_1..t-1) / p(x_t | x_1..t-1)
@@ -60,6 +62,7 @@ def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | 
         data: the next rows of B sequences, as `hdpvi.as_sequences` accepts them. One row is a (1, D) array or, for a
             family of several columns, a (D,) one.
         state: `state` from the call on the rows before, or None to begin the sequences.
+        known: (B, T) states to hold at some of these rows, with -1 elsewhere.
 
     Returns:
         The probabilities, each row's predictive log density, which is low at an anomaly, and the state to go on from.
@@ -79,24 +82,27 @@ def filter(model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | 
         assert rest.probabilities.shape == (1, 40, result.num_states)
         ```
     """
-    model, data = read(model, posterior, _with_rows(instance("model", model, HDPHMM).family, data))
-    family = model.family._causal()
+    model, (data, labels) = read(model, posterior, _with_rows(instance("model", model, HDPHMM).family, data), known)
+    family = causal_form(model.family)
     model = model._noted(family=family)
-    shape = len(data), family._memory, data.values.shape[1]
+    shape = len(data), observation_model(family).context[0], data.values.shape[1]
     if state is None:
         size = len(posterior.emission_statistics)
         state = FilterState(np.zeros((len(data), size)), np.full(shape, np.nan), np.zeros(len(data), np.int32))
     _check_state(instance("state", state, FilterState), shape, len(posterior.emission_statistics))
-    if not is_eager(model, posterior, data, state):
-        return _filter(model, posterior, data._pad(data.values, np.nan), data.lengths, state)
+    labels = data.to_padded(np.full(len(data.values), -1, np.int32) if labels is None else labels, -1)
+    if not is_eager(model, posterior, data, labels, state):
+        return _filter(model, posterior, data.to_padded(data.values, np.nan), labels, data.lengths, state)
 
-    rows = data._pad(np.asarray(data.values, np.float64), np.nan)
+    rows = data.to_padded(np.asarray(data.values, np.float64), np.nan)
     chunk = 1 if data.max_length == 1 else max(min(CHUNK_STEPS, CHUNK_ROWS // len(data)), 1)
     rows = np.pad(rows, ((0, 0), (0, -data.max_length % chunk), (0, 0)), constant_values=np.nan)
+    labels = np.pad(labels, ((0, 0), (0, -data.max_length % chunk)), constant_values=-1)
     parts = []
     for first in range(0, data.max_length, chunk):
         lengths = np.clip(np.asarray(data.lengths) - first, 0, chunk).astype(np.int32)
-        *part, state = precisely(_filter, model, posterior, rows[:, first : first + chunk], lengths, state)
+        span = slice(first, first + chunk)
+        *part, state = call_in_float64(_filter, model, posterior, rows[:, span], labels[:, span], lengths, state)
         parts.append(part)
     probabilities, log_predictive = (np.concatenate(x, axis=1)[:, : data.max_length] for x in zip(*parts, strict=True))
     return Filtered(probabilities, log_predictive, state)
@@ -117,16 +123,20 @@ def _check_state(state: FilterState, shape: tuple[int, int, int], num_states: in
 
 
 @jax.jit
-def _filter(model: HDPHMM, posterior: Posterior, rows: Array, lengths: Array, state: FilterState) -> Filtered:
-    """For (B, T, D) `rows`, of which each sequence has its first `lengths`."""
+def _filter(
+    model: HDPHMM, posterior: Posterior, rows: Array, known: Array, lengths: Array, state: FilterState
+) -> Filtered:
+    """For (B, T, D) `rows` and their (B, T) labels, of which each sequence has its first `lengths`."""
     family = model.family
     chain = mean_chain(model, posterior)
-    memory, steps = family._memory, rows.shape[1]
+    memory, steps = state.recent.shape[1], rows.shape[1]
     window = jnp.concatenate([state.recent, rows], axis=1).astype(float)
     observations = observe(family, _as_sequences(window), float)
     potentials, load = chain.on(family, observations)
     values = load_all(load, window.shape[0] * window.shape[1], len(chain.active)) + observations.log_base[:, None]
     values = values.reshape(*window.shape[:2], -1)[:, memory:]
+    allowed = (known[..., None] < 0) | (known[..., None] == jnp.arange(len(chain.active)))
+    values = jnp.where(allowed, values, -jnp.inf)
     # An autoregression conditions on its first rows, so the chain begins after them.
     position = state.steps[:, None] + jnp.arange(steps) - family.num_lags
     present = jnp.arange(steps) < lengths[:, None]
@@ -152,4 +162,4 @@ def _as_sequences(window: Array) -> Sequences:
     count, steps, width = window.shape
     sequence, step = jnp.divmod(jnp.arange(count * steps, dtype=jnp.int32), steps)
     values = window.reshape(-1, width)
-    return Sequences(values, jnp.full(count, steps), sequence, step, None, steps, _most_missing=width - 1)
+    return Sequences(values, jnp.full(count, steps), sequence, step, None, steps, max_missing=width - 1)

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import count, random_key
-from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions import Family
+from hdpvi.emissions._internal import center_of
 from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
 from hdpvi.hmm._steps import Chain
 
@@ -58,7 +59,7 @@ def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
         ```
     """
     model = check_pair(model, posterior)
-    return precisely(_parameters, model, posterior)
+    return call_in_float64(_parameters, model, posterior)
 
 
 def simulate(
@@ -98,16 +99,7 @@ def simulate(
     if np.shape(history) != shape:
         raise ValueError(f"history must have shape {shape}, got {np.shape(history)}")
     run = partial(_simulate, count("num_steps", num_steps), count("num_sequences", num_sequences))
-    return precisely(run, random_key(key), model, posterior, history)
-
-
-def center_of(family: Family) -> Any:
-    """(D,) the row that autoregressions begin from, and zero for other columns."""
-    center = np.zeros(family.num_columns or 1)
-    for part, columns in family._parts(len(center)):
-        if part.num_lags:
-            center = center + getattr(part, "center", np.zeros(len(columns))) @ np.eye(len(center))[columns]
-    return center
+    return call_in_float64(run, random_key(key), model, posterior, history)
 
 
 def mean_chain(model: HDPHMM, posterior: Posterior) -> Chain:

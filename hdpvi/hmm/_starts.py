@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from optax.assignment import hungarian_algorithm
 
 from hdpvi import hdp
-from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key
+from hdpvi._foundation.checks import check_sizes, choice, count, instance, is_traced, random_key
 from hdpvi._foundation.numerics.clustering import agglomerate, kmeans
 from hdpvi.data import Sequences
+from hdpvi.data._internal import Labelled, labelled
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
@@ -28,6 +30,7 @@ def init(
     model: HDPHMM,
     data: Any,
     *,
+    known: Any = None,
     max_states: int = 20,
     init_states: int | None = None,
     start: str = "blocks",
@@ -38,6 +41,7 @@ def init(
         key: a JAX random key.
         model: the emission family and the priors.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
+        known: (B, T) labels of some steps, with -1 elsewhere. Label k becomes state k, and is always active.
         max_states: C, which fixes the shapes of the arrays.
         init_states: how many are active. By default "blocks" merges for as long as the marginal likelihood
             rises, and "kmeans" uses them all.
@@ -57,20 +61,27 @@ def init(
         assert posterior.theta.shape == (11, 11)
         ```
     """
-    data = checked(instance("model", model, HDPHMM).family, data, cells=True)
+    data = checked(instance("model", model, HDPHMM).family, data)
     check_sizes("states", count("max_states", max_states), init_states)
     start = choice("start", start, STARTS)
-    posterior = _init(random_key(key), model, data, working_dtype(data), max_states, init_states, start)
+    rows = labelled(data, known)
+    if not is_traced(rows.known) and rows.num_known > max_states:
+        raise ValueError(
+            f"known has labels up to {rows.num_known - 1}, so max_states must be at least {rows.num_known}"
+        )
+    posterior = _init(random_key(key), model, rows, working_dtype(data), max_states, init_states, start)
     return posterior._noted(column_names=data.column_names)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _init(
-    key: Array, model: HDPHMM, data: Sequences, dtype: Any, capacity: int, init_states: int | None, start: str
+    key: Array, model: HDPHMM, data: Labelled, dtype: Any, capacity: int, init_states: int | None, start: str
 ) -> Posterior:
     model, data = lax.stop_gradient((model, data))
-    observations = observe(model.family, data, dtype)
-    statistics, num_states = guess(key, model.family, data, observations, capacity, init_states, start)
+    observations = observe(model.family, data.sequences, dtype, data.known)
+    statistics, num_states = guess(key, model.family, data.sequences, observations, capacity, init_states, start)
+    if data.known is not None:
+        statistics, num_states = with_known(model.family, observations, statistics, num_states, data.known.max() + 1)
     return update(model, Posterior(hdp.Sticks(*jnp.zeros((2, capacity))), None, None, num_states), statistics)
 
 
@@ -84,7 +95,7 @@ def guess(
     start: str,
 ) -> tuple[Statistics, Array]:
     """Statistics to start from, and the number of states in them."""
-    observations = observations.without(observations.strays)._replace(inputs=observations.inputs.astype(float))
+    observations = observations.completed(family)._replace(inputs=observations.inputs.astype(float))
     if start == "blocks":
         return _from_blocks(key, family, data, observations, capacity, init_states)
     labels = kmeans(key, jnp.asarray(data.values, float), observations.observed, init_states or capacity)
@@ -92,6 +103,40 @@ def guess(
         observations.label_counts(labels, capacity), observations.label_statistics(family, labels, capacity)
     )
     return statistics, jnp.int32(init_states or capacity)
+
+
+def with_known(
+    family: Family, observations: Observations, found: Statistics, num_found: Array, num_known: Array
+) -> tuple[Statistics, Array]:
+    """A start whose first states are those of the known labels, followed by the `found` states least like them.
+
+    Each known state takes the place of the found state that it gains most evidence by joining.
+    """
+    assert observations.known is not None
+    slots = jnp.arange(len(found.emissions))
+    known = observations.completed(family).label_statistics(family, observations.known, len(slots))
+    evidence = jax.vmap(family.log_evidence)
+    gains = (
+        lax.map(lambda own: evidence(own + found.emissions), known)
+        - evidence(known)[:, None]
+        - evidence(found.emissions)
+    )
+    gains = jnp.nan_to_num(gains, posinf=0, neginf=0)
+    real = (slots < num_known)[:, None] & (slots < num_found)
+    labels, partners = hungarian_algorithm(jnp.where(real, -gains, 2 * jnp.abs(gains).max() + 1))
+    replaced = jnp.zeros(len(slots), bool).at[partners].set(real[labels, partners])
+
+    rest = jnp.roll(jnp.argsort(replaced | (slots >= num_found)), num_known)
+    num_states = jnp.maximum(num_known, num_found).astype(jnp.int32)
+    active = slots < num_states
+    sizes = jnp.where(slots < num_known, (observations.known[:, None] == slots).sum(0), found.counts.sum(0)[rest])
+    emissions = jnp.where((slots < num_known)[:, None], known, found.emissions[rest])
+    return Statistics(_sticky_counts(sizes, active), emissions * active[:, None]), num_states
+
+
+def _sticky_counts(sizes: Array, active: Array) -> Array:
+    """Give every transition a count, since the first local step would hardly use one that had none."""
+    return (jnp.append(True, active)[:, None] & active) * (1 + sizes * jnp.eye(len(sizes) + 1, len(sizes), -1))
 
 
 def full_block_rows(init_states: int | None) -> int:
@@ -108,7 +153,7 @@ def _blocks(key: Array, data: Sequences, num_blocks: int, length: int) -> Array:
     first = (jnp.arange(num_blocks) * stride + places * (stride - length)).astype(jnp.int32)
     first -= jax.random.randint(offset_key, (), 0, length, jnp.int32)
     rows = first[:, None] + jnp.arange(length)
-    sequence = data._sequence[jnp.clip(rows, 0, num_rows - 1)]
+    sequence = data.row_sequence[jnp.clip(rows, 0, num_rows - 1)]
     usable = (rows >= 0) & (rows < num_rows) & (sequence == sequence[:, length // 2, None])
     return jnp.where(usable, rows, -1)
 
@@ -130,8 +175,5 @@ def _from_blocks(
     emissions = jnp.pad(emissions, ((0, padding), (0, 0)))[:capacity]
     sizes = jnp.pad(sizes, (0, padding))[:capacity]
 
-    # Every transition gets a count: one with none would be as good as closed to the first local step.
     num_states = jnp.int32(init_states or jnp.maximum((sizes > 0).sum(), 1))
-    active = jnp.arange(capacity) < num_states
-    counts = (jnp.append(True, active)[:, None] & active) * (1 + sizes * jnp.eye(capacity + 1, capacity, -1))
-    return Statistics(counts, emissions), num_states
+    return Statistics(_sticky_counts(sizes, jnp.arange(capacity) < num_states), emissions), num_states

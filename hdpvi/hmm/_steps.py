@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from hdpvi import hdp
-from hdpvi._foundation.checks import count, instance
+from hdpvi._foundation.checks import count, instance, is_traced
+from hdpvi.data._internal import Labelled, labelled
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics, check_pair
@@ -40,7 +41,9 @@ class Details(NamedTuple):
     exact: Array  # false if q(z), though valid, is not the optimal one
 
 
-def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method = "auto") -> Statistics:
+def local_step(
+    model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto"
+) -> Statistics:
     """The statistics of the best q(z) given `posterior` (Stephenson, Eq. 22):
 
         q(z) proportional to prod_t exp(E[log pi_{z_t-1, z_t}] + E[log p(x_t | phi_{z_t})])
@@ -49,6 +52,7 @@ def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method
         model: the model that `posterior` belongs with.
         posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
         method: that of `markov.forward_backward`.
 
     Returns:
@@ -65,16 +69,23 @@ def local_step(model: HDPHMM, posterior: Posterior, data: Any, *, method: Method
         assert hmm.local_step(model, posterior, x).counts.shape == (11, 10)
         ```
     """
+    model, data = read(model, posterior, data, known)
+    return _local_step(model, posterior, data, working_dtype(data.sequences), method)
+
+
+def read(model: HDPHMM, posterior: Posterior, x: Any, known: Any = None) -> tuple[HDPHMM, Labelled]:
+    """The model that belongs with the posterior, and the checked data with their labels."""
     model = check_pair(model, posterior)
-    data = checked(model.family, data, cells=True)
-    return _local_step(model, posterior, data, working_dtype(data), method)
+    data = labelled(checked(model.family, x), known)
+    if known is not None and not is_traced(posterior.num_states, data.known) and data.num_known > posterior.num_states:
+        raise ValueError(f"known has labels up to {data.num_known - 1}, but there are {posterior.num_states} states")
+    return model, data
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _local_step(model: HDPHMM, posterior: Posterior, data: Any, dtype: DTypeLike, method: Method) -> Statistics:
-    return _statistics(
-        method, model.family, expected_chain(model, posterior), observe(model.family, data, dtype), data._lanes
-    )
+def _local_step(model: HDPHMM, posterior: Posterior, data: Labelled, dtype: DTypeLike, method: Method) -> Statistics:
+    observations = observe(model.family, data.sequences, dtype, data.known)
+    return _statistics(method, model.family, expected_chain(model, posterior), observations, data.sequences.lanes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -133,7 +144,7 @@ def update(model: HDPHMM, posterior: Posterior, statistics: Statistics, differen
 
 
 def laps(
-    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, method: Method = "auto"
+    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, *, known: Any = None, method: Method = "auto"
 ) -> tuple[Posterior, Array]:
     """`num_laps` local and global steps as one compiled call.
 
@@ -142,6 +153,7 @@ def laps(
         posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
         num_laps: how many. No move is tried, so the number of states stays as it is.
+        known: (B, T) states to hold at some steps, with -1 elsewhere.
         method: that of `markov.forward_backward`.
 
     Returns:
@@ -159,21 +171,20 @@ def laps(
         assert trace.shape == (5,)
         ```
     """
-    model = check_pair(model, posterior)
-    data = checked(model.family, data, cells=True)
-    after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data), method)
-    names = model.family.column_names or data.column_names
+    model, data = read(model, posterior, data, known)
+    after, trace = _laps(model, posterior, data, count("num_laps", num_laps), working_dtype(data.sequences), method)
+    names = model.family.column_names or data.sequences.column_names
     return after._noted(column_names=names, _fitted_family=posterior._fitted_family and model.family), trace
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _laps(
-    model: HDPHMM, posterior: Posterior, data: Any, num_laps: int, dtype: DTypeLike, method: Method
+    model: HDPHMM, posterior: Posterior, data: Labelled, num_laps: int, dtype: DTypeLike, method: Method
 ) -> tuple[Posterior, Array]:
-    observations = observe(model.family, data, dtype)
+    observations = observe(model.family, data.sequences, dtype, data.known)
 
     def lap(carry: tuple[Posterior, Chain], _: None) -> tuple[tuple[Posterior, Chain], Array]:
-        statistics = _statistics(method, model.family, carry[1], observations, data._lanes)
+        statistics = _statistics(method, model.family, carry[1], observations, data.sequences.lanes)
         posterior = global_step(model, carry[0], statistics)
         chain = expected_chain(model, posterior)
         return (posterior, chain), bound(model, posterior, chain, statistics)
@@ -214,9 +225,8 @@ def summarize(
     out = run(potentials, lanes, load, tally, (jnp.zeros(chain.weights.shape), no_labels), method=method)
     emissions, labels = out.visited
     counts = jnp.vstack([out.start_counts, out.transition_counts])
-    # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows can be
-    # outliers, this also holds the entropy of whether they are, and the outliers' densities. Likewise for missing
-    # cells.
+    # H[q(z)] = log Z - E[log potentials], with the potentials rounded just as the recursion saw them. If rows have
+    # latents, this also holds their entropy, and their part of the base measure.
     rounded_weights = chain.weights.astype(observations.inputs.dtype)
     expected = _inner(counts, jnp.vstack(out.potentials)) + _inner(emissions, rounded_weights)
     log_base = jnp.where(lanes.present, observations.log_base[lanes.rows] * lanes.weights, 0).sum()

@@ -9,7 +9,7 @@ import numpy as np
 from hdpvi._foundation.checks import count
 from hdpvi._foundation.pytrees import static
 from hdpvi.data import Sequences
-from hdpvi.data._internal import pad, take_rows
+from hdpvi.data._internal import Labelled, pad, take_rows
 from hdpvi.hmm._draft import Draft
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._feed import Batch
@@ -47,27 +47,32 @@ class Stochastic(StepSizes):
 
 def subchains(data: Sequences, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The first row and the length of each subchain."""
-    first = np.flatnonzero(data._step % length == 0)
+    first = np.flatnonzero(data.row_step % length == 0)
     return first, np.diff(first, append=len(data.values))
 
 
-def pilot(rng: np.random.Generator, data: Sequences, surprise: np.ndarray | None = None) -> Sequences:
+def pilot(rng: np.random.Generator, labelled: Labelled, surprise: np.ndarray | None = None) -> Labelled:
     """Subchains as sequences of their own, on which the start and the moves find the states.
 
     They are drawn at random, but include those of the largest (N,) `surprise`. The shape does not depend on them.
     """
+    data, known = labelled
     first, lengths = subchains(data, PILOT_LENGTH)
     priority = rng.random(len(first))
     if surprise is not None:
         priority[np.argsort(-np.add.reduceat(surprise, first) / lengths)[:PILOT_SURPRISES]] = -1
-    if data._known is not None:  # Each known state needs a row.
-        _, rows = np.unique(data._known, return_index=True)
+    if known is not None:  # Each known state needs a row.
+        _, rows = np.unique(known, return_index=True)
         priority[np.searchsorted(first, rows, "right") - 1] = -2
     chosen = np.sort(np.argsort(priority)[: int(np.ceil(PILOT_ROWS / lengths.mean()))])
-    part = take_rows(data, first[chosen], lengths[chosen])
-    lanes = np.full((lengths.max(), len(chosen)), -1, np.int32)
-    lanes[part._step, part._sequence] = np.arange(len(part.values))
-    return pad(part.replace(_lanes=lanes), np.array(lanes.shape), len(chosen))
+
+    def one_to_a_lane(sequences: Sequences) -> Sequences:
+        part = take_rows(sequences, first[chosen], lengths[chosen])
+        lanes = np.full((lengths.max(), len(chosen)), -1, np.int32)
+        lanes[part.row_step, part.row_sequence] = np.arange(len(part.values))
+        return pad(part.replace(_lanes=lanes, max_missing=data.max_missing), np.array(lanes.shape), len(chosen))
+
+    return labelled.rearranged(one_to_a_lane)
 
 
 def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: State) -> np.ndarray:
@@ -76,7 +81,7 @@ def surprises(engine: Engine, data: Sequences, schedule: Stochastic, state: Stat
     parts = []
     for group in np.array_split(np.arange(len(first)), -(-len(first) // schedule.batch_size)):
         batch = build(first[group], lengths[group])
-        _, details = engine.inspect(state.parameters, batch, with_labels=False)
+        _, details = engine.steps.inspect(state.parameters, batch, with_labels=False)
         parts.append(-np.asarray(details.log_scales).T[np.asarray(batch.counted).T])
     return np.concatenate(parts)
 
@@ -90,6 +95,7 @@ class StochasticEngine(BaseEngine[Draft]):
         self, engine: Engine, rng: np.random.Generator, data: Sequences, schedule: Stochastic, first: State
     ) -> None:
         self.engine = engine
+        self.steps = engine.steps
         self.rng = rng
         self.schedule = schedule
         self.first = first
@@ -110,13 +116,13 @@ class StochasticEngine(BaseEngine[Draft]):
             (self.build(first[group], lengths[group]), len(group) / len(first), self.schedule.step_size(step))
             for step, group in enumerate(groups, clock * len(groups))
         )
-        state = stochastic_lap(self.engine.local_step, self.engine.global_step, state, minibatches)
+        state = stochastic_lap(self.steps.local_step, self.steps.global_step, state, minibatches)
         return self.engine.read(state._replace(objective=self.averaged(state).objective, details=(True,)))
 
     def averaged(self, state: State) -> State:
         """The state that the last lap's summed statistics give."""
         summed = state.memory[0]
-        return State(*self.engine.global_step(state.parameters, summed), summed, (summed,), ())
+        return State(*self.steps.global_step(state.parameters, summed), summed, (summed,), ())
 
     def num_states(self, state: State) -> int:
         return self.engine.num_states(state)
@@ -139,8 +145,8 @@ def minibatcher(engine: Engine, data: Sequences, schedule: Stochastic) -> Callab
 
     def build(first: np.ndarray, lengths: np.ndarray) -> Batch:
         first, lengths = (np.pad(x, (0, schedule.batch_size - len(x))) for x in (first, lengths))
-        step = data._step[first] + offsets
-        inside = (step >= 0) & (step < data.lengths[data._sequence[first]])
+        step = data.row_step[first] + offsets
+        inside = (step >= 0) & (step < data.lengths[data.row_sequence[first]])
         rows = np.where(inside, first + offsets, 0)
         table = np.where(inside, np.arange(rows.size, dtype=np.int32).reshape(rows.shape), -1)
         return Batch(jax.tree.map(lambda x: x[rows.ravel()], observations), table, (offsets >= 0) & (offsets < lengths))

@@ -9,8 +9,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from hdpvi.io._decimals import plain_decimals
-
 __all__: list[str] = []
 
 TEXT = np.dtypes.StringDType()
@@ -119,16 +117,23 @@ def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     if cells.dtype.kind in "iuf":
         return cells.astype(float)
     if cells.dtype.kind == "S":
-        values = plain_decimals(cells, decimal)
-        others = np.flatnonzero(np.isnan(values))
-        others = others[~np.isin(cells[others], [b"", b"NA", b"NaN", b"nan"])]  # the usual gaps need no second look
-        values[others] = to_numbers(as_text(cells[others]), decimal)
+        values = np.full(len(cells), np.nan)
+        present = ~np.isin(cells, [b"", b"NA"])  # These are the usual gaps, which NumPy would refuse.
+        values[present] = _parsed(cells[present], decimal)
         return values
+    return _parsed(cells, decimal)
+
+
+def _parsed(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """Parse all the cells at once with NumPy, or one at a time if any is not a plain number."""
+    underscore, point, comma = np.array(list("_.,"), cells.dtype.kind)
     # Python's float() would take the id 13_29 for 1329; and beside decimal commas, 1.234 may mean 1234.
-    if not any(np.any(np.strings.find(cells, mark) >= 0) for mark in ("_" if decimal == "." else "_.")):
+    if not any(
+        np.any(np.strings.find(cells, mark) >= 0) for mark in ([underscore] if decimal == "." else [underscore, point])
+    ):
         with suppress(ValueError):
-            return (cells if decimal == "." else np.strings.replace(cells, ",", ".")).astype(float)
-    return np.fromiter((_to_number(cell, decimal) for cell in cells), float, len(cells))
+            return (cells if decimal == "." else np.strings.replace(cells, comma, point)).astype(float)
+    return np.fromiter((_to_number(cell, decimal) for cell in as_text(cells)), float, len(cells))
 
 
 def flags_to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:

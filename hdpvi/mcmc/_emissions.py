@@ -115,21 +115,40 @@ def sample_components(
     return draw_logits(logits[:, :-1], choice), exceeded.any()
 
 
-def sample_outliers(
-    key: Array, family: Family, emissions: Any, observations: Observations, states: Array, num_states: int
-) -> Array | None:
-    """(N,) whether each row is an outlier, given its state; None if the family has no outliers."""
-    if observations.outliers is None:
+def sample_latents(
+    key: Array,
+    family: Family,
+    emissions: Any,
+    observations: Observations,
+    states: Array,
+    components: Array | None = None,
+) -> Any:
+    """What is hidden about each row, given its state and component; None if nothing is."""
+    if observations.hidden is None:
         return None
-    load = emissions.loader(family, observations._replace(outliers=None))
-    blocks = row_blocks(len(states), num_states)
-    own = join_blocks(lax.map(lambda rows: load(rows)[jnp.arange(len(rows)), states[rows]], blocks))[: len(states)]
-    noise = uniform(key, own.shape)
-    return observations.observed & (noise < jax.nn.sigmoid(observations.outliers.log_density - own))
+    _, width, num_features = emissions.weights.shape
+    labels = states if components is None else states * width + components
+    return observations.sample_latents(key, family, emissions.weights.reshape(-1, num_features), labels)
+
+
+def first_latents(key: Array, family: Family, observations: Observations, states: Array, size: int) -> Any:
+    """Latents to start from, under the mean parameters that the states have when the latents are guessed."""
+    if observations.hidden is None:
+        return None
+    statistics = observations.completed(family).label_statistics(family, states, size)
+    return observations.sample_latents(key, family, jax.vmap(family.mean_weights)(statistics), states)
+
+
+def outliers_among(observations: Observations, whole: Observations) -> Array | None:
+    """(N,) the rows that their latents leave with no bearing on any state."""
+    return None if observations.hidden is None else observations.observed & ~whole.observed
 
 
 def log_prior_predictive(family: Family, observations: Observations) -> Array:
-    """(N,) each row's log-likelihood under a state that has seen nothing, less `log_base`."""
+    """(N,) each row's log-likelihood under a state that has seen nothing, less `log_base`.
+
+    Latents are left at their stand-ins. That is enough to propose with, and to tell that a capacity was too small.
+    """
     values = family.log_predictive(family.predictor(jnp.zeros(observations.num_features(family))), observations.inputs)
     return jnp.where(observations.observed, values, 0).astype(observations.inputs.dtype)
 

@@ -40,7 +40,7 @@ def check_paths(paths: Any, data: Sequences, max_states: int) -> None:
     if np.shape(paths)[-2:] != (len(data), data.max_length):
         raise ValueError(f"the starting paths must have shape {(len(data), data.max_length)}, got {np.shape(paths)}")
     if not is_traced(paths, data):
-        labels = np.asarray(paths)[..., data._sequence, data._step]
+        labels = np.asarray(paths)[..., data.row_sequence, data.row_step]
         if labels.dtype.kind not in "iu" or labels.min() < 0 or labels.max() >= max_states:
             raise ValueError(
                 f"the starting paths must give every step a state from 0 to max_states - 1 = {max_states - 1}"
@@ -58,8 +58,8 @@ def first_states(
     room = min(size, 32)
     observations = observations._replace(known=None)  # See `agreeing_with_known`.
     statistics, num_states = guess(key, family, data, observations, room, None, start)
-    usual = observations.without(observations.strays)
-    lanes = observations.lanes(data._lanes)
+    usual = observations.completed(family)
+    lanes = observations.lanes(data.lanes)
     log_rows = jnp.where(jnp.eye(room + 1, room, -1, dtype=bool), 0, -6.0 if start == "blocks" else 0.0)
 
     def refine(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

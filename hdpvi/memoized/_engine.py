@@ -4,10 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import jax
 import numpy as np
+from jax import Array
 
-from hdpvi.memoized._laps import State
+from hdpvi._foundation.devices.precision import to_host
+from hdpvi.memoized._laps import Batch, State, begin, lap
 from hdpvi.memoized._moves import DraftT
+from hdpvi.memoized._result import Result
+from hdpvi.memoized._steps import EditableSteps
 
 
 def gained_little(trace: Sequence[float], threshold: float) -> bool:
@@ -32,6 +37,7 @@ class Engine(Protocol[DraftT]):
     """Its methods are called in 64-bit mode."""
 
     policy: Policy = Policy()
+    steps: Any  # what moves see of the model and its data
 
     def start(self, restart: int) -> State:
         """The state that a restart begins from."""
@@ -60,3 +66,36 @@ class Engine(Protocol[DraftT]):
     def status(self, num_states: int) -> str:
         """For the progress bar."""
         return f"{num_states} states"
+
+
+class BoundSteps(Engine[DraftT]):
+    """The engine of any `Steps`. `data` is what their `init` sees, and `batches` what their `local_step` sees."""
+
+    def __init__(self, key: Array, steps: Any, data: Any, batches: Sequence[Batch]) -> None:
+        self.key = key
+        self.steps = steps
+        self.data = data
+        self.batches = batches
+
+    def start(self, restart: int) -> State:
+        parameters, guess = self.steps.init(jax.random.fold_in(self.key, restart), self.data)
+        return begin(self.steps.global_step, parameters, guess, len(self.batches))
+
+    def lap(self, state: State, clock: int = 0) -> State:
+        return lap(self.steps.local_step, self.steps.global_step, state, self.batches)
+
+    def num_states(self, state: State) -> int:
+        return self.steps.num_states(state.parameters) if isinstance(self.steps, EditableSteps) else 0
+
+    def draft(self, state: State, names: np.ndarray) -> DraftT:
+        return self.steps.draft(state.parameters, to_host(state.total), names)
+
+    def trial(self, state: State, draft: DraftT) -> State:
+        parameters, guess = self.steps.guess(state.parameters, draft)
+        return begin(self.steps.global_step, parameters, guess, len(self.batches))
+
+    def result(self, state: State, trace: Sequence[float], converged: bool) -> Any:
+        return Result(to_host(state.parameters), np.array(trace), converged)
+
+    def status(self, num_states: int) -> str:
+        return f"{num_states} states" if num_states else type(self.steps).__name__

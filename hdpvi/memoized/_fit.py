@@ -1,7 +1,7 @@
 """`fit`: the driver, for a model that is its steps and nothing else."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import check_sizes, count, random_key, real
-from hdpvi._foundation.devices.precision import fresh, is_eager, to_host
+from hdpvi._foundation.devices.precision import is_eager, new_views
 from hdpvi.memoized._driver import Options, drive, generator
-from hdpvi.memoized._engine import Engine
-from hdpvi.memoized._laps import Batch, State, begin, lap
+from hdpvi.memoized._engine import BoundSteps
+from hdpvi.memoized._laps import Batch
 from hdpvi.memoized._monitor import Checkpoint, Monitor, digest
 from hdpvi.memoized._moves import Draft, MovesOption, as_moves, moves_label
 from hdpvi.memoized._result import Result
@@ -90,43 +90,14 @@ def fit(
         return digest(key, type(steps).__qualname__, _numbers_in(steps), data, settings)
 
     def run() -> Result:
-        engine = BoundSteps(key, steps, fresh(data), num_batches)
+        rows = new_views(data)
+        edges = np.linspace(0, num_rows, num_batches + 1).round().astype(int)
+        batches = [jax.tree.map(lambda x, a=a, b=b: x[a:b], rows) for a, b in pairwise(edges)]
+        engine: BoundSteps[Draft] = BoundSteps(key, steps, rows, batches)
         best = drive(engine, generator(key), options, monitor, monitor.restore(fingerprint))
         return engine.result(best.state, best.trace, best.converged)
 
     return monitor.run(run)
-
-
-class BoundSteps(Engine[Draft]):
-    def __init__(self, key: Array, steps: Any, data: Batch, num_batches: int) -> None:
-        self.key = key
-        self.steps = steps
-        self.data = data
-        edges = np.linspace(0, _num_rows(data), num_batches + 1).round().astype(int)
-        self.batches = [jax.tree.map(lambda x, a=a, b=b: x[a:b], data) for a, b in pairwise(edges)]
-
-    def start(self, restart: int) -> State:
-        parameters, guess = self.steps.init(jax.random.fold_in(self.key, restart), self.data)
-        return begin(self.steps.global_step, parameters, guess, len(self.batches))
-
-    def lap(self, state: State, clock: int) -> State:
-        return lap(self.steps.local_step, self.steps.global_step, state, self.batches)
-
-    def num_states(self, state: State) -> int:
-        return self.steps.num_states(state.parameters) if isinstance(self.steps, EditableSteps) else 0
-
-    def draft(self, state: State, names: np.ndarray) -> Draft:
-        return self.steps.draft(state.parameters, to_host(state.total), names)
-
-    def trial(self, state: State, draft: Draft) -> State:
-        parameters, guess = self.steps.guess(state.parameters, draft)
-        return begin(self.steps.global_step, parameters, guess, len(self.batches))
-
-    def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
-        return Result(to_host(state.parameters), np.array(trace), converged)
-
-    def status(self, num_states: int) -> str:
-        return f"{num_states} states" if num_states else type(self.steps).__name__
 
 
 def _num_rows(data: Batch) -> int:

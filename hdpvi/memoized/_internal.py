@@ -1,9 +1,9 @@
 """What other packages may use of `memoized` beyond its public names. It is no promise to users."""
 
 from hdpvi.memoized._driver import Options, drive, generator
-from hdpvi.memoized._engine import Engine, Policy, gained_little
+from hdpvi.memoized._engine import BoundSteps, Engine, Policy, gained_little
 from hdpvi.memoized._laps import LocalStep
-from hdpvi.memoized._marks import Saved
+from hdpvi.memoized._marks import Saved, without_elbo
 from hdpvi.memoized._monitor import Checkpoint, Interrupted, Monitor, digest
 from hdpvi.memoized._moves import Moves, MovesOption, as_moves, deletion, merge, moves_label
 from hdpvi.memoized._result import Fit
@@ -11,6 +11,7 @@ from hdpvi.memoized._search import Search
 from hdpvi.memoized._stochastic import StepSizes, stochastic_lap
 
 __all__ = [
+    "BoundSteps",
     "Checkpoint",
     "Engine",
     "Fit",
@@ -33,4 +34,5 @@ __all__ = [
     "merge",
     "moves_label",
     "stochastic_lap",
+    "without_elbo",
 ]

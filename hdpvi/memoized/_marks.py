@@ -37,6 +37,16 @@ class Mark:
         }
 
 
+def without_elbo(saved: Saved) -> Saved:
+    """Saved progress whose ELBO no longer compares with new laps'. Its searches begin again from their states."""
+
+    def reset(search: Saved) -> Saved:
+        fields = _upgraded(search["fields"]) | {"trace": [], "history": [], "quiet": 0, "settled": False}
+        return search | {"details": (), "fields": fields}
+
+    return saved | {"searches": [reset(search) for search in saved.get("searches", [saved])]}
+
+
 def _restore(search: Search, saved: Saved) -> None:
     structure = jax.tree.structure(search.state._replace(details=()))
     search.state = jax.tree.unflatten(structure, jax.device_put(saved["state"]))._replace(details=saved["details"])

@@ -4,19 +4,15 @@ A proposal is a guess at new whole-data statistics. It is refined by ordinary la
 the current one. So a poor guess costs time and never correctness.
 """
 
-from __future__ import annotations
-
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
 from hdpvi.memoized._laps import State
-
-if TYPE_CHECKING:
-    from hdpvi.memoized._search import Search
 
 T = TypeVar("T")
 
@@ -69,6 +65,10 @@ class Round(Generic[DraftT]):
         rng: for any random choice. Checkpoints hold its state, so a move that keeps none of its own resumes exactly.
         last: whether the fit ends if this round changes nothing, which is the time for costly or hopeful proposals.
         adopted: the kinds of proposal that this round has adopted so far.
+        steps: the model's steps, as `memoized.fit` was given them. Those of `hmm.fit` and `mmsb.fit` have the `model`,
+            and the former `log_evidence(statistics)`, for (n, F) statistics on the host.
+        new_name: called with no arguments, it gives a name that no state has had.
+        capped: whether a move has asked for more states than `max_states` allows.
     """
 
     state: State
@@ -76,18 +76,11 @@ class Round(Generic[DraftT]):
     rng: np.random.Generator
     last: bool
     adopted: frozenset[str]
-    _search: Search = field(repr=False)
+    steps: Any = field(repr=False)
+    new_name: Callable[[], int] = field(repr=False)
+    _rejected: Counter[str] = field(repr=False)
+    capped: bool = False
     _computed: dict[Callable[..., Any], Any] = field(default_factory=dict, repr=False)
-
-    @property
-    def _engine(self) -> Any:
-        """The model's own, through which its moves reach the data."""
-        return self._search.engine
-
-    def new_name(self) -> int:
-        """A name that no state has had."""
-        self._search.next_name += 1
-        return self._search.next_name - 1
 
     def once(self, compute: Callable[[Self], T]) -> T:
         """`compute(self)`, computed once for all the moves that ask."""
@@ -97,11 +90,11 @@ class Round(Generic[DraftT]):
 
     def failures(self, kind: str, *names: int) -> int:
         """How often a proposal of this kind for these states has failed, since any of them last changed."""
-        return self._search.rejected[self._signature(kind, names)]
+        return self._rejected[self._signature(kind, names)]
 
     def record_failure(self, kind: str, *names: int) -> None:
         """Count a failure that needed no trial, so that a move can skip costly work that it has done before."""
-        self._search.rejected[self._signature(kind, names)] += 1
+        self._rejected[self._signature(kind, names)] += 1
 
     def _signature(self, kind: str, names: tuple[int, ...]) -> str:
         if unknown := [name for name in names if name not in self._rough_sizes]:

@@ -100,8 +100,15 @@ class Search:
         if self._round is None or self._round.state is not self.state:
             draft = self.engine.draft(self.state, self.names)
             adopted = frozenset(self.accepted - self._before)
-            self._round = Round(self.state, draft, self.rng, self._is_last(), adopted, self)
+            self._round = Round(
+                self.state, draft, self.rng, self._is_last(), adopted, self.engine.steps, self._new_name, self.rejected
+            )
+        self._round.capped = self.capped
         return self._round
+
+    def _new_name(self) -> int:
+        self.next_name += 1
+        return self.next_name - 1
 
     def _any_succeeds(self, moves: tuple[Move[Any], ...]) -> Laps[bool]:
         for move in moves:

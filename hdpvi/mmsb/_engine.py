@@ -80,6 +80,7 @@ class Engine(BaseEngine[Draft]):
         self.host_model = model
         self.host_graph = graph
         self.model, self.graph = jax.device_put((model, graph.replace(_ids=None)))
+        self.steps = self
         self.dtype = dtype
         self.capacity = capacity
         self.schedule = schedule

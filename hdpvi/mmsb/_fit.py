@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key, real
 from hdpvi._foundation.devices import memory, sharding
 from hdpvi._foundation.devices.memory import Need
-from hdpvi._foundation.devices.precision import fresh, is_eager
+from hdpvi._foundation.devices.precision import is_eager, new_views
 from hdpvi.data import Graph
 from hdpvi.data._internal import as_graph
 from hdpvi.memoized._internal import (
@@ -30,6 +30,7 @@ from hdpvi.memoized._internal import (
 from hdpvi.mmsb._corrected import fit as corrected
 from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._engine import Engine
+from hdpvi.mmsb._interface import methods_of
 from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._result import Result
 from hdpvi.mmsb._starts import STARTS
@@ -96,6 +97,7 @@ def fit(
     if not is_eager(key, model, graph):
         raise TypeError("fit loops in Python and cannot be traced: use mmsb.init and mmsb.laps")
     key = random_key(key)
+    methods_of(model)
     check_sizes("communities", count("max_communities", max_communities), init_communities)
     max_laps = count("max_laps", max_laps)
     tolerance = None if tolerance is None else real("tolerance", tolerance, least=0)
@@ -109,8 +111,6 @@ def fit(
         return corrected.fit(
             key, model, graph, max_communities, init_communities, start, moves, max_laps, tolerance, monitor
         )
-    if not isinstance(model, HDPMMSB):
-        raise TypeError(f"model must be of type HDPMMSB or DegreeCorrected, got {type(model).__name__}")
     graph = as_graph(graph)
     mesh = sharding.flat_mesh(mesh)
     if schedule is not None and instance("schedule", schedule, Stochastic) and (num_batches != 1 or mesh):
@@ -140,7 +140,7 @@ def fit(
         common = sharding.shared_digest(mesh, options_digest())
         whole = _pooled(mesh, graph)
         saved = monitor.restore(lambda: common + digest(whole), mesh)
-        engine = Engine(key, fresh(model), whole, dtype, size, schedule, mesh, start_kind, num_batches)
+        engine = Engine(key, new_views(model), whole, dtype, size, schedule, mesh, start_kind, num_batches)
         best = drive(engine, generator(key), options, monitor, saved)
         closing = float(engine.elbo(best.state.parameters))
         if schedule is None:  # The closing local step can only raise the ELBO; a fall is rounding.

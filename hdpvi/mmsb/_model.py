@@ -1,13 +1,15 @@
 """The HDP mixed-membership blockmodel, its variational posterior, and the statistics that connect them to a graph."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hdpvi import hdp
-from hdpvi._foundation.checks import instance, real
+from hdpvi._foundation.checks import real
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data._internal import NodeIds, names
 
@@ -37,6 +39,9 @@ class HDPMMSB(Struct, saved_as="mmsb.HDPMMSB"):
     assortative: bool = static(default=True)
     ones: Any = None
     zeros: Any = None
+
+    overlapping: ClassVar[bool] = True
+    corrects_degrees: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         optional = [name for name in ("ones", "zeros") if getattr(self, name) is not None]
@@ -74,7 +79,16 @@ class Posterior(Struct, saved_as="mmsb.Posterior"):
     @property
     def node_ids(self) -> np.ndarray:
         """The id of each row, as the graph gave it."""
-        return names(self.ids, len(self.theta))
+        return names(self.ids, self._num_nodes)
+
+    @property
+    def _num_nodes(self) -> int:
+        return len(self.theta)
+
+    @property
+    def memberships(self) -> Any:
+        """(N, C) E[pi], renormalised over the active communities."""
+        return call_in_float64(active_shares, self.replace(ids=None))
 
     @property
     def _active(self) -> Array:
@@ -96,6 +110,7 @@ class Statistics(Struct, saved_as="mmsb.Statistics"):
     entropy: Any = 0.0
 
 
-def check_pair(model: object, posterior: object) -> None:
-    instance("model", model, HDPMMSB)
-    instance("posterior", posterior, Posterior)
+@jax.jit
+def active_shares(posterior: Posterior) -> Array:
+    theta = jnp.where(posterior._active, posterior.theta[:, :-1], 0)
+    return theta / theta.sum(1, keepdims=True)

@@ -9,13 +9,47 @@ An undirected link is half sent and half received by each end, so there c_ij = d
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Graph
 
 LEAST_DISPERSION = 0.1  # of a sparse graph's. A complete graph has none, and would make any trifle certain.
+
+
+class Arcs(NamedTuple):
+    """A graph's links and missing pairs, one direction at a time, in units of the dispersion.
+
+    A pair's count, or its hidden exposure, is the sum over its two directions.
+    """
+
+    counts: Any  # (E,) for each row of `Graph.links`
+    hidden: Any  # (M,) the exposure of each row of `Graph.missing`
+    sent: Any  # (N,) and
+    received: Any  # (N,), each divided by the square root of the total
+
+    @classmethod
+    def of(cls, graph: Graph, dispersion: Any = None) -> "Arcs":
+        """In NumPy, unless the arguments are traced. By default the dispersion is estimated."""
+        xp: Any = jnp if is_traced(graph, dispersion) else np
+        weights = xp.ones(len(graph.links)) if graph.weights is None else graph.weights
+        unit = _or_one(xp.max(weights, initial=0))  # Dividing by it keeps the squares from overflowing.
+        counts = weights / unit / (1 if graph.directed else 2)
+        size = {"minlength" if xp is np else "length": graph.num_nodes}
+        sent, received = (xp.bincount(ends, counts, **size) / xp.sqrt(_or_one(counts.sum())) for ends in graph.links.T)
+        scale = _dispersion(xp, graph, counts, sent, received) if dispersion is None else dispersion / unit
+        sent, received = sent / xp.sqrt(scale), received / xp.sqrt(scale)
+        return cls(counts / scale, sent[graph.missing[:, 0]] * received[graph.missing[:, 1]], sent, received)
+
+    @property
+    def totals(self) -> tuple[Any, Any]:
+        """The exposure and the count of all observed pairs."""
+        exposure = self.sent.sum() * self.received.sum() - (self.sent * self.received).sum() - self.hidden.sum()
+        return exposure * (exposure > 0), self.counts.sum()
 
 
 @dataclass(frozen=True)
@@ -26,60 +60,58 @@ class Network:
         counts: (N, N) symmetric.
         hidden: (N, N) symmetric: the exposure of the pairs that are missing.
         sent, received: (N,) each divided by the square root of the total.
+        totals: (2,) the exposure and the count of all observed pairs.
     """
 
     counts: sparse.csr_array
     hidden: sparse.csr_array
     sent: np.ndarray
     received: np.ndarray
+    totals: np.ndarray
 
     @classmethod
     def of(cls, graph: Graph, dispersion: float | None = None) -> "Network":
         """With the weights divided by `dispersion`, which by default is estimated."""
-        weights = np.ones(len(graph.links)) if graph.weights is None else graph.weights
-        unit = weights.max(initial=0) or 1  # so that their squares cannot overflow
-        arcs = matrix_of(graph.links, weights / unit / (1 if graph.directed else 2), graph.num_nodes)
-        counts = (arcs + arcs.T).tocsr()
-        root = np.sqrt(arcs.sum()) or 1
-        sent = arcs.sum(1) / root
-        received = arcs.sum(0) / root
-        scale = _dispersion(counts, sent, received) if dispersion is None else dispersion / unit
-        counts.data /= scale
-        sent /= np.sqrt(scale)
-        received /= np.sqrt(scale)
-        sources, targets = np.asarray(graph.missing).T
-        hidden = matrix_of(graph.missing, sent[sources] * received[targets], graph.num_nodes)
-        return cls(counts, (hidden + hidden.T).tocsr(), sent, received)
+        arcs = Arcs.of(graph, dispersion)
+        counts = matrix_of(graph.links, arcs.counts, graph.num_nodes)
+        hidden = matrix_of(graph.missing, arcs.hidden, graph.num_nodes)
+        return cls(
+            (counts + counts.T).tocsr(), (hidden + hidden.T).tocsr(), arcs.sent, arcs.received, np.array(arcs.totals)
+        )
 
     @cached_property
     def degrees(self) -> np.ndarray:
         """(N,) the sum of each node's counts."""
         return self.counts.sum(1)
 
-    @cached_property
-    def totals(self) -> np.ndarray:
-        """(2,) the exposure and the count of all observed pairs."""
-        exposure = self.sent.sum() * self.received.sum() - self.sent @ self.received - self.hidden.sum() / 2
-        return np.array([max(exposure, 0), self.degrees.sum() / 2])
-
 
 def matrix_of(pairs: np.ndarray, values: np.ndarray, num_nodes: int) -> sparse.csr_array:
     return sparse.csr_array((values, tuple(np.asarray(pairs).T)), (num_nodes, num_nodes))
 
 
-def _dispersion(counts: sparse.csr_array, sent: np.ndarray, received: np.ndarray) -> float:
+def _dispersion(xp: Any, graph: Graph, counts: Any, sent: Any, received: Any) -> Any:
     """How much more the counts vary than Poisson counts would: sum (x_ij - c_ij)^2 / sum x_ij.
 
     Dividing by it makes the likelihood a quasi-likelihood, to which the unit of the weights does not matter. Without
     weights it is about one less the density, which is what a Bernoulli variance has over a Poisson one.
     """
-    total = counts.sum() / 2
-    if not total:
+    if not len(counts):
         return 1.0
+    sources, targets = graph.links.T
+    if graph.directed:  # Sorted by pair, the two directions of one are neighbours.
+        low, high = xp.minimum(sources, targets), xp.maximum(sources, targets)
+        order = xp.lexsort((high, low))
+        paired = (xp.diff(low[order]) == 0) & (xp.diff(high[order]) == 0)
+        squares = (counts**2).sum() + 2 * (paired * counts[order][1:] * counts[order][:-1]).sum()
+    else:
+        squares = 2 * (counts**2).sum()
     own = sent * received
-    squares = counts.data @ counts.data / 2
-    products = sent @ (counts @ received)
-    chance_squares = (sent @ sent) * (received @ received) + own.sum() ** 2 - 2 * own @ own
-    fit = total / (sent.sum() * received.sum() - own.sum())  # The exposure lacks the self-loops.
+    products = (counts * (sent[sources] * received[targets] + received[sources] * sent[targets])).sum()
+    chance_squares = (sent**2).sum() * (received**2).sum() + own.sum() ** 2 - 2 * (own**2).sum()
+    fit = counts.sum() / _or_one(sent.sum() * received.sum() - own.sum())  # The exposure lacks the self-loops.
     residual = squares - 2 * fit * products + fit**2 * chance_squares
-    return max(residual, LEAST_DISPERSION * squares) / total
+    return _or_one(xp.maximum(residual, LEAST_DISPERSION * squares)) / _or_one(counts.sum())
+
+
+def _or_one(x: Any) -> Any:
+    return x + (x == 0)

@@ -1,23 +1,11 @@
-"""What a posterior says about nodes and pairs."""
+"""What a posterior of either blockmodel says about nodes and pairs."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from hdpvi._foundation.checks import instance, is_traced
-from hdpvi._foundation.devices.precision import precisely
-from hdpvi._foundation.numerics.stable import dot
-from hdpvi.data._internal import rows_of
-from hdpvi.mmsb._corrected import predict as corrected
-from hdpvi.mmsb._corrected.model import DegreeCorrected, DegreeCorrectedPosterior
-from hdpvi.mmsb._model import HDPMMSB, Posterior, check_pair
-
-PAIRS_AT_ONCE = 4096  # bounds the memory, at this many rows of memberships
+from hdpvi.mmsb._interface import AnyPosterior, Model, methods_of
 
 
-def memberships(posterior: Posterior | DegreeCorrectedPosterior) -> Any:
+def memberships(posterior: AnyPosterior) -> Any:
     """Each node's shares of the communities: E[pi], renormalised over those that were fitted.
 
     Args:
@@ -36,12 +24,14 @@ def memberships(posterior: Posterior | DegreeCorrectedPosterior) -> Any:
         labels = mmsb.memberships(posterior).argmax(1)
         ```
     """
-    if isinstance(posterior, DegreeCorrectedPosterior):
-        return posterior.memberships
-    return precisely(_memberships, instance("posterior", posterior, Posterior).replace(ids=None))
+    if not isinstance(posterior, AnyPosterior):
+        raise TypeError(
+            f"posterior must be of type Posterior or DegreeCorrectedPosterior, got {type(posterior).__name__}"
+        )
+    return posterior.memberships
 
 
-def block_probabilities(model: HDPMMSB | DegreeCorrected, posterior: Posterior | DegreeCorrectedPosterior) -> Any:
+def block_probabilities(model: Model, posterior: AnyPosterior) -> Any:
     """E[w]: the probability of a link, by the communities of sender and receiver.
 
     For `DegreeCorrected` it is that between nodes of their communities' mean degrees.
@@ -63,15 +53,10 @@ def block_probabilities(model: HDPMMSB | DegreeCorrected, posterior: Posterior |
         assert mmsb.block_probabilities(model, posterior).shape == (6, 6)
         ```
     """
-    if isinstance(model, DegreeCorrected):
-        return corrected.block_probabilities(instance("posterior", posterior, DegreeCorrectedPosterior))
-    check_pair(model, posterior)
-    return precisely(_block_probabilities, model, posterior.replace(ids=None))
+    return methods_of(model, posterior).block_probabilities(model, posterior)
 
 
-def link_probability(
-    model: HDPMMSB | DegreeCorrected, posterior: Posterior | DegreeCorrectedPosterior, pairs: Any
-) -> Any:
+def link_probability(model: Model, posterior: AnyPosterior, pairs: Any) -> Any:
     """The probability of a link for each pair. For the paper's model it is E[pi_i]^T E[w] E[pi_j] (Eq. 29).
 
     For `DegreeCorrected` it also follows the nodes' degrees, and their common neighbours by the share
@@ -95,34 +80,4 @@ def link_probability(
         assert mmsb.link_probability(model, posterior, [(0, 1), (0, 2)]).shape == (2,)
         ```
     """
-    if isinstance(model, DegreeCorrected):
-        fitted = instance("posterior", posterior, DegreeCorrectedPosterior)
-        if is_traced(fitted, pairs):
-            raise TypeError("the links of a DegreeCorrected fit are predicted on the host, and cannot be traced")
-        return corrected.link_probability(fitted, rows_of("pairs", pairs, fitted.ids, len(fitted.memberships)))
-    check_pair(model, posterior)
-    assert isinstance(posterior, Posterior)
-    if is_traced(pairs) and posterior.ids is not None:
-        raise TypeError("traced pairs cannot be looked up by id: pass row numbers and posterior.replace(ids=None)")
-    rows = pairs if is_traced(pairs) else rows_of("pairs", pairs, posterior.ids, len(posterior.theta))
-    return precisely(_link_probability, model, posterior.replace(ids=None), rows)
-
-
-@jax.jit
-def _memberships(posterior: Posterior) -> Array:
-    theta = jnp.where(posterior._active, posterior.theta[:, :-1], 0)
-    return theta / theta.sum(1, keepdims=True)
-
-
-@jax.jit
-def _block_probabilities(model: HDPMMSB, posterior: Posterior) -> Array:
-    zeros, ones = model._pseudocounts + posterior.blocks
-    means = ones / (zeros + ones)
-    return jnp.where(jnp.eye(len(means), dtype=bool), means, model.epsilon) if model.assortative else means
-
-
-@jax.jit
-def _link_probability(model: HDPMMSB, posterior: Posterior, rows: Array) -> Array:
-    right = _memberships(posterior)
-    left = dot(right, _block_probabilities(model, posterior))
-    return jax.lax.map(lambda pair: (left[pair[0]] * right[pair[1]]).sum(), rows, batch_size=PAIRS_AT_ONCE)
+    return methods_of(model, posterior).link_probability(model, posterior, pairs)

@@ -5,6 +5,7 @@ import numpy as np
 from hdpvi._foundation.printing import table
 from hdpvi.memoized._internal import Fit
 from hdpvi.mmsb._corrected.model import DegreeCorrected, DegreeCorrectedPosterior
+from hdpvi.mmsb._interface import methods_of
 from hdpvi.mmsb._model import HDPMMSB, Posterior
 from hdpvi.mmsb._predict import block_probabilities, memberships
 
@@ -20,10 +21,7 @@ class Result(Fit, saved_as="mmsb.Result"):
         return int(self.posterior.num_communities)
 
     def __repr__(self) -> str:
-        if isinstance(self.model, DegreeCorrected):
-            kind = f"Degree-corrected {'overlapping ' * self.model.overlapping}blockmodel"
-        else:
-            kind = "HDP-aMMSB" if self.model.assortative else "HDP-MMSB"
+        kind = methods_of(self.model).title(self.model)
         noun = "community" if self.num_communities == 1 else "communities"
         return f"{kind} of {len(self.posterior.node_ids):,} nodes: {self.num_communities} {noun}, {self._outcome}"
 

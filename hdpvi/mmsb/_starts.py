@@ -9,13 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi import hdp
-from hdpvi._foundation.checks import check_sizes, choice, count, instance, random_key
 from hdpvi._foundation.numerics.clustering import kmeans
 from hdpvi._foundation.numerics.draws import log_gamma_draw
 from hdpvi._foundation.numerics.linalg import eigh
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Graph
-from hdpvi.data._internal import as_graph
 from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._pairs import neighbour_sums
 from hdpvi.mmsb._steps import update
@@ -30,53 +28,8 @@ DOUBT = 0.1  # the share of a node that is spread over all communities, where th
 TINY = 1e-30  # keeps an empty row or column from dividing by zero
 
 
-def init(
-    key: Array,
-    model: HDPMMSB,
-    graph: Any,
-    *,
-    max_communities: int = 20,
-    init_communities: int | None = None,
-    start: str = "spectral",
-) -> Posterior:
-    """A first posterior with room for `max_communities`, of which `init_communities` (by default all) are active.
-
-    Args:
-        key: for the random parts of the start.
-        model: the paper's blockmodel.
-        graph: anything that `fit` accepts.
-        max_communities: the size of the arrays; static under jit.
-        init_communities: how many to start from.
-        start: "spectral", or the paper's "random".
-
-    Returns:
-        A posterior for `laps` or `local_step`.
-
-    Example:
-        ```python
-        import jax
-        from hdpvi import Graph, datasets, mmsb
-
-        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
-        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
-        assert posterior.num_communities == 6
-        ```
-    """
-    graph = as_graph(graph)
-    check_sizes("communities", count("max_communities", max_communities), init_communities)
-    posterior = _init(
-        random_key(key),
-        instance("model", model, HDPMMSB),
-        graph.replace(_ids=None),
-        capacity=max_communities,
-        size=init_communities or max_communities,
-        start=choice("start", start, STARTS),
-    )
-    return posterior.replace(ids=graph._ids)
-
-
 @partial(jax.jit, static_argnames=("capacity", "size", "start"))
-def _init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, start: str) -> Posterior:
+def init(key: Array, model: HDPMMSB, graph: Graph, capacity: int, size: int, start: str) -> Posterior:
     model = lax.stop_gradient(model)
     usage, blocks = guess(key, graph, size, start, model.assortative)
     extra = capacity - size

@@ -1,4 +1,4 @@
-"""Coordinate ascent on the ELBO: the local step, the global step, and the bound itself."""
+"""Coordinate ascent on the paper's ELBO: the local step, the global step, and the bound itself."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,15 +9,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from hdpvi import hdp
-from hdpvi._foundation.checks import count, instance
-from hdpvi._foundation.devices.precision import precisely
 from hdpvi._foundation.numerics.special import digamma, log_beta
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Graph
-from hdpvi.data._internal import as_graph
 from hdpvi.hdp._internal import improve_sticks
 from hdpvi.mmsb import _pairs
-from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics, check_pair
+from hdpvi.mmsb._model import HDPMMSB, Posterior, Statistics
 from hdpvi.mmsb._pairs import Sums
 
 
@@ -27,157 +24,32 @@ class Potentials(NamedTuple):
     active: Array  # (C,)
 
 
-def local_step(model: HDPMMSB, posterior: Posterior, graph: Any) -> Statistics:
-    """The statistics of the best q(s, r) given `posterior`, at a cost of order N^2 K (Stephenson, Eq. 27):
-
-        q(s_ij = k, r_ij = l) proportional to exp(E[log pi_ik] + E[log pi_jl] + E[log p(y_ij | w_kl)])
-
-    Args:
-        model: the model that `posterior` belongs with.
-        posterior: that of a result, or from `init` or `laps`.
-        graph: anything that `fit` accepts, with the nodes of `posterior`.
-
-    Returns:
-        Each node's expected use of each community, each block's expected links and non-links, and the entropy.
-
-    Example:
-        ```python
-        import jax
-        from hdpvi import Graph, datasets, mmsb
-
-        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
-        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
-        assert mmsb.local_step(model, posterior, graph).usage.shape == (200, 6)
-        ```
-    """
-    return _local_step(*_anonymous(model, posterior, graph), dtype=jnp.result_type(float))
-
-
-def global_step(model: HDPMMSB, posterior: Posterior, statistics: Statistics) -> Posterior:
-    """The best q(pi) and q(w) for `statistics`, after a step on q(u):
-
-        q(pi_i) = Dirichlet(alpha E[beta] + usage_i)
-        q(w_kl) = Beta(the prior's pseudocounts + the block's expected links and non-links)
-
-    Args:
-        model: the model that `posterior` belongs with.
-        posterior: gives the number of communities, and the q(u) to start from.
-        statistics: of the whole graph, from `local_step`.
-
-    Returns:
-        The new posterior.
-
-    Example:
-        ```python
-        import jax
-        from hdpvi import Graph, datasets, mmsb
-
-        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
-        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
-        posterior = mmsb.global_step(model, posterior, mmsb.local_step(model, posterior, graph))
-        ```
-    """
-    check_pair(model, posterior)
-    return update(
-        model, posterior.replace(ids=None), instance("statistics", statistics, Statistics), differentiable=True
-    ).replace(ids=posterior.ids)
-
-
-def laps(model: HDPMMSB, posterior: Posterior, graph: Any, num_laps: int) -> tuple[Posterior, Array]:
-    """Local and global steps in turn, as one compiled call. The number of communities stays as it is.
-
-    Args:
-        model: the model that `posterior` belongs with.
-        posterior: that of a result, or from `init` or `laps`.
-        graph: anything that `fit` accepts, with the nodes of `posterior`.
-        num_laps: how many; static under jit.
-
-    Returns:
-        The last posterior, and the (num_laps,) ELBO after each lap.
-
-    Example:
-        ```python
-        import jax
-        from hdpvi import Graph, datasets, mmsb
-
-        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
-        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
-        posterior, elbos = mmsb.laps(model, posterior, graph, 5)
-        assert elbos[-1] > elbos[0]
-        ```
-    """
-    after, trace = _laps(*_anonymous(model, posterior, graph), count("num_laps", num_laps))
-    return after.replace(ids=posterior.ids), trace
-
-
-@partial(jax.jit, static_argnums=3)
-def _laps(model: HDPMMSB, posterior: Posterior, graph: Graph, num_laps: int) -> tuple[Posterior, Array]:
-    def lap(posterior: Posterior, _: None) -> tuple[Posterior, Array]:
-        statistics = local_step(model, posterior, graph)
-        posterior = global_step(model, posterior, statistics)
-        return posterior, bound(model, posterior, expected_potentials(model, posterior), statistics)
-
-    return jax.lax.scan(lap, posterior, length=num_laps)
-
-
-def elbo(model: HDPMMSB, posterior: Posterior, data: Any) -> Any:
-    """The evidence lower bound.
-
-    Args:
-        model: the model that `posterior` belongs with.
-        posterior: that of a result, or from `init` or `laps`.
-        data: a graph, which gets the best q(s, r); or the `Statistics` of a local step.
-
-    Returns:
-        A scalar, in nats.
-
-    Example:
-        ```python
-        import jax
-        from hdpvi import Graph, datasets, mmsb
-
-        graph, model = Graph.from_edges(datasets.toy_graph().pairs, 200), mmsb.HDPMMSB()
-        posterior = mmsb.init(jax.random.key(0), model, graph, max_communities=6)
-        assert mmsb.elbo(model, posterior, graph) < 0
-        ```
-    """
-    check_pair(model, posterior)
-    arguments = (
-        (model, posterior.replace(ids=None), data)
-        if isinstance(data, Statistics)
-        else _anonymous(model, posterior, data)
-    )
-    return precisely(partial(_elbo, dtype=jnp.result_type(float)), *arguments)
-
-
-def _anonymous(model: HDPMMSB, posterior: Posterior, data: Any) -> tuple[HDPMMSB, Posterior, Graph]:
-    """Checked arguments without node ids, which would make each graph compile anew."""
-    check_pair(model, posterior)
-    graph = as_graph(data)
-    if (graph.num_nodes, graph.directed, graph._ids) != (len(posterior.theta), posterior.directed, posterior.ids):
-        raise ValueError("the posterior is for a graph with other nodes or another direction than this one")
-    return model, posterior.replace(ids=None), graph.replace(_ids=None)
-
-
 @partial(jax.jit, static_argnames="dtype")
-def _local_step(model: HDPMMSB, posterior: Posterior, graph: Graph, dtype: DTypeLike) -> Statistics:
+def local_step(model: HDPMMSB, posterior: Posterior, graph: Graph, dtype: DTypeLike) -> Statistics:
     return summarize(expected_potentials(model, posterior), graph, dtype)
 
 
 @partial(jax.jit, static_argnames="dtype")
-def _elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: DTypeLike) -> Array:
+def elbo(model: HDPMMSB, posterior: Posterior, data: Any, dtype: DTypeLike) -> Array:
     # q(s, r) is optimal, so holding it fixed leaves the gradient as it is.
     statistics = (
-        data if isinstance(data, Statistics) else _local_step(*jax.lax.stop_gradient((model, posterior)), data, dtype)
+        data if isinstance(data, Statistics) else local_step(*jax.lax.stop_gradient((model, posterior)), data, dtype)
     )
     return bound(model, posterior, expected_potentials(model, posterior), statistics)
+
+
+@jax.jit
+def global_step(model: HDPMMSB, posterior: Posterior, statistics: Statistics) -> tuple[Posterior, Array]:
+    """The new posterior, and its ELBO."""
+    posterior = update(model, posterior, statistics, differentiable=True)
+    return posterior, bound(model, posterior, expected_potentials(model, posterior), statistics)
 
 
 @partial(jax.jit, static_argnames=("move_sticks", "differentiable"))
 def update(
     model: HDPMMSB, posterior: Posterior, statistics: Statistics, move_sticks: bool = True, differentiable: bool = False
 ) -> Posterior:
-    """`global_step`, unchecked. Statistics that rounding has left just below zero count as zero."""
+    """The global step. Statistics that rounding has left just below zero count as zero."""
     usage = jnp.maximum(jnp.asarray(statistics.usage, float), 0)
     blocks = jnp.maximum(jnp.asarray(statistics.blocks, float), 0)
     rows = model._rows(posterior.num_communities, len(usage))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from hdpvi._foundation.checks import count, instance, real
-from hdpvi._foundation.devices.precision import fresh, to_host
+from hdpvi._foundation.devices.precision import new_views, to_host
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import resumed, warn_if_unsuited
 from hdpvi.memoized._internal import Interrupted, Monitor, digest
@@ -87,7 +87,8 @@ def drive(
             warn_if_unsuited(model.family, first._noted(column_names=names[-1]))
         num_stored_rows = sum(size for _, size in head) if num_epochs > 1 else None
         given = np.zeros(0, int) if labels is None else labels
-        stream = Stream(fresh(model), before, dtype, num_stored_rows, options.half_life, given)
+        revisits_latents = num_epochs > 1 and any(_rows.has_latents(model.family, block) for block, _ in head)
+        stream = Stream(new_views(model), before, dtype, num_stored_rows, options.half_life, given, revisits_latents)
 
         if saved := monitor.restore(partial(fingerprint, head)):
             stream.restore(saved)
@@ -112,6 +113,8 @@ def drive(
                 stream.merge(options.merge_threshold)
 
         for epoch in range(saved["place"][0], num_epochs):
+            if revisits_latents and epoch and (epoch, 0) >= saved["place"]:
+                stream.average_latents(head)
             for index, (block, size) in enumerate(chain(head, reader)):
                 seen = digest(seen if index else "", block) if monitor.checkpoint else ""
                 if (epoch, index + 1) == saved["place"] and seen != saved["seen"]:

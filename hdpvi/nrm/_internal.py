@@ -1,11 +1,12 @@
 """What other packages may use of `nrm` beyond its public names. It is no promise to users."""
 
 from hdpvi.nrm._driver import Options, drive, uninterrupted
-from hdpvi.nrm._rows import Data, Rows, as_rows, num_rows, read_rows
+from hdpvi.nrm._rows import Data, DenseRows, Rows, as_rows, num_rows, read_rows
 from hdpvi.nrm._steps import absorb, of_labels
 
 __all__ = [
     "Data",
+    "DenseRows",
     "Options",
     "Rows",
     "absorb",

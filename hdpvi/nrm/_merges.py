@@ -10,7 +10,8 @@ from jax import Array
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.numerics.special import log_rising
 from hdpvi._foundation.numerics.stable import dot
-from hdpvi.emissions import Family, Multinomial
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import mean_log_likelihoods, takes_documents
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._steps import SUMS
 
@@ -45,10 +46,8 @@ def _best_partners(model: NRMMixture, posterior: Posterior) -> tuple[Array, Arra
 
 def _fits(family: Family, statistics: Array) -> Array:
     """(C, C) the log-likelihood of one cluster's rows under another's mean parameters, less `log_base`."""
-    if isinstance(family, Multinomial):  # The terms are very many and have one sign, so float32 pays and is enough.
-        shapes = jnp.float32(family._prior[:, None] + jnp.maximum(statistics, 0))
-        probabilities = jnp.maximum(shapes[:-1] / shapes[-1], np.finfo(np.float32).tiny)
-        return dot(jnp.float32(statistics[:-1]).T, jnp.log(probabilities))
+    if takes_documents(family):
+        return mean_log_likelihoods(family, statistics)
     return dot(statistics.T, jax.vmap(family.mean_weights, 1, 1)(statistics))
 
 

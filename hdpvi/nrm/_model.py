@@ -9,8 +9,8 @@ from jax import Array, lax
 from hdpvi._foundation.checks import instance, is_traced, real
 from hdpvi._foundation.pytrees import Struct, note
 from hdpvi.data._internal import Names
-from hdpvi.emissions import Family, Robust, Windowed
-from hdpvi.emissions._internal import paired
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import is_conjugate, observation_model, paired
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
@@ -33,12 +33,15 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
     threshold: Any = None
 
     def __post_init__(self) -> None:
-        if instance("family", self.family, Family).num_lags:
-            raise ValueError("family must not be autoregressive: the rows of a mixture are exchangeable")
-        if isinstance(self.family, Windowed):
-            raise ValueError("family must not be Windowed: the rows of a mixture are exchangeable")
-        if isinstance(self.family, Robust):
-            raise ValueError("family must not be Robust: a mixture gives outliers clusters of their own")
+        name = type(instance("family", self.family, Family)).__name__
+        if not is_conjugate(self.family):
+            raise TypeError(f"family must be conjugate, and the clusters of a {name} would share their parameters")
+        if any(observation_model(self.family).context):
+            raise ValueError(
+                f"the rows of a mixture are exchangeable, but under this {name} a row's likelihood depends on its "
+                "neighbours, as it does in any autoregressive, Windowed or Robust family. A mixture gives outliers "
+                "clusters of their own"
+            )
         self._set(mass=real("mass", self.mass, above=0), tau=real("tau", self.tau, above=0))
         self._set(sigma=real("sigma", self.sigma, least=0, below=1))
         if self.threshold is not None:

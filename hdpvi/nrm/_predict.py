@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import count as whole_number
-from hdpvi._foundation.devices.precision import fresh, is_eager, precisely
+from hdpvi._foundation.devices.precision import call_in_float64, is_eager, new_views
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct
-from hdpvi.emissions._internal import gaussian_within
+from hdpvi.emissions._internal import Tokens, gaussian_within, tokens_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
-from hdpvi.nrm._scorers import Tokens, scorer_of, tokens_of
+from hdpvi.nrm._scorers import scorer_of
 from hdpvi.nrm._steps import check_columns
 
 GAUSSIAN_BATCH = 128  # rows that are scored in one matrix product
@@ -45,7 +45,8 @@ def log_predictive(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
         rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
 
     Returns:
-        (N,) in nats. A low one marks an unusual row.
+        (N,) in nats. A low one marks an unusual row. For a row with latents, such as the missing cells of a Gaussian,
+        it is a lower bound, which is tight in a large cluster.
 
     Example:
         ```python
@@ -138,7 +139,7 @@ def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
         ```
     """
     model, slots = check_pair(model, posterior), _slots(posterior)
-    found = jax.tree.map(lambda x: x[slots], precisely(_parameters, model, posterior))
+    found = jax.tree.map(lambda x: x[slots], call_in_float64(_parameters, model, posterior))
     return found.replace(weights=found.weights * np.asarray(posterior.active)[slots])
 
 
@@ -192,7 +193,7 @@ def _per_row(output: str, model: NRMMixture, posterior: Posterior, x: Any) -> An
         return _score(model, posterior, _rows.read_rows(model.family, x, width=width), None, output, dtype)
     parts = []
     with jax.enable_x64():
-        model_there, posterior_there = jax.device_put(fresh((model, posterior)))
+        model_there, posterior_there = jax.device_put(new_views((model, posterior)))
         for block, size in _rows.blocks(model.family, x, width):
             check_columns(model, posterior, block)
             parts.append(score_block(output, model_there, posterior_there, block, dtype)[:size])
@@ -214,7 +215,7 @@ def _score(
     log_urn = jax.nn.log_softmax(posterior._log_urn(model)[0])
     score = rows.scorer(posterior.statistics)
     if tokens is not None:
-        score = partial(scorer_of(model.family, data, tokens, dtype).scores, posterior.statistics.astype(float), None)
+        score = partial(scorer_of(rows, tokens).scores, posterior.statistics.astype(float), None)
 
     def visit(row: Array) -> Array:
         logits = log_urn + jnp.where(rows.present[row], score(row), 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdpvi._foundation.printing import table
 from hdpvi._foundation.pytrees import Struct
-from hdpvi.emissions import Multinomial
+from hdpvi.emissions._internal import takes_documents
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import top_words
 
@@ -69,7 +69,7 @@ class Result(Struct, saved_as="nrm.Result"):
         sizes = np.asarray(self.posterior.sizes)[self.posterior.active]
         numbers = np.asarray(self.posterior._slot_numbers)[self.posterior.active]
         columns: dict[str, Any] = {"rows": (sizes, ",.1f"), "share": (sizes / sizes.sum(), ".1%")}
-        if isinstance(self.model.family, Multinomial):
+        if takes_documents(self.model.family):
             words = top_words(self.model, self.posterior, vocabulary, 8)
             columns["top words"] = ([" ".join(map(str, line)) for line in words if line], "s")
         return f"{self!r}\n{table('cluster', {'cluster': (numbers, '')} | columns)}"

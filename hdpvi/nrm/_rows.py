@@ -4,22 +4,28 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hdpvi._foundation.checks import is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
-from hdpvi._foundation.numerics.special import log_rising
 from hdpvi.data import Documents, Sequences
-from hdpvi.data._internal import BLOCK_ROWS, SMALL_COUNT, BadValue, Names, end_to_end, names_of, pad, places
-from hdpvi.emissions import Family, Multinomial
-from hdpvi.emissions._internal import Observations, checked, observe
+from hdpvi.data._internal import BLOCK_ROWS, BadValue, Names, end_to_end, in_blocks, names_of, pad, places
+from hdpvi.emissions import Family, ObservationModel
+from hdpvi.emissions._internal import (
+    Observations,
+    SparseRows,
+    checked,
+    observation_model,
+    observe,
+    takes_documents,
+    widths,
+)
 
 Data = Documents | Sequences
 
@@ -28,10 +34,10 @@ DENSE_COPIES = 3  # of a chunk, while it is checked and cut into blocks
 
 def read_rows(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
     """One chunk, checked. A vector is one row, unless rows are known to have one column, or `width` is unknown too."""
-    if isinstance(family, Multinomial) and (isinstance(x, Documents) or not is_traced(x)):
+    if takes_documents(family) and (isinstance(x, Documents) or not is_traced(x)):
         if order := places(family.column_names, names_of(x)):
             x = np.asarray(x)[:, order]
-        data = x if isinstance(x, Documents) else Documents.from_counts(x, first_row)
+        data = x if isinstance(x, Documents) else Documents.from_counts(_without_gaps(family, x), first_row)
         if data.vocab_size != family.vocab_size:
             raise ValueError(f"the counts have {data.vocab_size} columns, but vocab_size is {family.vocab_size}")
         return data
@@ -49,6 +55,14 @@ def read_rows(family: Family, x: Any, first_row: int = 0, width: int | None = No
         raise BadValue(error.sequence, first_row + error.row, *error.args[2:]) from None
 
 
+def _without_gaps(family: Family, counts: Any) -> Any:
+    """A row of dense counts with a NaN is unobserved, as an empty document is. `checked` warns of it."""
+    if hasattr(counts, "tocsr") or (counts := np.asarray(counts)).dtype.kind != "f" or not np.isnan(counts).any():
+        return counts
+    counts = checked(family, np.atleast_2d(counts)).values
+    return np.where(np.isnan(counts).any(1, keepdims=True), 0, counts)
+
+
 def blocks(
     family: Family, x: Any, width: int | None = None, on_names: Callable[[Names], None] = lambda names: None
 ) -> Iterator[tuple[Data, int]]:
@@ -64,41 +78,30 @@ def blocks(
     )
     if not whole and (isinstance(x, str) or not hasattr(x, "__iter__")):
         raise TypeError(f"data must be an array, a sparse matrix or an iterator of them, got {type(x).__name__}")
-    pending: list[Any] = []
-    seen = waiting = 0
-    for chunk in [x] if whole else x:
-        if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
-            continue
-        if family.column_names is None and (names := names_of(chunk)):
-            family = family._noted(column_names=names)
-            on_names(names)
-        # In a stream, a vector is one row unless the prior says that rows have one column.
-        data = read_rows(family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk))
-        if pending and num_columns(data) != num_columns(pending[0]):
-            raise ValueError(
-                f"row {seen} has {num_columns(data)} columns, but earlier rows have {num_columns(pending[0])}"
+
+    def tables(family: Family) -> Iterator[Any]:
+        seen = first_width = 0
+        for chunk in [x] if whole else x:
+            if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
+                continue
+            if family.column_names is None and (names := names_of(chunk)):
+                family = family._noted(column_names=names)
+                on_names(names)
+            # In a stream, a vector is one row unless the prior says that rows have one column.
+            data = read_rows(
+                family, chunk, seen, width if whole or isinstance(chunk, Data) else width or np.size(chunk)
             )
-        pending.append(data)
-        seen, waiting = seen + num_rows(data), waiting + num_rows(data)
-        if waiting > BLOCK_ROWS:
-            for (block, size), following in pairwise(_cut(pending)):
-                yield block, size
-                pending, waiting = [_first_rows(*following)], following[1]
-    yield from _cut(pending) if pending else ()
+            first_width = first_width or num_columns(data)
+            if num_columns(data) != first_width:
+                raise ValueError(f"row {seen} has {num_columns(data)} columns, but earlier rows have {first_width}")
+            seen += num_rows(data)
+            yield data if isinstance(data, Documents) else np.asarray(data.values)
 
-
-def _cut(parts: list[Any]) -> Iterator[tuple[Any, int]]:
-    if isinstance(parts[0], Documents):
-        yield from Documents._joined(parts)._blocks()
-        return
-    values = np.concatenate([part.values for part in parts])
-    for first in range(0, len(values), BLOCK_ROWS):
-        size = min(BLOCK_ROWS, len(values) - first)
-        yield pad(end_to_end(values[first : first + size], np.array([size])), np.array([BLOCK_ROWS, 1]), 1), size
-
-
-def _first_rows(block: Data, size: int) -> Data:
-    return block._first(size) if isinstance(block, Documents) else end_to_end(block.values[:size], np.array([size]))
+    for table in in_blocks(tables(family), BLOCK_ROWS):
+        if isinstance(table, Documents):
+            yield table._padded(BLOCK_ROWS), len(table)
+        else:
+            yield pad(end_to_end(table, np.array([len(table)])), np.array([BLOCK_ROWS, 1]), 1), len(table)
 
 
 def num_rows(data: Data) -> int:
@@ -113,8 +116,11 @@ def width_of(family: Family, num_statistics: int) -> int:
 
 
 class DenseRows(NamedTuple):
+    """A row with latents joins each cluster with the features that it is expected to have in that cluster."""
+
     family: Family
     observations: Observations
+    anchor: Array | None = None  # the (F, C) statistics under which latents are averaged; by default the current ones
 
     @property
     def present(self) -> Array:
@@ -126,91 +132,47 @@ class DenseRows(NamedTuple):
 
     def scorer(self, statistics: Array) -> Callable[[Array], Array]:
         """A function from a row's number to its (C,) log predictive densities."""
+        if self.observations.hidden is not None:
+            bound = jax.vmap(observation_model(self.family).observed_log_predictive, (1, None))
+            return lambda row: bound(statistics, self.observations.at(jnp.reshape(row, 1)))[:, 0]
         predictors = jax.vmap(self.family.predictor, 1)(statistics)
         return lambda row: jax.vmap(self.family.log_predictive, (0, None))(
             predictors, self.observations.inputs[row][None]
         )[:, 0]
 
     def add(self, statistics: Array, row: Array, weights: Array) -> Array:
+        if self.observations.hidden is not None:
+            return statistics + self.summed(statistics, jnp.reshape(row, 1), weights[None])
         return statistics + self.family.features(self.observations.inputs[row][None]).T * weights
 
-
-class SparseRows(NamedTuple):
-    family: Multinomial
-    documents: Documents
-    dtype: Any
-    differentiable: bool  # Loops then run to the longest document, since reverse mode needs their length.
-
-    @property
-    def present(self) -> Array:
-        return self.documents._lengths > 0
-
-    @property
-    def log_base(self) -> Array:
-        return self.documents._log_coefficients
-
-    def scorer(self, statistics: Array) -> Callable[[Array], Array]:
-        concentration = self.family.concentration
-
-        def shapes(words: Array) -> Array:
-            prior = concentration[words, None] if jnp.ndim(concentration) else concentration
-            return (prior + jnp.maximum(statistics[words], 0)).astype(self.dtype)
-
-        # log Gamma(a + x) / Gamma(a) is the log of a short product for most counts, and the rest is seldom needed.
-        def small(total: Array, words: Array, counts: Array) -> Array:
-            a, x = shapes(words), counts[:, None]
-            factors = [jnp.where(x > step, a + step, 1) for step in range(SMALL_COUNT)]
-            return total + jnp.log(factors[0] * factors[1] * factors[2] * factors[3]).sum(0)
-
-        def large(total: Array, words: Array, counts: Array) -> Array:
-            return total + log_rising(shapes(words) + SMALL_COUNT, jnp.maximum(counts[:, None] - SMALL_COUNT, 0)).sum(0)
-
-        def score(row: Array) -> Array:
-            first, stop = self.documents.offsets[row], self.documents.offsets[row + 1]
-            total = -log_rising(self.family._prior[-1] + statistics[-1], self.documents._lengths[row])
-            total = self._over_entries(first, first + self.documents._num_large[row], 8, large, total)
-            return self._over_entries(first, stop, 64, small, total)
-
-        return score
-
-    def add(self, statistics: Array, row: Array, weights: Array) -> Array:
-        def add(statistics: Array, words: Array, counts: Array) -> Array:
-            return statistics.at[words].add(counts[:, None].astype(statistics.dtype) * weights)
-
-        statistics = statistics.at[-1].add(self.documents._lengths[row] * weights)
-        return self._over_entries(self.documents.offsets[row], self.documents.offsets[row + 1], 64, add, statistics)
-
-    def _over_entries(self, first: Array, stop: Array, size: int, visit: Callable[..., Array], carry: Array) -> Array:
-        """Fold over the entries in [first, stop), `size` at a time. The surplus has counts of zero."""
-
-        def step(chunk: Array, carry: Array) -> Array:
-            index = first + chunk * size + jnp.arange(size, dtype=jnp.int32)
-            counts = jnp.where(index < stop, self.documents.counts[index], 0).astype(self.dtype)
-            return visit(carry, self.documents.words[index], counts)
-
-        most = self.documents._most_entries if self.differentiable else None
-        return (
-            lax.fori_loop(0, ((most or stop - first) + size - 1) // size, step, carry)
-            if len(self.documents.words)
-            else carry
-        )
+    def summed(self, statistics: Array, rows: Array, shares: Array) -> Array:
+        """(F, C) the expected features of n `rows`, summed with their (n, C) `shares` of the clusters."""
+        weights = jax.vmap(self.family.mean_weights, 1)(statistics if self.anchor is None else self.anchor)
+        return self.observations.gather(self.family, rows, shares, weights).T
 
 
 Rows = DenseRows | SparseRows
 
 
-def as_rows(family: Family, data: Data, dtype: Any, differentiable: bool = False) -> Rows:
+def as_rows(family: Family, data: Data, dtype: Any, differentiable: bool = False, anchor: Array | None = None) -> Rows:
     """Inside jit. `dtype` is for the work on documents; small dense rows take the widest float that is enabled."""
     if isinstance(data, Documents):
-        assert isinstance(family, Multinomial)
+        assert takes_documents(family)
         return SparseRows(family, data, dtype, differentiable)
-    return DenseRows(family, observe(family, data, jnp.result_type(float)))
+    return DenseRows(family, observe(family, data, jnp.result_type(float)), anchor)
+
+
+def has_latents(family: Family, data: Data) -> bool:
+    """Whether anything about these rows is hidden. Most families and blocks need no tracing to tell."""
+    if isinstance(data, Documents) or not (data.max_missing or isinstance(family, ObservationModel)):
+        return False
+    return jax.eval_shape(partial(observe, dtype=float), family, data).hidden is not None
 
 
 def num_features(family: Family, num_columns: int) -> int:
-    if isinstance(family, Multinomial):  # Tracing it would take a twentieth of a small fit.
+    if takes_documents(family):  # Tracing it would take a twentieth of a small fit.
         return family.vocab_size + 1
-    return family._widths(num_columns).features
+    return widths(family, num_columns).features
 
 
 def num_columns(data: Data) -> int:

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi._foundation.checks import count, instance, is_traced
-from hdpvi._foundation.devices.precision import precisely
+from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.numerics.stable import finite_max
 from hdpvi.data import Documents
-from hdpvi.data._internal import names_of
+from hdpvi.data._internal import BLOCK_ROWS, in_blocks, names_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._rows import Data, Rows
 
+LATENT_ROUNDS = 20
 SUMS = ("statistics", "sizes", "log_vacancies")  # the fields of a posterior that add over rows
 
 
@@ -89,8 +90,8 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
         after = _update(model, posterior, data)
     else:  # Blocks have one shape, so that chunks of any size share compiled code.
         after = posterior
-        for block, size in data._blocks():
-            after = _update(model, after, block, size)
+        for block in in_blocks([data], BLOCK_ROWS):
+            after = _update(model, after, block._padded(BLOCK_ROWS), len(block))
     if not is_traced(after) and after.num_refused > posterior.num_refused:
         warnings.warn(
             f"{after.num_refused} rows found no slot for a new cluster: raise max_clusters, or use nrm.fit",
@@ -181,13 +182,24 @@ def from_assignments(model: NRMMixture, rows: Any, labels: Any) -> Posterior:
     if labels.shape != (size,):
         raise ValueError(f"labels must have shape ({size},), got {labels.shape}")
     values, codes = np.unique(labels, return_inverse=True)
-    posterior = precisely(partial(_from_assignments, slots=1 << len(values).bit_length()), model, data, codes)
+    posterior = call_in_float64(partial(_from_assignments, slots=1 << len(values).bit_length()), model, data, codes)
     return posterior._noted(column_names=model.family.column_names or names_of(rows))
 
 
 @partial(jax.jit, static_argnames="slots")
 def _from_assignments(model: NRMMixture, data: Data, labels: Array, slots: int) -> Posterior:
-    return of_labels(model, data, _rows.as_rows(model.family, data, float), labels, slots)
+    """Latents are averaged under the last round's clusters, beginning from a guess at them, as in EM."""
+    rows = _rows.as_rows(model.family, data, float)
+    if not isinstance(rows, _rows.DenseRows) or rows.observations.hidden is None:
+        return of_labels(model, data, rows, labels, slots)
+    posterior = of_labels(
+        model, data, rows._replace(observations=rows.observations.completed(model.family)), labels, slots
+    )
+    shares = labels[:, None] == jnp.arange(slots)
+    statistics = lax.fori_loop(
+        0, LATENT_ROUNDS, lambda _, last: rows.summed(last, jnp.arange(len(labels)), shares), posterior.statistics
+    )
+    return posterior.replace(statistics=statistics)
 
 
 def of_labels(model: NRMMixture, data: Data, rows: Rows, labels: Array, slots: int) -> Posterior:

@@ -12,13 +12,11 @@ from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._internal import BLOCK_ROWS
-from hdpvi.emissions import Multinomial
-from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES
+from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES, observe, takes_documents, tokens_of
 from hdpvi.nrm import _merges, _numbers, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import score_block
 from hdpvi.nrm._rows import Data
-from hdpvi.nrm._scorers import tokens_of
 from hdpvi.nrm._sweep import Span, sweep
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
@@ -35,6 +33,7 @@ class Stream:
         start: the host posterior that is continued, if any.
         num_stored_rows: how many rows' soft assignments will be kept, for EP; or None to keep none.
         labels: the slots that the first rows are put in.
+        revisits_latents: whether EP will revisit rows that have latents.
     """
 
     def __init__(
@@ -45,6 +44,7 @@ class Stream:
         num_stored_rows: int | None,
         half_life: float | None,
         labels: np.ndarray,
+        revisits_latents: bool = False,
     ) -> None:
         self.model, self.host_family = jax.device_put(model), model.family
         self.start, self.dtype, self.half_life, self.labels = start, dtype, half_life, labels
@@ -52,15 +52,35 @@ class Stream:
         self.posterior: Any = start and start.replace(numbers=None)
         self.stored: list[np.ndarray] | None = None if num_stored_rows is None else []  # for each block
         self.merges: list[_numbers.Merge] = []
+        # For EP on rows with latents, two more (F, C) arrays of statistics follow the slots. See `average_latents`.
+        self.earlier: Any = None if start is None or not revisits_latents else np.array(start.statistics)
+        self.anchor: Any = None
 
     def state(self) -> dict[str, Any]:
         """All that changes, as a copy that can be saved."""
         stored = self.stored and [weights.copy() for weights in self.stored]
-        return {"posterior": to_host(self.posterior), "stored": stored, "merges": list(self.merges)}
+        arrays = to_host({"posterior": self.posterior, "earlier": self.earlier, "anchor": self.anchor})
+        return arrays | {"stored": stored, "merges": list(self.merges)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.posterior, self.merges = state["posterior"], list(state.get("merges", ()))
         self.stored = state["stored"] and [weights.copy() for weights in state["stored"]]
+        self.earlier, self.anchor = to_host((state.get("earlier"), state.get("anchor")))
+
+    def average_latents(self, blocks: list[tuple[Data, int]]) -> None:
+        """Begin an epoch of EP on rows with latents.
+
+        The features that such a row added depended on the clusters as they then were, and are not stored. So sum all
+        the rows again under the present clusters, and keep those as the anchor for the whole epoch.
+        """
+        assert self.stored is not None
+        self.anchor = np.array(self.posterior.statistics)
+        statistics = 0 if self.earlier is None else self.earlier
+        for (block, size), shares in zip(blocks, self.stored, strict=True):
+            statistics = statistics + _summed(
+                self.model, self.anchor, block, np.pad(shares, ((0, BLOCK_ROWS - size), (0, 0)))
+            )
+        self.posterior = self.posterior.replace(statistics=statistics)
 
     def visit(self, block: Data, size: int, index: int, power: float = 1.0) -> None:
         """ADF on a block that is new, and EP on one that is `stored`."""
@@ -77,11 +97,12 @@ class Stream:
                 self._grow()
             stored = None if self.stored is None else np.pad(self.stored[index], ((0, BLOCK_ROWS - size), (0, 0)))
             span = Span(first, size, self._next_fade(), labels, power)
-            swept = sweep(self.model, jax.device_put(self.posterior), *rows, span, stored, revisit, self.dtype)
+            anchor = self.anchor if revisit else None
+            swept = sweep(self.model, jax.device_put(self.posterior), *rows, span, stored, anchor, revisit, self.dtype)
             first, self.posterior = int(swept.row), swept.posterior
             if self.stored is not None:
                 if (emptied := np.flatnonzero(np.asarray(swept.emptied))).size:
-                    for weights in self.stored:
+                    for weights in self.stored + ([] if self.earlier is None else [self.earlier]):
                         weights[:, emptied] = 0
                 self.stored[index] = np.array(np.asarray(swept.stored)[:size])
             if self.half_life is not None and int(self.posterior.num_rows) == span.most_rows:
@@ -98,6 +119,8 @@ class Stream:
             seen = int(self.posterior.num_rows)
             self.merges += [[seen, numbers[gone], numbers[kept]] for kept, gone in pairs if numbers[gone] >= 0]
             self.posterior = _merges.merged(self.posterior, pairs)
+            if self.earlier is not None:
+                self.earlier = _merges.merge_columns(self.earlier, pairs)
             if self.stored is not None:  # EP will take out the merged weights, so the vacancies must be theirs.
                 before = _merges.merge_columns(self._log_vacancies(), pairs)
                 self.stored = [_merges.merge_columns(weights, pairs) for weights in self.stored]
@@ -131,7 +154,7 @@ class Stream:
         return int((np.asarray(self.posterior.births) >= 0).sum())
 
     def _check_room(self, num_features: int, slots: int) -> None:
-        sparse = isinstance(self.model.family, Multinomial)
+        sparse = takes_documents(self.host_family)
         copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
         way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
         clusters = Need(
@@ -148,8 +171,14 @@ class Stream:
         self.posterior = self.posterior.replace(
             **{name: np.concatenate([getattr(self.posterior, name), getattr(more, name)], -1) for name in fields}
         )
-        if self.stored is not None:
-            self.stored = [np.pad(weights, ((0, 0), (0, slots))) for weights in self.stored]
+        by_slot = self.stored, self.earlier, self.anchor
+        self.stored, self.earlier, self.anchor = jax.tree.map(lambda x: np.pad(x, ((0, 0), (0, slots))), by_slot)
+
+
+@driver_jit()
+def _summed(model: NRMMixture, anchor: Any, block: Any, shares: Any) -> jax.Array:
+    rows = _rows.DenseRows(model.family, observe(model.family, block, float))
+    return rows.summed(anchor, jnp.arange(len(shares)), shares)
 
 
 @driver_jit()

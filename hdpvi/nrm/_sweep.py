@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi.emissions._internal import Tokens
 from hdpvi.nrm import _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
-from hdpvi.nrm._rows import Data
-from hdpvi.nrm._scorers import Tokens, scorer_of
+from hdpvi.nrm._rows import Data, as_rows
+from hdpvi.nrm._scorers import scorer_of
 
 
 class Span(NamedTuple):
@@ -38,14 +39,17 @@ def sweep(
     tokens: Tokens | None,
     span: Span,
     stored: Array | None,
+    anchor: Array | None,
     revisit: bool,
     dtype: Any,
 ) -> Swept:
     """Visit the rows of `span`, or as many as leave a spare slot, so that the driver can add more.
 
-    To `revisit` is EP: a row is first taken out, and afterwards clusters below the threshold are removed.
+    To `revisit` is EP: a row is first taken out, and afterwards clusters below the threshold are removed. Latents
+    are then averaged under the statistics `anchor`, so that what is taken out is what was put in.
     """
-    scorer, slots = scorer_of(model.family, data, tokens, dtype), jnp.arange(len(posterior.sizes))
+    scorer = scorer_of(as_rows(model.family, data, dtype, anchor=anchor), tokens)
+    slots = jnp.arange(len(posterior.sizes))
     all_present = scorer.present
 
     def absorb(posterior: Posterior, kept: Any, row: Array, weights: Array, opened: Any, sign: int) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hdpvi.data import Documents
+from hdpvi.data._internal import BLOCK_ROWS, in_blocks
 from hdpvi.nrm._rows import Data
 from hdpvi.nrm._stream import Stream
 
@@ -42,7 +43,8 @@ def split(blocks: Blocks) -> tuple[Blocks, Blocks]:
         seen += int(present.sum())
         kept.append((block.replace(_lengths=np.where(chosen, 0, block._lengths)), size))
         held.append(csr_array((block.counts, block.words, block.offsets), (len(block), block.vocab_size))[chosen])
-    return kept, list(Documents.from_counts(vstack(held))._blocks())
+    held_blocks = in_blocks([Documents.from_counts(vstack(held))], BLOCK_ROWS)
+    return kept, [(block._padded(BLOCK_ROWS), len(block)) for block in held_blocks]
 
 
 def judged(best: dict[str, Any] | None, stream: Stream, held: Blocks) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from scipy import sparse, special, stats
 import hdpvi
 from bench import vectors
 from hdpvi import datasets, emissions, nrm
-from hdpvi.auto._cluster_evidence import Prior, Sample, best_prior, log_assignments, log_evidence, moments
-from hdpvi.auto._cluster_rows import pieces
-from hdpvi.auto._cluster_search import search
+from hdpvi.auto._cluster.evidence import Prior, Sample, best_prior, log_assignments, log_evidence, moments
+from hdpvi.auto._cluster.search import search
+from hdpvi.data._internal import in_blocks
 from hdpvi.metrics import adjusted_mutual_information as ami
 
 X, Z = vectors.mixture([300, 200, 100], 2, 12, stretch=3, seed=1)
@@ -36,7 +36,7 @@ def test_the_evidence_is_a_product_of_predictive_densities(seed):
         scale = (prior.scale + seen.T @ seen - np.outer(total, total) / precision) * (precision + 1) / precision / df
         expected[label] += stats.multivariate_t(total / precision, scale, df).logpdf(x) + np.log(max(len(seen), 1))
     clusters = moments(sample, labels)
-    assert_allclose(log_evidence(prior, clusters) - clusters.sizes * 1.5 * np.log(np.pi), expected)
+    assert_allclose(log_evidence(prior, clusters) - clusters.sizes * 1.5 * np.log(2 * np.pi), expected)
     union = moments(sample, np.maximum(labels - 1, 0))
     jax.tree.map(lambda a, b: assert_allclose(a[0], b[0]), clusters.joined(np.array([0]), np.array([1])), union)
 
@@ -108,7 +108,7 @@ def test_wild_and_missing_rows_leave_the_others_alone():
 
 
 def test_a_sorted_stream_opens_the_clusters_that_its_sample_lacked(monkeypatch):
-    monkeypatch.setattr("hdpvi.auto._cluster.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("hdpvi.auto._cluster.call.SAMPLE_ROWS", 200)
     x, truth = vectors.grid(3, 3, 2700)
     chunks = np.split(x[np.argsort(truth)], 27)
     for rows in (iter(chunks), chunks):
@@ -137,7 +137,7 @@ def test_documents_are_clustered_by_their_words():
 @given(sizes=st.lists(st.integers(1, 9), max_size=6), size=st.integers(1, 12))
 def test_pieces_do_not_depend_on_the_chunks(sizes, size):
     x = np.arange(sum(sizes))[:, None]
-    cut = pieces(np.split(x, np.cumsum(sizes))[:-1], size)
+    cut = in_blocks(np.split(x, np.cumsum(sizes))[:-1], size)
     assert [piece.tolist() for piece in cut] == [x[first : first + size].tolist() for first in range(0, len(x), size)]
 
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import hdpvi
-from hdpvi.auto import _known, _visits
+from hdpvi.auto._segment import known as _known
+from hdpvi.auto._segment import visits as _visits
 from hdpvi.cli import main
 
 TRUTH = np.arange(3000) // 500 % 3

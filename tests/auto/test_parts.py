@@ -10,7 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
-from hdpvi.auto import _blocks, _metric, _plan, _scale, _visits
+from hdpvi.auto._segment import blocks as _blocks
+from hdpvi.auto._segment import metric as _metric
+from hdpvi.auto._segment import plan as _plan
+from hdpvi.auto._segment import scale as _scale
+from hdpvi.auto._segment import visits as _visits
 from hdpvi.emissions import Windows
 
 SEEDS = st.integers(0, 10_000)

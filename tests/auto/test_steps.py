@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 import hdpvi
-from hdpvi.auto import _steps
+from hdpvi.auto._segment import steps as _steps
 from hdpvi.emissions import SharedGaussian
 from hdpvi.hmm._internal import Chain
 

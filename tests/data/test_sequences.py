@@ -53,19 +53,19 @@ def test_lengths_cut_off_padding_or_cut_up_one_array():
 @given(lengths)
 def test_lanes_hold_every_row_once_in_order_with_little_padding(sizes):
     data = as_sequences([np.zeros(size) for size in sizes])
-    rows = data._lanes.T[data._lanes.T >= 0]
+    rows = data.lanes.T[data.lanes.T >= 0]
     assert_array_equal(np.sort(rows), np.arange(sum(sizes)))
-    assert (np.diff(rows)[data._step[rows[1:]] > 0] == 1).all()
-    assert data._lanes.size <= 2 * sum(sizes)
+    assert (np.diff(rows)[data.row_step[rows[1:]] > 0] == 1).all()
+    assert data.lanes.size <= 2 * sum(sizes)
 
 
 @given(lengths, st.integers(1, 6))
 def test_batches_hold_every_row_once(sizes, num_batches):
     parts = split(as_sequences(np.arange(sum(sizes)), sizes), num_batches)
     assert len(parts) == min(num_batches, len(sizes))
-    held = np.concatenate([part.values[part._lanes[part._lanes >= 0], 0] for part in parts])
+    held = np.concatenate([part.values[part.lanes[part.lanes >= 0], 0] for part in parts])
     assert_array_equal(np.sort(held), np.arange(sum(sizes)))
-    assert sum(part._lanes.size for part in parts) <= 3.5 * sum(sizes)
+    assert sum(part.lanes.size for part in parts) <= 3.5 * sum(sizes)
 
 
 @pytest.mark.parametrize(

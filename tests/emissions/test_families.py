@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import hdpvi
 from hdpvi import emissions
-from hdpvi.emissions._observations import checked, observe
+from hdpvi.emissions._internal import checked, observe
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hdpvi
 from hdpvi import hmm, metrics
-from hdpvi.emissions import AutoRegressive, Bernoulli, Categorical, Gaussian, Poisson, Product, Robust
+from hdpvi.emissions import AutoRegressive, Bernoulli, Categorical, Gaussian, Poisson, Product
 from hdpvi.emissions._observations import observe
 
 RNG = np.random.default_rng(0)
@@ -51,7 +51,6 @@ def test_states_that_differ_in_different_kinds_of_column_are_found_saved_and_sim
         (lambda: Product([Poisson(), Poisson()], [(0, 1), (1,)]), ValueError, "each column from 0 up exactly once"),
         (lambda: Product([Poisson()], [0, 1]), ValueError, "a family for each group"),
         (lambda: Product([Categorical(3)], [(0, 1)]), ValueError, "Categorical is for 1 columns"),
-        (lambda: Product([Robust(Poisson())], [0]), TypeError, "around the whole"),
         (lambda: Product.from_data(TABLE, {Poisson: ["click"]}), ValueError, "no column 'click'"),
         (lambda: Product.from_data(TABLE, {Bernoulli: ["clicks"]}), ValueError, "column 2: .* is not 0 or 1"),
         (

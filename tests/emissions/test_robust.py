@@ -125,7 +125,7 @@ def test_a_sampler_finds_the_states_among_wild_values():
 def test_what_cannot_be_robust_says_so():
     with pytest.raises(ValueError, match="clusters of their own"):
         nrm.NRMMixture(FAMILY)
-    with pytest.raises(TypeError, match="cannot be made Robust"):
+    with pytest.raises(TypeError, match="states share their parameters"):
         emissions.Robust(emissions.BinaryLinearGaussian(np.ones((2, 1))))
     with pytest.raises(ValueError, match="share must be less than 1"):
         emissions.Robust(emissions.Poisson(), 1)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bench.priors import mocap_model
 from hdpvi import datasets, emissions, hmm, metrics
-from tests.support import compilations, levels
+from tests.support import compilations, engine_of, levels
 
 KEY = jax.random.key(0)
 
@@ -42,15 +42,12 @@ def test_the_start_keeps_wide_overlapping_states_apart():
 
 def test_memoized_laps_never_lower_the_elbo():
     """Straight on the engine, since `fit` would not keep a lap that did."""
-    from hdpvi import as_sequences
-    from hdpvi.hmm._engine import Engine
-    from hdpvi.hmm._feed import feed
 
     x = levels(gap=1.5)[0]
     model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
     with jax.enable_x64():
         first = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
-        engine = Engine(model, feed(model.family, as_sequences(x), np.dtype(float), 3))
+        engine = engine_of(model, x, float, 3)
         states = list(itertools.accumulate(range(30), lambda state, _: engine.lap(state), initial=engine.begin(first)))
         trace = [float(state.objective) for state in states[1:]]
         assert np.diff(trace).min() > -1e-9

@@ -43,7 +43,7 @@ def test_a_gaussian_row_has_its_marginal_density_and_expected_statistics(x64):
     family = emissions.Gaussian.from_data(X)
     _, _, weights, own = one_state(family)
     x = HOLES[0, :40][~np.isnan(HOLES[0, :40]).all(1)]
-    values, statistics = likelihoods_and_statistics(family, weights, checked(family, x, cells=True))
+    values, statistics = likelihoods_and_statistics(family, weights, checked(family, x))
     points = []
     for row, value in zip(x, values[:, 0], strict=True):
         seen = ~np.isnan(row)
@@ -65,7 +65,7 @@ def test_an_autoregression_integrates_over_a_missing_cell_of_its_history(x64):
     _, _, weights, own = one_state(family)
     x = X[0, :3].copy()
     x[1, 0] = x[2, 2] = np.nan
-    values, _ = likelihoods_and_statistics(family, weights, checked(family, x, cells=True))
+    values, _ = likelihoods_and_statistics(family, weights, checked(family, x))
     slopes, history = own["coefficients"], np.r_[x[0, 0], x[1, 1:]]
     covariance = own["covariance"] + family.scale[0, 0] * np.outer(slopes[:, 0], slopes[:, 0])
     assert_allclose(

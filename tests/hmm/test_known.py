@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
+import hdpvi
 from hdpvi import emissions, hmm
 from tests.oracles import enumerate_paths
 from tests.support import levels
@@ -67,3 +68,37 @@ def test_every_schedule_takes_them(options):
 def test_bad_labels_are_named(known, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hmm.fit(KEY, MODEL, X, known=known, **options)
+
+
+@pytest.mark.parametrize("form", ["sequences", "rows", "batches", "function"])
+def test_batches_take_labels(form):
+    """The first batch has none, and so cannot start the known states."""
+    known = np.where(SOME, np.array([2, 0, 1])[Z], -1)
+    known[:2] = -1
+    parts = np.split(known, 3)
+    labels = {"sequences": known, "rows": known.ravel(), "batches": parts, "function": parts.__getitem__}[form]
+    result = hmm.fit(KEY, MODEL, hdpvi.Batches.from_array(X, rows_per_batch=400), known=labels)
+    assert (hmm.viterbi(MODEL, result.posterior, X) != np.array([2, 0, 1])[Z]).mean() < 0.005
+    assert_allclose(result.elbo, hmm.elbo(MODEL, result.posterior, X, known=known), rtol=1e-6)
+
+
+def test_labels_that_do_not_fit_the_batches_are_refused():
+    with pytest.raises(ValueError, match="each of the 6 sequences, or each of the 3 batches, but has 4"):
+        hmm.fit(KEY, MODEL, hdpvi.Batches.from_array(X, rows_per_batch=400), known=Z[:4])
+
+
+def test_the_pure_steps_take_labels_under_jit():
+    @jax.jit
+    def fit(data, known):
+        posterior = hmm.init(KEY, MODEL, data, known=known, max_states=5)
+        posterior, trace = hmm.laps(MODEL, posterior, data, 4, known=known)
+        return posterior, trace, hmm.local_step(MODEL, posterior, data, known=known)
+
+    known = np.where(SOME, np.array([1, -1, 0])[Z], -1)
+    known[0, 5] = 1 - known[0, 5] if known[0, 5] >= 0 else int(Z[0, 5] != 0)  # One label is wrong, and is obeyed.
+    posterior, trace, statistics = fit(hdpvi.as_sequences(X), known)
+    assert (hmm.viterbi(MODEL, posterior, X) != np.array([1, 2, 0])[Z]).mean() < 0.005
+    assert_allclose(
+        [trace[-1], hmm.elbo(MODEL, posterior, statistics)], hmm.elbo(MODEL, posterior, X, known=known), rtol=1e-3
+    )
+    assert hmm.elbo(MODEL, posterior, statistics) < hmm.elbo(MODEL, posterior, X) - 5

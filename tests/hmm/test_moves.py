@@ -11,12 +11,11 @@ import hdpvi
 from hdpvi import datasets, emissions, hmm, metrics
 from hdpvi.hmm._draft import STICK_COST, Draft
 from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._feed import feed
 from hdpvi.hmm._room import resized, trimmed
 from hdpvi.hmm._stochastic import minibatcher, subchains
 from hdpvi.hmm.moves._merge import merge_gains
 from hdpvi.memoized._search import Search
-from tests.support import compilations, levels
+from tests.support import compilations, engine_of, levels
 
 KEY = jax.random.key(0)
 
@@ -103,7 +102,7 @@ def tracked_and_recomputed(x, dtype, init_states, num_batches=1):
     data, model = hdpvi.as_sequences(x), gaussian(x)
     first = hmm.local_step(model, hmm.init(KEY, model, data, max_states=init_states, start="kmeans"), data)
     with jax.enable_x64():
-        engine = Engine(model, feed(model.family, data, np.dtype(dtype), num_batches))
+        engine = engine_of(model, data, dtype, num_batches)
         search = Search(engine, engine.begin(first), np.random.default_rng(0), 1e-5 * len(data.values), None)
         laps = search.run(hmm.moves.DEFAULT)
         state, pairs = next(laps), []
@@ -139,7 +138,7 @@ def test_the_tracked_elbo_is_exact_in_float32_on_a_million_steps(init_states):
 def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
     x = levels()[0]
     model = gaussian(x, kappa=kappa)
-    engine = Engine(model, feed(model.family, hdpvi.as_sequences(x), np.dtype(float)))
+    engine = engine_of(model, x, float)
     statistics = hmm.local_step(model, hmm.init(KEY, model, x, max_states=8, start="kmeans"), x)
     state = engine.begin(statistics.replace(entropy=0.0, log_base=0.0))
     weights = np.asarray(state.parameters.posterior.sticks.expected_weights(8))[:8]
@@ -148,7 +147,7 @@ def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
     )
     pairs = np.array(list(itertools.combinations(range(8), 2)))
     exact = [engine.begin(*draft.merged(*pair)._statistics(0)).objective - state.objective for pair in pairs]
-    assert_allclose(merge_gains(engine, draft, pairs), exact, atol=3 * STICK_COST)
+    assert_allclose(merge_gains(engine.steps, draft, pairs), exact, atol=3 * STICK_COST)
 
 
 def test_moves_do_not_recompile():
@@ -220,14 +219,14 @@ def test_new_sequences_add_states_and_the_old_ones_stay():
 def test_buffered_subchains_add_up_to_the_whole_sequence(x64):
     data = hdpvi.as_sequences(np.concatenate(levels(gap=2)[0]), [1100, 100])
     model = gaussian(data, kappa=10)
-    engine = Engine(model, feed(model.family, data, np.dtype(float)))
+    engine = engine_of(model, data, float)
     state = engine.begin(hmm.local_step(model, hmm.init(KEY, model, data, max_states=3, start="kmeans"), data))
     whole, errors = engine.best_statistics(state), []
     for buffer in (0, 40):
         batch = minibatcher(engine, data, hmm.Stochastic(batch_size=50, subchain_length=30, buffer=buffer))(
             *subchains(data, 30)
         )
-        parts = engine.local_step(state.parameters, batch)[0]
+        parts = engine.steps.local_step(state.parameters, batch)[0]
         errors.append(max(np.abs(parts.counts - whole.counts).max(), np.abs(parts.emissions - whole.emissions).max()))
     assert errors[0] > 1
     assert errors[1] < 1e-5

@@ -7,14 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import hdpvi
 from hdpvi import emissions, hmm
 from hdpvi.hmm._draft import Draft
-from hdpvi.hmm._engine import Engine
-from hdpvi.hmm._feed import feed
 from hdpvi.hmm.moves._transfer import Visit, transfer_gains
 from hdpvi.hmm.moves._two_states import Edges, pair_marginals
-from tests.support import levels
+from tests.support import engine_of, levels
 
 
 def test_passes_over_windows_converge_to_the_whole_chain():
@@ -35,7 +32,7 @@ def test_passes_over_windows_converge_to_the_whole_chain():
 def test_transfer_gains_are_close_to_the_change_in_the_bound(x64):
     x = levels(gap=1.0)[0]
     model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
-    engine = Engine(model, feed(model.family, hdpvi.as_sequences(x), np.dtype(float)))
+    engine = engine_of(model, x, float)
     features = np.asarray(model.family.features(engine.batches[0].observations.inputs))[:200]
 
     def statistics(visits):
@@ -50,7 +47,7 @@ def test_transfer_gains_are_close_to_the_change_in_the_bound(x64):
     draft = engine.draft(state, np.arange(4))
     own = features[80:100].sum(0)
     visit = Visit(state=3, length=20, before=1, after=1, statistics=own, rest=total.emissions[3] - own)
-    gains = transfer_gains(engine, draft, np.asarray(state.parameters.chain.weights), [visit])[0]
+    gains = transfer_gains(engine.steps, draft, np.asarray(state.parameters.chain.weights), [visit])[0]
     for target in (0, 1, 2):
         moved = statistics(np.where(np.arange(10) == 4, target, visits))
         assert_allclose(visit.moved(draft, target).counts[0], moved.counts)

@@ -55,6 +55,30 @@ def test_it_resumes_with_its_own_prior_where_the_default_has_changed(tmp_path, n
     assert metrics.many_to_one_distance(np.arange(size) // 50 % 3, label(model, result.posterior, x)) < 0.01
 
 
+HOLED = np.where((np.arange(300) % 7 == 0)[:, None] & [True, False], np.nan, ROWS[:300].round(3))
+ROBUST = hmm.HDPHMM(emissions.Robust(emissions.Gaussian([5, 5], 0.05, 4, 1.0)))
+LATER_FITS = {
+    "hmm-known": lambda **options: hmm.fit(
+        KEY, ROBUST, ROWS[:300].round(3), known=np.r_[2, np.full(299, -1)], **options
+    ),
+    "hmm-partial-rows": lambda **options: hmm.fit(KEY, ROBUST, HOLED, **options),
+    "mmsb": lambda **options: mmsb.fit(KEY, mmsb.DegreeCorrected(overlapping=True), LINKS, **options),
+    "nrm": lambda **options: nrm.fit(KEY, nrm.NRMMixture(ROBUST.family.family), ROWS.round(3), num_epochs=3, **options),
+}
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("name", LATER_FITS)
+def test_a_checkpoint_of_format_2_resumes(tmp_path, name):
+    """That release left the partial rows out under `Robust`, so its ELBO was higher than any that they now allow."""
+    saved = Path(__file__).parent / "saved" / f"format-2-{name}.checkpoint"
+    resumed, unbroken = LATER_FITS[name](checkpoint=shutil.copy(saved, tmp_path)), LATER_FITS[name]()
+    if name == "nrm":
+        assert_allclose(resumed.posterior.sizes, unbroken.posterior.sizes, atol=0.1)
+    else:
+        assert_allclose(resumed.elbo, unbroken.elbo, rtol=5e-3)
+
+
 def test_resuming_removes_what_a_killed_writer_left_and_nothing_else(tmp_path):
     path, other = (tmp_path / f"{'long' * 20}[{index}]" for index in range(2))
     script = "import os, sys, hdpvi._foundation.files.atomic as a\nwith a.atomic_writer(sys.argv[1]): os._exit(1)"

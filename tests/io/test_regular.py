@@ -8,7 +8,6 @@ import pytest
 
 from hdpvi.io import _grid, _regular, read_table
 from hdpvi.io._cells import TEXT, to_numbers
-from hdpvi.io._decimals import plain_decimals
 from hdpvi.io._regular import split_regular
 
 ODD_CELLS = ["", "", "", "NA", "nan", "-", " 2 ", '"3"', '""', "+.5", "5.", "-0", "1_0", "1e", "1.2.3", "inf", "oops"]
@@ -84,7 +83,7 @@ def test_only_numbers_pass_for_numbers():
     cells = ["".join(rng.choices("0123.,-+eE ", k=rng.randint(0, 6))) for _ in range(5000)]
     for mark in ".,":
         np.testing.assert_equal(to_numbers(np.array(cells, "S"), mark), to_numbers(np.array(cells, TEXT), mark))
-    assert plain_decimals(np.array(["-1.25", "3e-2", "7"], "S"), ".").tolist() == [-1.25, 0.03, 7]
+    assert to_numbers(np.array(["-1.25", "3e-2", "7"], "S"), ".").tolist() == [-1.25, 0.03, 7]
 
 
 def test_ids_times_and_gaps_leave_a_table_regular():

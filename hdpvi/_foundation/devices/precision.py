@@ -16,19 +16,19 @@ def is_eager(*arguments: Any) -> bool:
     return not is_traced(arguments, jax.lax.stop_gradient(jax.device_put(np.float32(0))))
 
 
-def precisely(function: Callable[..., T], *arguments: Any) -> T:
+def call_in_float64(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function` in 64-bit mode and return NumPy arrays. Under a transformation, just call it."""
     if not is_eager(*arguments):
         return function(*arguments)
     with jax.enable_x64():
-        return to_host(function(*fresh(arguments)))
+        return to_host(function(*new_views(arguments)))
 
 
-def fresh(tree: T) -> T:
+def new_views(tree: T) -> T:
     """New views of the NumPy leaves, for use in another 64-bit mode than the caller's.
 
     JAX 0.10 remembers by identity how it converted an array that a jitted function closed over, and reuses that
-    dtype in the other mode.
+    dtype in the other mode. Remove this once the oldest supported JAX keys that cache by the mode too.
     """
     return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
 

@@ -17,7 +17,7 @@ class Birth:
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         look, most_looks = ("hopeful split", 1) if round.last else ("split", ATTEMPTS)
-        # Most hopes are false, and not all get a trial. They are raised again only if the number of states changes.
+        # Extrapolated gains are usually too high, so retry only after the number of states changes.
         hope = f"hope among {len(round.draft.names)}"
         names = [
             name
@@ -43,7 +43,7 @@ def splits(round: Round[Draft], names: list[int]) -> list[Split]:
     if new := [name for name in names if name not in found]:
         states = [round.draft.place(name) for name in new]
         found |= dict.fromkeys(new)
-        for split in best_splits(round._engine, round.draft, round.once(survey), states, hopeful=round.last):
+        for split in best_splits(round.steps, round.draft, round.once(survey), states, hopeful=round.last):
             found[split.name] = split
     return sorted(filter(None, map(found.get, names)), key=lambda split: -split.gain)
 

@@ -10,7 +10,6 @@ from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
 from hdpvi.hmm._draft import STICK_COST, Draft
-from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._steps import Chain
 from hdpvi.hmm.moves._survey import survey
 from hdpvi.memoized import Proposal, Round
@@ -44,25 +43,25 @@ def _upkeep(round: Round[Draft]) -> np.ndarray:
     size = len(round.draft.names)
     chain = jax.device_get(round.state.parameters.chain)
     statistics = round.draft.emissions.sum(0)
-    kl = (statistics * chain.weights[:size]).sum(1) - round._engine.log_evidence(statistics)
+    kl = (statistics * chain.weights[:size]).sum(1) - round.steps.log_evidence(statistics)
     departures = round.draft.counts[0, 1:] * (1 - np.eye(size))
     return kl - (departures * chain.log_rows[1 : size + 1, :size]).sum(1)
 
 
 def _losses(round: Round[Draft], states: np.ndarray) -> np.ndarray:
     """(K,) the log-likelihood that a row loses on average if the best other state takes it; zero with no sample."""
-    engine: Engine = round._engine
+    steps = round.steps
     surveyed = round.once(survey)
     tiles, calls = [], []
     for tile, rows in surveyed.tiles([surveyed.sample(state) for state in states if state in surveyed.members]):
         labels = np.array([sample.state for sample in tile.samples], np.int32)[tile.owners]
         tiles.append(tile)
-        calls.append(_window_losses(engine.model.family, round.state.parameters.chain, rows, labels))
+        calls.append(_window_losses(steps.device_model.family, round.state.parameters.chain, rows, labels))
     losses = np.full(len(round.draft.names), -np.inf)
     for tile, per_window in zip(tiles, jax.device_get(calls), strict=True):
         for sample, total in zip(tile.samples, np.bincount(tile.owners, per_window), strict=True):
             losses[sample.state] = total / len(sample.rows)
-    losses = sharding.gathered(engine.mesh, losses).max(0)
+    losses = sharding.gathered(steps.mesh, losses).max(0)
     return np.where(np.isneginf(losses), 0, losses)
 
 

@@ -28,8 +28,8 @@ class Exchange:
             state = draft.place(split.name)
             others = np.delete(np.arange(size), state)
             pairs = np.c_[np.tile(others, 2), np.repeat([state, size], size - 1)]
-            gains = merge_gains(round._engine, larger, pairs)
-            if round._search.capped:
+            gains = merge_gains(round.steps, larger, pairs)
+            if round.capped:
                 apart = np.argwhere(np.triu(np.outer(*[np.arange(size) != state] * 2), 1))
                 pairs = np.vstack([pairs, apart])
                 gains = np.r_[gains, round.once(all_merge_gains)[apart[:, 0], apart[:, 1]]]

@@ -15,7 +15,7 @@ from jax.scipy.special import xlogy
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations
+from hdpvi.emissions._internal import Observations, observation_model
 from hdpvi.hmm.moves._two_states import Edges, Matrix, pair_marginals
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
@@ -49,7 +49,7 @@ class _Fit(NamedTuple):
 
     pairs: Matrix  # (R, W, seeds) each
     edges: Edges
-    counted: Array  # (W, R, 2 seeds) or (W, R, 1): how far each row counts in the emissions of each half
+    emissions: Array | None  # (W, 2 seeds, F) each window's statistics, where rows have latents to average over
 
 
 @driver_jit()
@@ -68,10 +68,11 @@ def fit_halves(family: Family, rows: Observations, problem: Problem, iterations:
     previous = jnp.roll(lax.collapse(second, 0, 2), 1, axis=0).reshape(second.shape).swapaxes(0, 1)
     own = second.swapaxes(0, 1)
     pairs = ((1 - previous) * (1 - own), (1 - previous) * own), (previous * (1 - own), previous * own)
-    counted = rows.observed[..., None].astype(dtype)
-    if rows.outliers is not None:
-        counted = jnp.repeat(counted * ~rows.outliers.stray[..., None], 2 * second.shape[-1], -1)
-    start = _Fit(pairs, Edges(previous[0], jnp.full_like(previous[0], 0.5)), counted)
+    emissions = None
+    if rows.hidden is not None:
+        guessed = jax.vmap(lambda own: own.completed(family))(rows)
+        emissions = jax.vmap(family.statistics)(_shares(problem, pairs) * guessed.observed[..., None], guessed.inputs)
+    start = _Fit(pairs, Edges(previous[0], jnp.full_like(previous[0], 0.5)), emissions)
 
     summarize = partial(_summarize, family, rows, problem, contexts)
 
@@ -85,11 +86,20 @@ def fit_halves(family: Family, rows: Observations, problem: Problem, iterations:
     return halves._replace(entropy=_entropy(problem, fit.pairs))
 
 
+def _shares(problem: Problem, pairs: Matrix) -> Array:
+    """(W, R, 2 seeds) each row's probability of the first half under each seed, and then of the second."""
+    (a, b), (c, d) = pairs
+    return jnp.concatenate([a + c, b + d], -1).swapaxes(0, 1) * problem.present[..., None]
+
+
 def _summarize(family: Family, rows: Observations, problem: Problem, contexts: Array, fit: _Fit) -> Halves:
     """All but the entropy."""
     (a, b), (c, d) = fit.pairs
     num_seeds = a.shape[-1]
-    shares = jnp.concatenate([a + c, b + d], -1).swapaxes(0, 1) * problem.present[..., None]  # (W, R, 2 seeds)
+    shares = _shares(problem, fit.pairs)
+    emissions = fit.emissions
+    if emissions is None:
+        emissions = jax.vmap(family.statistics)(shares * rows.observed[..., None], rows.inputs)
 
     def by_half(per_window: Array) -> Array:
         """(W, 2 seeds, n) to (S, seeds, 2, n)."""
@@ -101,7 +111,7 @@ def _summarize(family: Family, rows: Observations, problem: Problem, contexts: A
     within = _by_state(problem, within).reshape(-1, num_seeds, 2, 2)
     entries = met[..., :CONTEXTS]
     return Halves(
-        emissions=by_half(jax.vmap(family.statistics)(shares * fit.counted, rows.inputs)),
+        emissions=by_half(emissions),
         entries=entries,
         moves=jnp.concatenate([within, met[..., CONTEXTS:-1]], -1),
         sizes=entries.sum(-1) + met[..., -1] + within.sum(-2),
@@ -117,14 +127,14 @@ def _smooth(
     anchored = halves.emissions.swapaxes(1, 2).at[:, 0].add(problem.earlier[:, None])
     weights = jax.vmap(family.expected_weights)(anchored.reshape(-1, num_features)).astype(dtype)
     weights = jnp.nan_to_num(weights).reshape(num_states, 2 * num_seeds, num_features)
-    counted = rows.observed[..., None].astype(dtype)
-    if rows.outliers is None:
+    model = observation_model(family)
+    if rows.hidden is None:
         change = weights[:, num_seeds:] - weights[:, :num_seeds]
         log_odds = jax.vmap(family.log_likelihoods)(change[problem.owners], rows.inputs)
     else:
-        values = jax.vmap(family.log_likelihoods)(weights[problem.owners], rows.inputs)
-        counted *= jax.nn.sigmoid(values - rows.outliers.log_density[..., None])
-        values = jnp.logaddexp(values, rows.outliers.log_density[..., None])
+        values, pull_back = jax.vjp(
+            lambda weights: jax.vmap(model.observed_log_likelihoods)(weights, rows.encoded), weights[problem.owners]
+        )
         log_odds = values[..., num_seeds:] - values[..., :num_seeds]
 
     moves = _proportions(halves.moves + MOVE_PSEUDOCOUNT, 3)
@@ -145,7 +155,11 @@ def _smooth(
         )
 
     potentials = (potential(0, 0), potential(0, 1)), (potential(1, 0), potential(1, 1))
-    return _Fit(*pair_marginals(potentials, edges), counted)
+    pairs, edges = pair_marginals(potentials, edges)
+    if rows.hidden is None:
+        return _Fit(pairs, edges, None)
+    # The expected statistics are the gradient of the log-likelihoods.
+    return _Fit(pairs, edges, pull_back(_shares(problem, pairs) * rows.observed[..., None])[0])
 
 
 def _entropy(problem: Problem, pairs: Matrix) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import gammaln
 
+from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._draft import STICK_COST, Draft
-from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._model import HDPHMM
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import deletion, merge
@@ -30,11 +30,11 @@ def all_merge_gains(round: Round[Draft]) -> np.ndarray:
     size = len(round.draft.names)
     above = np.triu_indices(size, 1)
     gains = np.full((size, size), -np.inf)
-    gains[above] = merge_gains(round._engine, round.draft, np.column_stack(above))
+    gains[above] = merge_gains(round.steps, round.draft, np.column_stack(above))
     return gains
 
 
-def merge_gains(engine: Engine, draft: Draft, pairs: np.ndarray) -> np.ndarray:
+def merge_gains(steps: Steps, draft: Draft, pairs: np.ndarray) -> np.ndarray:
     """The change in the ELBO from merging each of the (P, 2) pairs, with beta at its mean and before any lap.
 
         log p(x_a, x_b) - log p(x_a) - log p(x_b) + the change in log p(z | beta) + the cost of a stick
@@ -42,12 +42,12 @@ def merge_gains(engine: Engine, draft: Draft, pairs: np.ndarray) -> np.ndarray:
     The entropy of q(z) can only fall, so leaving it out makes this an optimistic screen.
     """
     emissions = draft.emissions.sum(0)
-    alone = engine.log_evidence(emissions)
+    alone = steps.log_evidence(emissions)
     gains = []
     for part in np.array_split(pairs, len(pairs) * emissions.shape[1] // MOST_CELLS + len(pairs) // MOST_PAIRS + 1):
         a, b = part.T
-        together = engine.log_evidence(emissions[a] + emissions[b])
-        gains.append(together - alone[a] - alone[b] + _transition_gains(engine.host_model, draft, part) + STICK_COST)
+        together = steps.log_evidence(emissions[a] + emissions[b])
+        gains.append(together - alone[a] - alone[b] + _transition_gains(steps.model, draft, part) + STICK_COST)
     return np.where(draft.kept[pairs].all(1), -np.inf, np.concatenate(gains))
 
 

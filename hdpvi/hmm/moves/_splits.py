@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 from scipy.special import gammaln
 
 from hdpvi._foundation.devices import sharding
+from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._draft import STICK_COST, Draft
-from hdpvi.hmm._engine import Engine
 from hdpvi.hmm.moves import _seeds
 from hdpvi.hmm.moves._halves import CONTEXTS, Halves, fit_halves
 from hdpvi.hmm.moves._seeds import SEQUENCE_START, Neighbours
@@ -55,7 +55,7 @@ class Split(NamedTuple):
         return replace(draft, names=np.r_[draft.names[:size], name])
 
 
-def best_splits(engine: Engine, draft: Draft, surveyed: Survey, states: list[int], hopeful: bool) -> list[Split]:
+def best_splits(steps: Steps, draft: Draft, surveyed: Survey, states: list[int], hopeful: bool) -> list[Split]:
     """The most promising split of each of the `states` that has rows to split, best first.
 
     A gain is positive if the sample alone supports the split or, if `hopeful`, if the whole state would were it
@@ -63,20 +63,20 @@ def best_splits(engine: Engine, draft: Draft, surveyed: Survey, states: list[int
     """
     num_features = draft.emissions.shape[2]
     states = sorted((state for state in states if state in surveyed.members), key=lambda state: -draft.sizes[state])
-    num_long = LONG_SAMPLES if hopeful and needs_long_samples(engine.batches.num_rows, num_features) else 0
+    num_long = LONG_SAMPLES if hopeful and needs_long_samples(steps.batches.num_rows, num_features) else 0
     samples = [surveyed.sample(state, LONG if rank < num_long else None) for rank, state in enumerate(states)]
     samples = [sample for sample in samples if sample.observed.sum() > 1]
-    splits = _fitted_splits(engine, draft, surveyed, samples, hopeful) if samples else []
-    return _pooled(engine.mesh, sorted(splits, key=lambda split: -split.gain), num_features)
+    splits = _fitted_splits(steps, draft, surveyed, samples, hopeful) if samples else []
+    return _pooled(steps.mesh, sorted(splits, key=lambda split: -split.gain), num_features)
 
 
-def _fitted_splits(engine: Engine, draft: Draft, surveyed: Survey, samples: list[Sample], hopeful: bool) -> list[Split]:
+def _fitted_splits(steps: Steps, draft: Draft, surveyed: Survey, samples: list[Sample], hopeful: bool) -> list[Split]:
     calls, neighbours, tiles = [], [], []
     for tile, rows in surveyed.tiles(samples):
         problem, own_neighbours = _seeds.problem(surveyed.rng, tile, draft)
         usual = HOPEFUL_ITERATIONS if hopeful else ITERATIONS
         iterations = LONG_ITERATIONS if len(tile.samples[0].rows) > SHORT else usual
-        calls.append(fit_halves(engine.model.family, rows, problem, iterations))
+        calls.append(fit_halves(steps.device_model.family, rows, problem, iterations))
         neighbours += own_neighbours
         tiles.append(tile.samples)
 
@@ -88,7 +88,7 @@ def _fitted_splits(engine: Engine, draft: Draft, surveyed: Survey, samples: list
     states = np.array([sample.state for sample in samples])
     scales = np.maximum(draft.counts[0].sum(0)[states] / [len(sample.rows) for sample in samples], 1)
     judged = jax.tree.map(lambda x: (x.T * scales).T, halves) if hopeful else halves
-    gains = np.nan_to_num(_gains(engine, judged, draft.emissions[1, states], draft.weights[states]), nan=-np.inf)
+    gains = np.nan_to_num(_gains(steps, judged, draft.emissions[1, states], draft.weights[states]), nan=-np.inf)
     best = gains.argmax(1)
     gains = gains.max(1) * (1 if hopeful else scales)
     return [
@@ -104,12 +104,12 @@ def _log_marginal(counts: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
     return cells - gammaln((counts + prior).sum(-1)) + gammaln(prior.sum(-1))
 
 
-def _gains(engine: Engine, halves: Halves, earlier: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _gains(steps: Steps, halves: Halves, earlier: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(states, seeds) the bound on the sample with two states, less that with one. Each half has half the weight."""
-    model = engine.host_model
+    model = steps.model
     first, second = halves.emissions[:, :, 0] + earlier[:, None], halves.emissions[:, :, 1]
     statistics = np.stack([first, second, first + second])
-    evidence = engine.log_evidence(statistics.reshape(-1, first.shape[-1])).reshape(statistics.shape[:-1])
+    evidence = steps.log_evidence(statistics.reshape(-1, first.shape[-1])).reshape(statistics.shape[:-1])
     emissions = evidence[0] + evidence[1] - evidence[2]
 
     share = model.alpha * weights[:, None, None, None] / 2

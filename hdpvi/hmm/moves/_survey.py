@@ -17,7 +17,6 @@ from hdpvi._foundation.devices import sharding, tuning
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.emissions._internal import Observations
 from hdpvi.hmm._draft import Draft
-from hdpvi.hmm._engine import Engine
 from hdpvi.memoized import Round
 
 MAX_SURVEYED_ROWS = 1_000_000  # Of more, only some of the batches are looked at.
@@ -125,15 +124,15 @@ class Survey:
 
 
 def survey(round: Round[Draft]) -> Survey:
-    engine: Engine = round._engine
-    batches = engine.batches
+    steps = round.steps
+    batches = steps.batches
     # How many draws follow depends on the rows, which differ between processes.
     rng = np.random.default_rng(round.rng.integers(2**63))
     wanted = math.ceil(MAX_SURVEYED_ROWS * len(batches) / batches.num_rows)
     shards = []
     for index in np.sort(rng.permutation(len(batches))[:wanted]):
         batch = batches[index]
-        _, details = engine.inspect(round.state.parameters, batch)
+        _, details = steps.inspect(round.state.parameters, batch)
         shards += sharding.local_shards((batch.observations, batch.rows, details.labels, details.log_scales))
 
     columns = []

@@ -16,8 +16,8 @@ from scipy.special import gammaln
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import Observations
+from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._draft import Draft
-from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._model import HDPHMM
 from hdpvi.hmm.moves._survey import SHORT, Sample, survey
 from hdpvi.memoized import Proposal, Round
@@ -59,19 +59,19 @@ class Transfer:
     """
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
-        engine: Engine = round._engine
+        steps = round.steps
         draft = round.draft
         look = f"transfers at {float(round.state.objective):.0f}"
         departures = (draft.counts[0, 1:] * (1 - np.eye(len(draft.names)))).sum(1)
         small = np.flatnonzero((draft.sizes <= SHORT) & (departures <= MOST_VISITS) & ~draft.kept)
-        scattered = engine.mesh and engine.mesh.is_multi_process  # No process sees all of a state.
+        scattered = steps.mesh and steps.mesh.is_multi_process  # No process sees all of a state.
         if not len(small) or len(draft.names) == 1 or scattered or round.failures(look):
             return []
         round.record_failure(look)
         visits = _visits(round, small)
         if not visits:
             return []
-        gains = transfer_gains(engine, draft, np.asarray(round.state.parameters.chain.weights), visits)
+        gains = transfer_gains(steps, draft, np.asarray(round.state.parameters.chain.weights), visits)
         order = np.argsort(-gains.max(1))
         return [_proposal(draft, visits[v], int(gains[v].argmax())) for v in order if gains[v].max() > LEAST_GAIN]
 
@@ -91,7 +91,7 @@ def _visits(round: Round[Draft], states: np.ndarray) -> list[Visit]:
         numbers = [slot * MOST_VISITS + np.cumsum(s.starts, dtype=np.int32) - 1 for slot, s in enumerate(tile.samples)]
         tiles.append(tile)
         calls.append(
-            _statistics(round._engine.model.family, rows, tile.pack(numbers, -1), tile.num_slots * MOST_VISITS)
+            _statistics(round.steps.device_model.family, rows, tile.pack(numbers, -1), tile.num_slots * MOST_VISITS)
         )
     return [
         visit
@@ -111,7 +111,7 @@ def _of_sample(sample: Sample, statistics: np.ndarray) -> list[Visit]:
     ]
 
 
-def transfer_gains(engine: Engine, draft: Draft, weights: np.ndarray, visits: list[Visit]) -> np.ndarray:
+def transfer_gains(steps: Steps, draft: Draft, weights: np.ndarray, visits: list[Visit]) -> np.ndarray:
     """(V, K), which is -inf where it was not tried. `weights` are the states' expected ones."""
     emissions = draft.emissions.sum(0)
     size = len(emissions)
@@ -122,10 +122,10 @@ def transfer_gains(engine: Engine, draft: Draft, weights: np.ndarray, visits: li
     targets = np.argsort(-likelihoods, axis=1)[:, : min(CANDIDATES, size - 1)]
 
     joined = (emissions[targets] + moving[:, None]).reshape(targets.size, -1)
-    evidence = engine.log_evidence(np.vstack([emissions, rests, rests + moving, joined]))
+    evidence = steps.log_evidence(np.vstack([emissions, rests, rests + moving, joined]))
     alone, without, within, together = np.split(evidence, size + len(visits) * np.arange(3))
     emitted = together.reshape(targets.shape) - alone[targets] - (within - without)[:, None]
-    paths = np.array([_log_path(engine.host_model, draft, visit) for visit in visits])
+    paths = np.array([_log_path(steps.model, draft, visit) for visit in visits])
     gains = np.full(paths.shape, -np.inf)
     np.put_along_axis(gains, targets, np.nan_to_num(emitted, nan=-np.inf), axis=1)
     return gains + paths - np.take_along_axis(paths, own, axis=1)
@@ -162,5 +162,5 @@ def _log_path(model: HDPHMM, draft: Draft, visit: Visit) -> np.ndarray:
 @driver_jit("num_visits")
 def _statistics(family: Family, rows: Observations, visits: chex.Array, num_visits: int) -> Array:
     """(num_visits, F), from the (W, R) number of each row's visit."""
-    flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows.without(rows.strays))
+    flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows).completed(family)
     return flat.gather(family, jnp.arange(visits.size), visits.reshape(-1, 1) == jnp.arange(num_visits))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.emissions._internal import is_conjugate
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Method, by_row, check_method, sample_states
 from hdpvi.mcmc._emissions import Mixture
@@ -29,6 +29,7 @@ class BlockedGibbs(HMMKernel):
 
     The samples are `log_joint`, which is log p(x, z | beta, alpha, kappa), `num_states`, `alpha`, `gamma` and
     `kappa`. With a mixture, z includes the components. The extra fields are `paths` and `parameters`.
+    If rows have latents, such as missing cells or outliers, z includes those too, and `latents` holds their draw.
     `run(key, data, known=labels)` holds some steps in known states; -1 marks the others.
     """
 
@@ -36,7 +37,7 @@ class BlockedGibbs(HMMKernel):
 
     def __new__(cls, model: Any = None, **options: Any) -> Any:
         """Binary state vectors have no conjugate update. `LocalTransitionGibbs` samples the same model with them."""
-        if isinstance(getattr(model, "family", None), BinaryLinearGaussian):
+        if isinstance(model, HDPHMM) and not is_conjugate(model.family):
             if options.pop("mixture", None) is not None:
                 raise TypeError("a mixture needs a conjugate family, which BinaryLinearGaussian is not")
             if options.pop("split_merges", None):

@@ -17,13 +17,14 @@ from hdpvi.data import Sequences
 from hdpvi.emissions._internal import features_need, warn_if_unsuited
 from hdpvi.markov._internal import draw_logits
 from hdpvi.mcmc._kernels.base import Kernel
-from hdpvi.nrm._internal import Data, Rows, absorb, as_rows, num_rows, of_labels, read_rows
+from hdpvi.nrm._internal import Data, DenseRows, Rows, absorb, as_rows, num_rows, of_labels, read_rows
 
 
 class State(NamedTuple):
     samples: dict[str, Array]
     assignments: Array  # (N,) slots; -1 for empty or missing rows
     rng_key: Any = None
+    latents: Any = None  # what the observation model hides, such as missing cells
 
 
 class CollapsedGibbs(Kernel):
@@ -35,7 +36,8 @@ class CollapsedGibbs(Kernel):
 
     The samples are `log_joint`, which is log p(x, partition, log U), `num_clusters`, `log_u` and `capacity_exceeded`.
     The extra field `assignments` is (draws, N); `nrm.from_assignments` turns a draw into a posterior. Pass sparse
-    counts as `hdpvi.Documents` if `jit_model_args` is on.
+    counts as `hdpvi.Documents` if `jit_model_args` is on. Latents, such as missing cells, are drawn given a draw of
+    their cluster's parameters, and `log_joint` includes them.
     """
 
     _start_axes = 1
@@ -67,18 +69,27 @@ class CollapsedGibbs(Kernel):
     def _begin(self, key: Array, data: Data, start: Array) -> State:
         rows = as_rows(self._model.family, data, float)
         labels = jnp.where(rows.present, jnp.maximum(start, 0), -1).astype(jnp.int32)
+        rows, latents = self._completed(key, rows, labels, None)
         posterior = of_labels(self._model, data, rows, labels, self.max_clusters + 1)
-        return self._state(
-            rows,
-            posterior,
-            labels,
-            self._model._log_u_mode(posterior.num_rows, posterior.num_clusters),
-            jnp.array(False),
+        log_u = self._model._log_u_mode(posterior.num_rows, posterior.num_clusters)
+        return self._state(rows, posterior, labels, log_u, jnp.array(False))._replace(latents=latents)
+
+    def _completed(self, key: Array, rows: Rows, labels: Array, latents: Any) -> tuple[Rows, Any]:
+        """Draw the clusters' parameters given the last latents, and then new latents given those parameters."""
+        if not isinstance(rows, DenseRows) or rows.observations.hidden is None:
+            return rows, None
+        family, observations = rows.family, rows.observations
+        keys = jax.random.split(key, self.max_clusters + 2)
+        statistics = observations.completed(family, latents).label_statistics(family, labels, self.max_clusters + 1)
+        latents = observations.sample_latents(
+            keys[0], family, jax.vmap(family.sample_weights)(keys[1:], statistics), labels
         )
+        return rows._replace(observations=observations.completed(family, latents)), latents
 
     def _sweep(self, key: Array, state: State, data: Data) -> State:
         model, slots, (u_key, labels_key) = self._model, jnp.arange(self.max_clusters + 1), jax.random.split(key)
         rows = as_rows(model.family, data, float)
+        rows, latents = self._completed(jax.random.fold_in(key, 2), rows, state.assignments, state.latents)
         posterior = of_labels(model, data, rows, state.assignments, len(slots))
         width = 10 + 2 / jnp.maximum(jnp.maximum(model.sigma, model.mass), 0.01)
         log_u = slice_sample(u_key, lambda log_u: self._log_u_density(posterior, log_u), state.samples["log_u"], width)
@@ -101,7 +112,7 @@ class CollapsedGibbs(Kernel):
         posterior, (labels, exceeded) = lax.scan(
             visit, posterior, (order, state.assignments, uniform(labels_key, order.shape))
         )
-        return self._state(rows, posterior, labels, log_u, exceeded.any())
+        return self._state(rows, posterior, labels, log_u, exceeded.any())._replace(latents=latents)
 
     def _log_u_density(self, posterior: nrm.Posterior, log_u: Array) -> Array:
         """The terms of log p(partition, log U) that hold U."""

@@ -57,16 +57,16 @@ class FactorialGibbs(Kernel):
     def _begin(self, key: Array, data: Sequences, start: Array) -> State:
         observations, bits = (
             observe(self.family, data, jnp.result_type(float)),
-            (data._unpad(start) > 0).astype(jnp.int32),
+            (data.from_padded(start) > 0).astype(jnp.int32),
         )
         log_rows = jnp.full((bits.shape[1], 3, 2), -np.log(2), float)
         return self._state(data, observations, bits, log_rows, broad_channels(self.family, observations))
 
     def _sweep(self, key: Array, state: State, data: Sequences) -> State:
         rows_key, order_key, paths_key, cells_key, channels_key = jax.random.split(key, 5)
-        family, bits = self.family, data._unpad(state.features).astype(jnp.int32)
+        family, bits = self.family, data.from_padded(state.features).astype(jnp.int32)
         observations, width = observe(family, data, jnp.result_type(float)), bits.shape[1]
-        lanes = observations.lanes(data._lanes)
+        lanes = observations.lanes(data.lanes)
         log_rows = log_dirichlet(rows_key, self.concentration + self._counts(observations, bits))
         weights = state.channels.weights
         settings = np.array([[0], [1]] if width == 1 else [[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
@@ -103,4 +103,4 @@ class FactorialGibbs(Kernel):
             "log_joint": fit + (self._counts(observations, bits) * log_rows).sum(),
             "mean_active": bits.sum(1).mean(dtype=float),
         }
-        return State(samples, data._pad(bits.astype(jnp.int8), -1), log_rows, channels)
+        return State(samples, data.to_padded(bits.astype(jnp.int8), -1), log_rows, channels)

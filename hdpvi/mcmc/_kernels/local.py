@@ -1,7 +1,7 @@
 """The HDP-HMM with local transitions (Dawson, Huang and Morrison, 2017), in the weak limit."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from numpyro import distributions
 from hdpvi._foundation.checks import instance, is_traced
 from hdpvi._foundation.numerics.slice_sampling import slice_sample_positive
 from hdpvi.data import Sequences
+from hdpvi.data._internal import Labelled
 from hdpvi.emissions import BinaryLinearGaussian
-from hdpvi.emissions._internal import Observations
+from hdpvi.emissions._internal import Observations, is_conjugate
 from hdpvi.hmm import HDPHMM
 from hdpvi.markov._internal import Lanes, Method, by_row, check_method, sample_states
 from hdpvi.mcmc import _channels, _emissions, _jumps
@@ -39,6 +40,7 @@ class State(NamedTuple):
     durations: Array | None  # (C, parameters) in a semi-Markov model
     rng_key: Any = None
     outliers: Array | None = None  # (N,) with a Robust family
+    latents: Any = None  # what the observation model hides, such as missing cells
 
 
 class LocalTransitionGibbs(PathKernel):
@@ -77,10 +79,11 @@ class LocalTransitionGibbs(PathKernel):
             )
 
     @property
-    def _binary(self) -> bool:
-        return isinstance(self._model.family, BinaryLinearGaussian)
+    def _binary(self) -> BinaryLinearGaussian | None:
+        """The family, if its states are vectors of bits that share their parameters, and so are not conjugate."""
+        return None if is_conjugate(self._model.family) else cast(BinaryLinearGaussian, self._model.family)
 
-    def _checked_start(self, state: State, data: Sequences) -> State:
+    def _checked_start(self, state: State, data: Labelled) -> State:
         if self.similarity is not None:
             table = _divergences(self.similarity, state.locations, state.log_weights.ndim > 1)
             if not is_traced(table) and (least := np.asarray(table).min()) < -1e-4:  # Rounding may go below zero.
@@ -107,33 +110,36 @@ class LocalTransitionGibbs(PathKernel):
         return self._jumps(jnp.pad(table, ((1, 0), (0, 0))), -jnp.inf)
 
     def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
-        if isinstance(family := self._model.family, BinaryLinearGaussian):
-            return first_binary_states(key, family, observations, self.max_states)
+        if self._binary:
+            return first_binary_states(key, self._binary, observations, self.max_states)
         return super()._find_states(key, data, observations)
 
-    def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
+    def _begin(self, key: Array, data: Labelled, start: Array | None) -> State:
         path_key, bits_key, location_key, duration_key = jax.random.split(key, 4)
         family, observations, size = self._model.family, self._observe(data), self.max_states
         states = self._first_states(path_key, data, observations, start)
         emissions: Any = _emissions.Emissions.blank(size, 1, observations.num_features(family))
-        if isinstance(family, BinaryLinearGaussian):
-            emissions = first_binary_emissions(bits_key, family, observations, states, size)
+        if self._binary:
+            emissions = first_binary_emissions(bits_key, self._binary, observations, states, size)
         locations = self.similarity and self.similarity.first_locations(location_key, size)
         locations = emissions.bits if isinstance(self.similarity, HammingSimilarity) else locations
         durations, log_durations = self._sample_durations(duration_key, None, observations, states)
         log_weights = jnp.log(jnp.append(jnp.ones(size), 0) / size)
         parameters = Parameters(jnp.tile(log_weights, (size + 1, 1)), emissions, log_durations)
+        latents = _emissions.first_latents(jax.random.fold_in(key, 4), family, observations, states, size)
         zeros = jnp.zeros(size + 1), jnp.zeros(size), jnp.zeros((size, size))
-        state = State(
-            {}, states, None, locations, log_weights, *zeros, parameters, durations, outliers=observations.strays
-        )
+        state = State({}, states, None, locations, log_weights, *zeros, parameters, durations, latents=latents)
         return self._reported(
             state, data, observations, Concentrations.of(self._model), self.similarity and self.similarity.decay
         )
 
-    def _sweep(self, key: Array, state: State, data: Sequences) -> State:
+    def _sweep(self, key: Array, state: State, data: Labelled) -> State:
         times_key, top_key, state_key, rates_key, duration_key, path_key = jax.random.split(key, 6)
-        observations, states, values = self._observe(data), data._unpad(state.paths), self._values(state.samples)
+        observations, states, values = (
+            self._observe(data),
+            data.sequences.from_padded(state.paths),
+            self._values(state.samples),
+        )
         similarity, counts = self.similarity, self._jumps(observations.label_counts(states, self.max_states), 0)
         decay = similarity and (similarity.decay if similarity.decay_prior is None else state.samples["decay"])
         log_similarity = self._log_similarity(decay, similarity and similarity.divergences(state.locations))
@@ -146,20 +152,20 @@ class LocalTransitionGibbs(PathKernel):
         )
         jumps = jumps._replace(shapes=_jumps.prior_shapes(values, log_weights))
         emissions, locations, decay, log_similarity = self._sample_states(
-            state_key, state, observations.without(state.outliers), states, jumps, decay
+            state_key, state, observations.completed(self._model.family, state.latents), states, jumps, decay
         )
         log_rows, log_totals, failures = _jumps.sample_rates(rates_key, jumps, log_similarity)
         durations, log_durations = self._sample_durations(duration_key, state.durations, observations, states)
 
         parameters = Parameters(jnp.pad(log_rows, ((0, 0), (0, 1)), constant_values=-jnp.inf), emissions, log_durations)
-        lanes = observations.lanes(data._lanes)
+        lanes = observations.lanes(data.sequences.lanes)
         states = by_row(self._sample_path(path_key, parameters, observations, lanes), lanes, len(states))
         log_times = jnp.where(jumps.allowed.any(1), jumps.log_times[:, 0], -jnp.inf)[1:]
         state = State({}, states, None, locations, log_weights, log_totals, log_times, failures, parameters, durations)
-        outliers = _emissions.sample_outliers(
-            jax.random.fold_in(key, 6), self._model.family, emissions, observations, states, self.max_states
+        latents = _emissions.sample_latents(
+            jax.random.fold_in(key, 6), self._model.family, emissions, observations, states
         )
-        return self._reported(state._replace(outliers=outliers), data, observations, values, decay)
+        return self._reported(state._replace(latents=latents), data, observations, values, decay)
 
     def _sample_states(
         self, key: Array, state: State, observations: Observations, states: Array, jumps: Jumps, decay: Any
@@ -182,9 +188,9 @@ class LocalTransitionGibbs(PathKernel):
             return jumps.terms(self._log_similarity(decay, divergences)).sum()
 
         tied = isinstance(similarity, HammingSimilarity)
-        if isinstance(family, BinaryLinearGaussian):
+        if self._binary:
             emissions = sample_binary_emissions(
-                emissions_key, family, emissions, observations, states, coupling if tied else None
+                emissions_key, self._binary, emissions, observations, states, coupling if tied else None
             )
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
@@ -218,14 +224,16 @@ class LocalTransitionGibbs(PathKernel):
         return jnp.where(counts > 0, counts * parameters.log_rows[:, :-1], 0).sum()
 
     def _reported(
-        self, state: State, data: Sequences, observations: Observations, values: Concentrations, decay: Any
+        self, state: State, data: Labelled, observations: Observations, values: Concentrations, decay: Any
     ) -> State:
         """The state, whose `paths` are still (N,), with its samples and padded fields."""
         family, states, emissions = self._model.family, state.paths, state.parameters.emissions
-        observations = observations.without(state.outliers)
-        if isinstance(family, BinaryLinearGaussian):
-            fit = _channels.log_likelihood(emissions.channels, emissions.residuals(family, observations, states))
-            state = state._replace(features=data._pad(emissions.bits.astype(jnp.int8)[states], -1))
+        whole = observations.completed(family, state.latents)
+        state = state._replace(outliers=_emissions.outliers_among(observations, whole))
+        observations = whole
+        if self._binary:
+            fit = _channels.log_likelihood(emissions.channels, emissions.residuals(self._binary, observations, states))
+            state = state._replace(features=data.sequences.to_padded(emissions.bits.astype(jnp.int8)[states], -1))
         else:
             summary = _emissions.summarize(family, None, observations, states, None, self.max_states)
             fit = _emissions.log_marginal(family, None, *summary)

@@ -1,6 +1,6 @@
 """Particle Gibbs for the infinite HMM (Tripuraneni, Gu, Ge and Ghahramani, 2015)."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,8 +29,6 @@ class ParticleGibbs(HMMKernel):
 
     The other arguments and the samples are those of `BlockedGibbs`.
     """
-
-    integrates_emissions: ClassVar[bool] = True
 
     def __init__(
         self,

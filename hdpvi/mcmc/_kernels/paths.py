@@ -15,13 +15,13 @@ from hdpvi._foundation.checks import count, instance, is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Sequences, as_sequences
-from hdpvi.data._internal import with_known
-from hdpvi.emissions import BinaryLinearGaussian
+from hdpvi.data._internal import Labelled, labelled
 from hdpvi.emissions._internal import (
     Observations,
     bytes_per_row,
     checked,
     features_need,
+    is_conjugate,
     observe,
     too_coarse,
     warn_if_unsuited,
@@ -60,6 +60,7 @@ class State(NamedTuple):
     components: Array | None  # (N,) with mixture emissions
     rng_key: Any = None
     outliers: Array | None = None  # (N,) with a Robust family
+    latents: Any = None  # what the observation model hides, such as missing cells
 
 
 class Step(NamedTuple):
@@ -89,19 +90,20 @@ class PathKernel(Kernel):
         self.start = check_start(start, self.max_states)
         self.hyperpriors._check_start(model)
 
-    def _prepare(self, data: Any) -> Sequences:
-        return checked(self._model.family, as_sequences(data))
+    def _prepare(self, data: Any) -> Labelled:
+        return Labelled(checked(self._model.family, as_sequences(data)))
 
-    def _with_known(self, data: Sequences, known: Any) -> Sequences:
+    def _with_known(self, data: Labelled, known: Any) -> Labelled:
         if is_traced(known):  # With `jit_model_args`. `init` has checked the labels themselves.
             ragged = isinstance(known, list | tuple) and len({np.shape(part) for part in known}) > 1
             known = jnp.nan_to_num(jnp.concatenate(known) if ragged else jnp.asarray(known), nan=-1)
-        data = with_known(data, known)
-        if not is_traced(data._known) and (largest := data._known.max()) >= self.max_states:
+        data = labelled(data.sequences, known)
+        if not is_traced(data.known) and (largest := data.known.max()) >= self.max_states:
             raise ValueError(f"known has the label {largest}, so max_states must be above that, not {self.max_states}")
         return data
 
-    def _start(self, data: Sequences, init_params: Any) -> Any:
+    def _start(self, rows: Labelled, init_params: Any) -> Any:
+        data = rows.sequences
         paths = self.start if init_params is None else init_params
         self._check_memory(data)
         warn_if_unsuited(self._model.family, data)
@@ -125,11 +127,15 @@ class PathKernel(Kernel):
             ),
         )
 
-    def _checked_start(self, state: Any, data: Sequences) -> Any:
-        if isinstance(self._model.family, BinaryLinearGaussian):
+    def _checked_start(self, state: Any, data: Labelled) -> Any:
+        if not is_conjugate(self._model.family):
             return state
         paths = state.paths.reshape(-1, *state.paths.shape[-2:])[0] if state.paths.ndim > 2 else state.paths
-        if working_dtype(data) == jnp.float32 and not is_traced(coarse := _too_coarse(self, data, paths)) and coarse:
+        if (
+            working_dtype(data.sequences) == jnp.float32
+            and not is_traced(coarse := _too_coarse(self, data, paths))
+            and coarse
+        ):
             warnings.warn(
                 "some state lies too many of its own standard deviations from the prior mean for float32: "
                 "turn on jax_enable_x64 and pass float64 data, or centre the prior with from_data",
@@ -137,23 +143,27 @@ class PathKernel(Kernel):
             )
         return state
 
-    def _observe(self, data: Sequences) -> Observations:
-        return observe(self._model.family, data, working_dtype(data))
+    def _observe(self, data: Labelled) -> Observations:
+        return observe(self._model.family, data.sequences, working_dtype(data.sequences), data.known)
 
-    def _first_states(self, key: Array, data: Sequences, observations: Observations, start: Any) -> Array:
+    def _first_states(self, key: Array, data: Labelled, observations: Observations, start: Any) -> Array:
         """`start` is paths, or None to find some."""
-        states = self._find_states(key, data, observations) if start is None else data._unpad(start).astype(jnp.int32)
+        states = (
+            self._find_states(key, data.sequences, observations)
+            if start is None
+            else data.sequences.from_padded(start).astype(jnp.int32)
+        )
         return agreeing_with_known(states, observations.known, self.max_states)
 
     def _find_states(self, key: Array, data: Sequences, observations: Observations) -> Array:
         return first_states(key, self._model.family, data, observations, self.max_states, self.start)
 
-    def _paths(self, data: Sequences, observations: Observations, states: Array) -> Array:
+    def _paths(self, data: Labelled, observations: Observations, states: Array) -> Array:
         """(B, T) from the (N,) states. A row that an autoregression conditions on shows its label, if it has one."""
         states = observations.fill_conditioned(states)
         if observations.known is not None:
             states = jnp.where(observations.known >= 0, observations.known, states)
-        return data._pad(states, -1)
+        return data.sequences.to_padded(states, -1)
 
     def _values(self, samples: dict[str, Array]) -> Concentrations:
         """The current hyperparameters: sampled ones from the state, fixed ones from the model."""
@@ -165,21 +175,21 @@ class PathKernel(Kernel):
 
     def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
         """(B,) log p(sequence | parameters)."""
-        observations = self._observe(data)
+        observations = self._observe(Labelled(data))
         values = _emissions.tabulate(self._model.family, parameters.emissions, observations, self.max_states)
-        lanes = observations.lanes(data._lanes)
+        lanes = observations.lanes(data.lanes)
         potentials = parameters.potentials(values.dtype)
         if parameters.log_durations is None:
-            totals = log_normalizers("auto", len(data), potentials, values, lanes, data._sequence)
+            totals = log_normalizers("auto", len(data), potentials, values, lanes, data.row_sequence)
         else:
             scales = filter_segments(potentials, parameters.log_durations, lanes, lambda rows: values[rows]).log_scales
-            totals = jax.ops.segment_sum(by_row(scales, lanes, len(values)), data._sequence, len(data))
-        return totals + jax.ops.segment_sum(observations.log_base, data._sequence, len(data))
+            totals = jax.ops.segment_sum(by_row(scales, lanes, len(values)), data.row_sequence, len(data))
+        return totals + jax.ops.segment_sum(observations.log_base, data.row_sequence, len(data))
 
 
 class HMMKernel(PathKernel):
     weak_limit: ClassVar[bool] = False
-    integrates_emissions: ClassVar[bool] = False  # of some states while it updates the path
+    integrates_emissions: ClassVar[bool] = False  # while it updates the path
 
     def __init__(
         self,
@@ -213,7 +223,7 @@ class HMMKernel(PathKernel):
     ) -> tuple[Concentrations, Array, Array]:
         return _transitions.sample_transitions(key, values, self.hyperpriors, log_weights, counts, self.weak_limit)
 
-    def _begin(self, key: Array, data: Sequences, start: Array | None) -> State:
+    def _begin(self, key: Array, data: Labelled, start: Array | None) -> State:
         path_key, component_key = jax.random.split(key)
         observations, size, width = (
             self._observe(data),
@@ -226,26 +236,24 @@ class HMMKernel(PathKernel):
             components = jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
         log_weights = jnp.log(jnp.append(jnp.ones(size), not self.weak_limit) / (size + (not self.weak_limit)))
         emissions = Emissions.blank(size, width, observations.num_features(self._model.family))
+        latents = _emissions.first_latents(jax.random.fold_in(key, 2), self._model.family, observations, states, size)
         blank = Parameters(jnp.zeros((size + 1, size + 1)), emissions)
-        state = State({}, states, log_weights, blank, components, outliers=observations.strays)
+        state = State({}, states, log_weights, blank, components, latents=latents)
         return self._reported(state, data, observations, Concentrations.of(self._model), jnp.array(False))
 
-    def _sweep(self, key: Array, state: State, data: Sequences) -> State:
-        transitions_key, emissions_key, path_key, component_key, outliers_key, moves_key = jax.random.split(key, 6)
-        family, observations, states = self._model.family, self._observe(data), data._unpad(state.paths)
-        usual, values, log_weights = (
-            observations.without(state.outliers),
-            self._values(state.samples),
-            state.log_weights,
-        )
+    def _sweep(self, key: Array, state: State, data: Labelled) -> State:
+        transitions_key, emissions_key, path_key, component_key, latents_key, moves_key = jax.random.split(key, 6)
+        family, observations, states = self._model.family, self._observe(data), data.sequences.from_padded(state.paths)
+        whole = observations.completed(family, state.latents)
+        values, log_weights = self._values(state.samples), state.log_weights
         counts = observations.label_counts(states, self.max_states)
-        statistics, sizes = _emissions.summarize(family, self.mixture, usual, states, state.components, self.max_states)
+        statistics, sizes = _emissions.summarize(family, self.mixture, whole, states, state.components, self.max_states)
         if attempts := self._attempts(len(states)):
             # They integrate out the transitions and the emissions, so they come just before those are drawn.
             states, totals = split_and_merge(
                 moves_key,
                 family,
-                usual,
+                whole,
                 values,
                 states,
                 Totals(log_weights, counts, statistics[:, 0]),
@@ -257,33 +265,32 @@ class HMMKernel(PathKernel):
         emissions = _emissions.sample_emissions(emissions_key, family, self.mixture, statistics, sizes)
         parameters = Parameters(log_rows, emissions)
 
-        # The outliers are summed out of the path's update and drawn after it, unless that update needs them fixed.
-        draw_outliers = partial(_emissions.sample_outliers, outliers_key, family, parameters.emissions, observations)
-        outliers = draw_outliers(states, self.max_states) if self.integrates_emissions else None
-        step = Step(
-            observations.without(outliers), observations.lanes(data._lanes), states, values, log_weights, parameters
-        )
+        # The latents are integrated out of the path's update and drawn after it, unless that update needs them fixed.
+        draw_latents = partial(_emissions.sample_latents, latents_key, family, emissions, observations)
+        latents = draw_latents(states) if self.integrates_emissions else None
+        seen = observations.completed(family, latents) if self.integrates_emissions else observations
+        step = Step(seen, observations.lanes(data.sequences.lanes), states, values, log_weights, parameters)
         states, log_weights, exceeded = self._sample_path(path_key, step)
-        if not self.integrates_emissions:
-            outliers = draw_outliers(states, self.max_states)
 
         components = None
         if self.mixture:
-            components, crowded = _emissions.sample_components(
-                component_key, family, parameters.emissions, observations.without(outliers), states
-            )
+            components, crowded = _emissions.sample_components(component_key, family, emissions, observations, states)
             exceeded |= crowded
-        state = State({}, states, log_weights, parameters, components, outliers=outliers)
+        if not self.integrates_emissions:
+            latents = draw_latents(states, components)
+        state = State({}, states, log_weights, parameters, components, latents=latents)
         return self._reported(state, data, observations, values, exceeded)
 
     def _reported(
-        self, state: State, data: Sequences, observations: Observations, values: Concentrations, exceeded: Array
+        self, state: State, data: Labelled, observations: Observations, values: Concentrations, exceeded: Array
     ) -> State:
         """The state, whose `paths` are still (N,), with its samples and padded paths."""
-        family, states, observations = self._model.family, state.paths, observations.without(state.outliers)
+        family, states = self._model.family, state.paths
+        whole = observations.completed(family, state.latents)
+        state = state._replace(outliers=_emissions.outliers_among(observations, whole))
         counts = observations.label_counts(states, self.max_states)
-        summary = _emissions.summarize(family, self.mixture, observations, states, state.components, self.max_states)
-        log_joint = _emissions.log_marginal(family, self.mixture, *summary) + observations.log_base.sum()
+        summary = _emissions.summarize(family, self.mixture, whole, states, state.components, self.max_states)
+        log_joint = _emissions.log_marginal(family, self.mixture, *summary) + whole.log_base.sum()
         samples = self._samples(
             values, counts, log_joint + _transitions.log_path_probability(values, state.log_weights, counts)
         )
@@ -293,10 +300,10 @@ class HMMKernel(PathKernel):
 
 
 @jax.jit
-def _too_coarse(kernel: PathKernel, data: Sequences, paths: Array) -> Array:
+def _too_coarse(kernel: PathKernel, data: Labelled, paths: Array) -> Array:
     family = kernel._model.family
     observations = kernel._observe(data)
     statistics, sizes = _emissions.summarize(
-        family, None, observations.without(observations.strays), data._unpad(paths), None, kernel.max_states
+        family, None, observations.completed(family), data.sequences.from_padded(paths), None, kernel.max_states
     )
     return too_coarse(jnp.float32, jax.vmap(family.mean_weights)(statistics[:, 0]), statistics[:, 0], sizes[:, 0])

@@ -23,9 +23,6 @@ from hdpvi.mmsb._result import Result
 
 STARTS = ("modularity", "random")
 RESOLUTIONS = (2.0, 1.0, 4.0, 1.5)  # of each restart. Groups that are too fine are mended most easily.
-STEP_SIZES = (0.7, 0.2)  # The second is for when the first overshoots.
-OVERSHOOT = 1e-4  # nats per node that a lap must lose for that; less may be rounding
-FIRST_ALPHA = 0.3
 
 # Laps go on gaining a little, so a proposal must beat a control: the current state after as many laps.
 POLICY = Policy(laps_per_round=30, laps_per_trial=10, quiet_rounds=1, optimism=0.7, controlled=True)
@@ -49,6 +46,7 @@ class Engine(BaseEngine[Draft]):
         self.rng = rng
         self.model = model
         self.graph = graph
+        self.steps = self
         self.dtype = dtype
         self.start_kind = start
         self.init_communities = init_communities
@@ -72,7 +70,7 @@ class Engine(BaseEngine[Draft]):
             return self.rng.permutation(self.graph.num_nodes) % most
         return first_labels(self.network, self.rng, RESOLUTIONS[restart], self.init_communities or 1, most)
 
-    def begin(self, memberships: np.ndarray, alpha: float = FIRST_ALPHA) -> State:
+    def begin(self, memberships: np.ndarray, alpha: float = overlapping.FIRST_ALPHA) -> State:
         """A state from (N, K) memberships."""
         spare = _room(memberships.shape[1], self.graph.num_nodes) - memberships.shape[1]
         padded = jax.device_put(np.pad(memberships.astype(self.dtype, copy=False), ((0, 0), (0, spare))))
@@ -87,10 +85,10 @@ class Engine(BaseEngine[Draft]):
         before = state.parameters
         if self.model.overlapping:
             return State(*_lap_overlapping(self.data, before), None, (), (None,))
-        for step_size in STEP_SIZES:
+        for step_size in separate.STEP_SIZES:
             memberships = _step_separate(self.data, before, jax.device_put(np.float64(step_size)))
             factors, elbo = _begin_separate(self.data, memberships, before.size)
-            if float(elbo) >= float(state.objective) - OVERSHOOT * self.graph.num_nodes:
+            if float(elbo) >= float(state.objective) - separate.OVERSHOOT * self.graph.num_nodes:
                 break
         return State(factors, elbo, None, (), (None,))
 
@@ -139,6 +137,11 @@ class Engine(BaseEngine[Draft]):
             directed=self.graph.directed,
             ids=self.graph._ids,
         )
+        if self.model.overlapping:
+            counts = np.asarray(state.parameters.rates.shape)[[*order, -1]] - 1
+            posterior = posterior.replace(
+                counts=counts, weights=np.asarray(state.parameters.prior)[order] / posterior.alpha
+            )
         return Result(self.model, posterior.replace(closure=best_closure(posterior)), np.array(trace), converged)
 
     def _memberships(self, state: State) -> np.ndarray:

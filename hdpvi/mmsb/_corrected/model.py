@@ -1,5 +1,8 @@
 """The degree-corrected blockmodel and its posterior."""
 
+import dataclasses
+from typing import Any, ClassVar
+
 import numpy as np
 
 from hdpvi._foundation.checks import real
@@ -30,6 +33,9 @@ class DegreeCorrected(Struct, saved_as="mmsb.DegreeCorrected"):
     overlapping: bool = static(default=False)
     dispersion: float | None = None
 
+    assortative: ClassVar[bool] = True
+    corrects_degrees: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self._set(overlapping=bool(self.overlapping))
         if self.dispersion is not None:
@@ -37,7 +43,7 @@ class DegreeCorrected(Struct, saved_as="mmsb.DegreeCorrected"):
 
 
 class DegreeCorrectedPosterior(Struct, saved_as="mmsb.DegreeCorrectedPosterior"):
-    """What a fit of `DegreeCorrected` has learned, with the largest communities first.
+    """The global factors of `DegreeCorrected`. After `mmsb.fit` the largest communities come first.
 
     Attributes:
         memberships: (N, K) E[pi].
@@ -46,16 +52,20 @@ class DegreeCorrectedPosterior(Struct, saved_as="mmsb.DegreeCorrectedPosterior")
         alpha: the concentration of a node's memberships; zero unless they overlap.
         closure: the share of the links that common neighbours explain better than communities do.
         links: (E, 2) as in `Graph.links`. Predictions take degrees and common neighbours from them.
+        counts: (K + 1,) the expected links within each community, and last between them; and
+        weights: (K,) beta. Overlapping memberships need both to take further steps exactly. Otherwise they are None.
     """
 
-    memberships: np.ndarray
-    within: np.ndarray
-    between: float
-    alpha: float
-    closure: float
+    memberships: Any
+    within: Any
+    between: Any
+    alpha: Any
+    closure: Any
     links: np.ndarray
     directed: bool = static()
     ids: NodeIds | None = static(default=None)
+    counts: Any = dataclasses.field(default=None, kw_only=True)
+    weights: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_communities(self) -> int:
@@ -64,4 +74,24 @@ class DegreeCorrectedPosterior(Struct, saved_as="mmsb.DegreeCorrectedPosterior")
     @property
     def node_ids(self) -> np.ndarray:
         """The id of each row, as the graph gave it."""
-        return names(self.ids, len(self.memberships))
+        return names(self.ids, self._num_nodes)
+
+    @property
+    def _num_nodes(self) -> int:
+        return len(self.memberships)
+
+
+class DegreeCorrectedStatistics(Struct):
+    """What a local step of `DegreeCorrected` finds.
+
+    Attributes:
+        usage: (N, K) if memberships overlap, the expected ends of links at which a node acts in each community.
+            Otherwise each node's probability of each community.
+        within: (K,) the expected links whose ends both act in a community.
+        entropy: of the local factors.
+    """
+
+    usage: Any
+    within: Any
+    entropy: Any
+    _graph: Any  # as the steps read it; the global step needs its exposures

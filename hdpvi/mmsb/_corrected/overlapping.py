@@ -15,6 +15,7 @@ from jax.scipy.special import xlogy
 from hdpvi._foundation.numerics.special import digamma, gammaln
 from hdpvi.mmsb._corrected.terms import Data, Entries, Rates, best_rates, best_sticks, for_each_node, over_nodes
 
+FIRST_ALPHA = 0.3
 ALPHAS = 1e-3, 1e2  # Beyond these, memberships are as good as single, or all alike.
 LEAST_WEIGHT = 1e-8  # of a community in beta, which keeps digamma finite in float32
 TINY = 1e-30

@@ -8,11 +8,15 @@ with each part scaled to the number of links. Communities of dozens of nodes can
 will meet, and in social graphs common neighbours do. Weights shape the communities, and take no further part.
 """
 
+from typing import Any
+
+import jax
 import numpy as np
 from scipy import sparse
 
-from hdpvi.data._internal import ranges
-from hdpvi.mmsb._corrected.model import DegreeCorrectedPosterior
+from hdpvi._foundation.checks import is_traced
+from hdpvi.data._internal import ranges, rows_of
+from hdpvi.mmsb._corrected.model import DegreeCorrected, DegreeCorrectedPosterior
 from hdpvi.mmsb._network import matrix_of
 
 CELLS = 2**22  # of the temporaries for one run of pairs
@@ -21,14 +25,19 @@ CLOSURE_STEPS = 50
 MOST_CLOSURE = 0.9  # so that the communities still rank the pairs that have no neighbour in common
 
 
-def link_probability(posterior: DegreeCorrectedPosterior, pairs: np.ndarray) -> np.ndarray:
-    """(n,) 1 - exp(-rate) for (n, 2) row numbers."""
+def link_probability(model: DegreeCorrected, posterior: DegreeCorrectedPosterior, pairs: Any) -> np.ndarray:
+    """(n,) 1 - exp(-rate) for (n, 2) node ids."""
+    if is_traced(posterior, pairs):
+        raise TypeError("the links of a DegreeCorrected fit are predicted on the host, and cannot be traced")
+    posterior = jax.tree.map(np.asarray, posterior)
+    pairs = rows_of("pairs", pairs, posterior.ids, len(posterior.memberships))
     rates = (1 - posterior.closure) * community_rates(posterior, pairs)
     return -np.expm1(-rates - posterior.closure * closure_rates(posterior, pairs))
 
 
-def block_probabilities(posterior: DegreeCorrectedPosterior) -> np.ndarray:
+def block_probabilities(model: DegreeCorrected, posterior: DegreeCorrectedPosterior) -> np.ndarray:
     """(K, K) the probability, by the communities alone, of a link between members of their mean degrees."""
+    posterior = jax.tree.map(np.asarray, posterior)
     sizes = posterior.memberships.sum(0, dtype=float)
     sent, received = (x.astype(posterior.memberships.dtype) @ posterior.memberships / sizes for x in _ends(posterior))
     rates = np.where(np.eye(len(sizes), dtype=bool), posterior.within, posterior.between)

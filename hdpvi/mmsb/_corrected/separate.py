@@ -9,6 +9,9 @@ from jax.scipy.special import xlogy
 
 from hdpvi.mmsb._corrected.terms import Data, Rates, best_rates, best_sticks, over_nodes
 
+STEP_SIZES = (0.7, 0.2)  # The second is for when the first overshoots.
+OVERSHOOT = 1e-4  # nats per node that a lap must lose for that; less may be rounding
+
 
 class Factors(NamedTuple):
     memberships: Array  # (N, C) q(z)

@@ -5,7 +5,7 @@ graph's counts, and sums over nodes are in the widest float that is enabled.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from scipy import sparse
 
 from hdpvi._foundation.devices import tuning
 from hdpvi._foundation.numerics.special import digamma, gammaln, log_beta
-from hdpvi.mmsb._network import Network
+from hdpvi.data import Graph
+from hdpvi.mmsb._network import Arcs, Network
 from hdpvi.mmsb._partition import COMMUNITIES_PER_GAMMA
 
 
@@ -35,6 +36,13 @@ class Entries(NamedTuple):
             return jax.device_put(np.pad(x.astype(dtype), (0, -len(x) % chunk)).reshape(-1, chunk))
 
         return cls(chunked(entries.row, np.int32), chunked(entries.col, np.int32), chunked(entries.data, dtype))
+
+    @classmethod
+    def both_ways(cls, pairs: Array, values: Array) -> "Entries":
+        """The symmetric matrix to which each of the (n, 2) pairs adds its value in both directions."""
+        chunk = tuning.current().link_chunk
+        fields = pairs.ravel(), pairs[:, ::-1].ravel(), jnp.repeat(values, 2)
+        return cls(*(jnp.pad(x, (0, -len(x) % chunk)).reshape(-1, chunk) for x in fields))
 
     def times(self, x: Array) -> Array:
         """The product with an (N, C) array."""
@@ -73,6 +81,15 @@ class Data(NamedTuple):
             degrees=jax.device_put(network.degrees.astype(dtype)),
             totals=jax.device_put(network.totals),
         )
+
+    @classmethod
+    def traced(cls, graph: Graph, dispersion: Any, dtype: Any) -> "Data":
+        """The same sums from a graph that may be traced, for the pure steps."""
+        arcs = Arcs.of(graph, dispersion)
+        counts, hidden, sent, received = (jnp.asarray(x, dtype) for x in arcs)
+        links = Entries.both_ways(graph.links, counts)
+        degrees = links.times(jnp.ones((graph.num_nodes, 1), dtype))[:, 0]
+        return cls(links, Entries.both_ways(graph.missing, hidden), sent, received, degrees, jnp.stack(arcs.totals))
 
     def exposure(self, memberships: Array) -> Array:
         """(N, C) the sum of c_ij pi_jk over the observed pairs of node i, without visiting them."""

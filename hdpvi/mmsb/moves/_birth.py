@@ -6,9 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hdpvi.memoized import Proposal, Round
-from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import NOTHING, Draft
-from hdpvi.mmsb._model import HDPMMSB
 from hdpvi.mmsb._partition import Partition, rate_evidence, split_cost
 from hdpvi.mmsb.moves._survey import main_partition, model_of, network_of
 
@@ -26,14 +24,13 @@ class Birth:
 
     def propose(self, round: Round[Draft]) -> list[Proposal[Draft]]:
         model = model_of(round)
-        if isinstance(model, HDPMMSB) and not model.assortative:
+        if not model.assortative:
             return []
         draft = round.draft
         network = network_of(round)
         halves = 2 * draft.labels + bisect(network.counts, draft.labels, round.rng)
         parts = Partition.of(network, halves, 2 * len(draft.names))
-        separate = isinstance(model, DegreeCorrected) and not model.overlapping
-        gains = split_gains(parts, round.once(main_partition) if separate else None)
+        gains = split_gains(parts, None if model.overlapping else round.once(main_partition))
 
         def proposal(place: int) -> Proposal[Draft]:
             name = draft.names[place]

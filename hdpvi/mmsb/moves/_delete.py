@@ -4,7 +4,6 @@ import numpy as np
 
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import deletion
-from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
 from hdpvi.mmsb._partition import DOUBT, Partition
 from hdpvi.mmsb.moves._survey import main_partition, model_of, network_of
@@ -27,7 +26,7 @@ class Delete:
         model = model_of(round)
         mainly = np.bincount(draft.labels, minlength=len(draft.names))
         smallest = draft.names[np.argsort(mainly)]
-        if isinstance(model, DegreeCorrected):
+        if model.corrects_degrees:
             few = (mainly < FEWEST_NODES).sum()
             names = list(smallest[:few]) or [name for name in smallest[:CANDIDATES] if _gain(round, name) > -DOUBT]
         else:

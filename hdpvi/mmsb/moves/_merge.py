@@ -5,7 +5,6 @@ from scipy.special import betaln, xlogy
 
 from hdpvi.memoized import Proposal, Round
 from hdpvi.memoized._internal import merge
-from hdpvi.mmsb._corrected.model import DegreeCorrected
 from hdpvi.mmsb._draft import Draft
 from hdpvi.mmsb._partition import DOUBT, indicator
 from hdpvi.mmsb.moves._survey import main_partition, model_of
@@ -24,7 +23,7 @@ class Merge:
         draft = round.draft
         model = model_of(round)
         first, second = np.triu_indices(len(draft.names), 1)
-        if isinstance(model, DegreeCorrected):
+        if model.corrects_degrees:
             gains = round.once(main_partition).merge_gains()[first, second]
             chosen = np.argsort(-gains)[: min((gains > -DOUBT).sum(), len(draft.names))]
         else:

@@ -9,11 +9,11 @@ from hdpvi.mmsb._partition import Partition
 
 
 def model_of(round: Round[Draft]) -> HDPMMSB | DegreeCorrected:
-    return round._engine.model
+    return round.steps.model
 
 
 def network_of(round: Round[Draft]) -> Network:
-    return round._engine.network
+    return round.steps.network
 
 
 def main_partition(round: Round[Draft]) -> Partition:

@@ -1,0 +1,1 @@
+"""`hdpvi.communities`: the call, its result, and the method that chooses its model."""

@@ -1,0 +1,169 @@
+"""The steps of an HDP-HMM as `memoized.EditableSteps`, compiled and bound to their batches, in 64-bit mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from hdpvi import hdp
+from hdpvi._foundation.devices import sharding, tuning
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import to_host
+from hdpvi.emissions import Family
+from hdpvi.emissions._internal import too_coarse
+from hdpvi.hmm._draft import Draft
+from hdpvi.hmm._feed import Batch, Feed
+from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._room import capacity, resized
+from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, summarize, update
+from hdpvi.markov._internal import Method
+
+EVIDENCE_CELLS = 2**18  # at most, in one call
+
+Guess = tuple[Statistics, Statistics | None]
+"""At the statistics of this fit's data, and those of an earlier fit's if they are kept. Each has no spare room."""
+
+
+class Globals(NamedTuple):
+    posterior: Posterior
+    earlier: Statistics  # of data that an earlier fit saw and this one does not
+    chain: Any = None  # a `Chain`, once a global step has run
+    coarse: Array | None = None  # whether float32 is too coarse for the chain's weights
+
+
+@dataclass
+class Steps:
+    """Attributes: `start` gives the guess that a key begins from, and `model` is on the host."""
+
+    model: HDPHMM
+    batches: Feed
+    start: Callable[[Array], Guess] | None = None
+    method: Method = "auto"
+    max_states: int | None = None
+
+    @cached_property
+    def device_model(self) -> HDPHMM:
+        return jax.device_put(self.model)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.batches.mesh
+
+    def init(self, key: Array, data: None) -> tuple[Globals, Statistics]:
+        assert self.start is not None
+        return self.padded(*self.start(key))
+
+    def padded(self, guess: Statistics, earlier: Statistics | None = None) -> tuple[Globals, Statistics]:
+        """Blank parameters and the guess, with the state axis padded so that a change of K does not recompile."""
+        size = len(guess.emissions)
+        room = capacity(size, self.batches.num_rows, self.max_states)
+        blank = Posterior(hdp.Sticks(*np.zeros((2, room))), None, None, np.int32(size))
+        earlier = resized(earlier or jax.tree.map(np.zeros_like, guess), room)
+        place = jax.local_devices()[0] if self.mesh else None  # where summed statistics will come back to
+        return jax.device_put((Globals(blank, earlier), resized(guess, room)), place)
+
+    def local_step(self, parameters: Globals, batch: Batch, mapped: bool = False) -> tuple[Statistics, Array]:
+        """A batch's statistics by the scaled recursion, and whether their q(z) is the optimal one."""
+        statistics, details = self.inspect(parameters, batch, mapped=mapped, with_labels=False)
+        return statistics, details.exact
+
+    def exact_local_step(self, parameters: Globals, batch: Batch) -> tuple[Statistics, Array]:
+        """The statistics of the optimal q(z). Log space is compiled only for a chain that needs it."""
+        statistics, details = self.inspect(parameters, batch, with_labels=False)
+        if not details.exact:
+            statistics, details = self.inspect(parameters, batch, log_space=True, with_labels=False)
+        return statistics, details.exact
+
+    def inspect(
+        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False, with_labels: bool = True
+    ) -> tuple[Statistics, Details]:
+        shared = self.device_model.family, parameters.chain, jax.device_put(with_labels)
+        if self.mesh is None:
+            return _local_step(shared, batch, self.method, log_space, mapped, None)
+        shared = sharding.replicated(self.mesh, shared)
+        statistics, details = _local_step(shared, batch, self.method, log_space, False, self.mesh)
+        return sharding.local_copy(statistics), details._replace(exact=sharding.local_copy(details.exact))
+
+    def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
+        start = parameters.posterior.replace(theta=None, emission_statistics=None)
+        return _global_step(self.device_model, start, parameters.earlier, total, mapped)
+
+    def num_states(self, parameters: Globals) -> int:
+        return int(parameters.posterior.num_states)
+
+    def draft(self, parameters: Globals, total: Statistics, names: np.ndarray) -> Draft:
+        size = len(names)
+        rho, *parts = jax.device_get((parameters.posterior.sticks.rho, total, parameters.earlier))
+        parts = [resized(part, size) for part in parts]
+        return Draft(
+            counts=np.stack([part.counts for part in parts]),
+            emissions=np.stack([part.emissions for part in parts]),
+            weights=(rho * np.cumprod(np.r_[1, 1 - rho[:-1]]))[:size],
+            names=names,
+            num_known=self.batches.num_known,
+        )
+
+    def guess(self, parameters: Globals, draft: Draft) -> tuple[Globals, Statistics]:
+        if not np.array_equal(draft.names[: draft.num_known], np.arange(draft.num_known)):
+            raise ValueError("a move must leave the states of the known labels first, and in their order")
+        guess, earlier = draft._statistics()
+        constants = to_host(parameters.earlier)
+        return self.padded(guess, earlier.replace(entropy=constants.entropy, log_base=constants.log_base))
+
+    def log_evidence(self, statistics: np.ndarray) -> np.ndarray:
+        """The family's log evidence for each row of (n, F) `statistics`, in tiles of one size."""
+        num_rows, width = statistics.shape
+        tile = int(np.clip(EVIDENCE_CELLS // width, 16, tuning.current().evidence_rows))
+        tiles = np.pad(statistics, ((0, -num_rows % tile), (0, 0))).reshape(-1, tile, width)
+        values = jax.device_get([_log_evidence(self.device_model.family, part) for part in tiles])
+        return np.concatenate([[], *values])[:num_rows]
+
+
+Shared = tuple[Family, Chain, Array]  # what every device has; the last is whether to find labels
+
+
+@driver_jit("method", "log_space", "mapped", "mesh")
+def _local_step(
+    shared: Shared, batch: Batch, method: Method, log_space: bool, mapped: bool, mesh: Mesh | None
+) -> tuple[Statistics, Details]:
+    def step(family: Family, chain: Chain, with_labels: Array, batch: Batch) -> tuple[Statistics, Details]:
+        lanes = batch.observations.lanes(batch.rows)
+        if batch.counted is not None:
+            lanes = lanes._replace(weights=lanes.weights & batch.counted)
+        return summarize(
+            family, chain, batch.observations, lanes, method=method, log_space=log_space, with_labels=with_labels
+        )
+
+    def on_device(shared: Shared, batch: Batch) -> tuple[tuple[Statistics, Array], tuple[Array, Array]]:
+        statistics, details = step(*shared, batch)
+        return (statistics, (~details.exact).astype(jnp.int32)), (details.labels, details.log_scales)
+
+    if mesh is None:
+        return (jax.vmap(step, (None, 0, None, None)) if mapped else step)(*shared, batch)
+    (statistics, inexact), (labels, log_scales) = sharding.summed_over(mesh, on_device)(shared, batch)
+    return statistics, Details(labels, log_scales, inexact == 0)
+
+
+@driver_jit("mapped")
+def _global_step(
+    model: HDPHMM, start: Posterior, earlier: Statistics, total: Statistics, mapped: bool
+) -> tuple[Globals, Array]:
+    def step(start: Posterior, earlier: Statistics, total: Statistics) -> tuple[Globals, Array]:
+        total = jax.tree.map(jnp.add, total, earlier)
+        posterior = update(model, start, total)
+        chain = expected_chain(model, posterior)
+        coarse = too_coarse(np.float32, chain.weights, total.emissions, total.counts.sum(0))
+        return Globals(posterior, earlier, chain, coarse), bound(model, posterior, chain, total)
+
+    return (jax.vmap(step) if mapped else step)(start, earlier, total)
+
+
+@driver_jit()
+def _log_evidence(family: Family, statistics: Array) -> Array:
+    return jax.vmap(family.log_evidence)(statistics)
