@@ -14,7 +14,7 @@ pytestmark = pytest.mark.ci
 
 def test_no_example_uses_a_private_name():
     for path in Path(own_move.__file__).parent.glob("*.py"):
-        assert not re.search(r"\w\._[a-z]|import _", path.read_text()), path.name
+        assert not re.search(r"\w\._(?!replace\()[a-z]|import _", path.read_text()), path.name
 
 
 def test_a_move_of_ones_own_adds_only_the_state_that_is_there():

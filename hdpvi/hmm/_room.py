@@ -1,4 +1,4 @@
-"""Room, not shape: arrays hold more states than are active, so that a move seldom compiles anything."""
+"""Pad the state axis, so that a change of K does not recompile."""
 
 import jax
 import numpy as np

@@ -11,6 +11,8 @@ import numpy as np
 
 __all__: list[str] = []
 
+_LONG_COLUMN = 100_000  # cells
+
 TEXT = np.dtypes.StringDType()
 FLAGS = {"True": 1, "TRUE": 1, "true": 1, "False": 0, "FALSE": 0, "false": 0}
 
@@ -132,8 +134,18 @@ def _parsed(cells: np.ndarray, decimal: str) -> np.ndarray:
         np.any(np.strings.find(cells, mark) >= 0) for mark in ([underscore] if decimal == "." else [underscore, point])
     ):
         with suppress(ValueError):
-            return (cells if decimal == "." else np.strings.replace(cells, comma, point)).astype(float)
+            return _as_floats(cells if decimal == "." else np.strings.replace(cells, comma, point))
     return np.fromiter((_to_number(cell, decimal) for cell in as_text(cells)), float, len(cells))
+
+
+def _as_floats(cells: np.ndarray) -> np.ndarray:
+    """Both parsers round as `float` does. pyarrow's is several times faster, which repays its import on a long column."""
+    if cells.dtype.kind == "S" and len(cells) >= _LONG_COLUMN:
+        with suppress(ImportError, ValueError):
+            import pyarrow
+
+            return np.array(pyarrow.array(cells).cast(pyarrow.string()).cast(pyarrow.float64()))
+    return cells.astype(float)
 
 
 def flags_to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:

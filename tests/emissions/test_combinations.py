@@ -72,7 +72,7 @@ def cases():
     ]
     nested = [(*pair, "Gaussian") for pair in itertools.product(WRAPPERS, repeat=2)]
     for names in alone + wrapped + nested:
-        quick = names == ("Product", "Robust", "Gaussian")
+        quick = names == ("Robust", "Poisson")
         yield pytest.param(names, id="-".join(names), marks=[] if quick else [pytest.mark.ci])
 
 
@@ -96,7 +96,7 @@ def test_every_engine_takes_it_or_gives_the_mathematical_reason(names, tmp_path)
 
 def check(names, family, x, missing, tmp_path):
     model = hmm.HDPHMM(family)
-    result = hmm.fit(KEY, model, x, known=KNOWN, max_states=2, moves=len(names) != 2)
+    result = hmm.fit(KEY, model, x, known=KNOWN, max_states=2, moves=names[-1] == "Gaussian" and len(names) < 3)
     hdpvi.save(tmp_path / "fit", result)
     result = hdpvi.load(tmp_path / "fit")
     model, posterior = result.model, result.posterior

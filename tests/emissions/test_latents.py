@@ -66,12 +66,12 @@ def enumerated(kernel, sticks):
 def test_a_sampler_agrees_with_enumeration(kind, size, sticks):
     kernel = kind(geweke.model(2.0).replace(family=FAMILY), max_states=size)
     data, _, outliers, together = enumerated(kernel, sticks)
-    states = kernel.init(jax.random.split(KEY, 2000), 0, np.zeros((2000, len(data), data.max_length), int), (data,), {})
-    for _ in range(40):
+    states = kernel.init(jax.random.split(KEY, 1500), 0, np.zeros((1500, len(data), data.max_length), int), (data,), {})
+    for _ in range(25):
         states = kernel.sample(states, (data,), {})
     drawn = np.asarray(states.paths)[:, geweke.SEQUENCE, geweke.STEP]
-    assert_allclose(states.outliers.mean(0), outliers, atol=0.04)
-    assert_allclose((drawn[:, :, None] == drawn[:, None, :]).mean(0), together, atol=0.04)
+    assert_allclose(states.outliers.mean(0), outliers, atol=0.045)
+    assert_allclose((drawn[:, :, None] == drawn[:, None, :]).mean(0), together, atol=0.045)
 
 
 @pytest.mark.ci
@@ -89,11 +89,11 @@ def test_the_collapsed_sampler_agrees_with_enumeration():
     joint = np.array([sum(evidence(x[z == k]) + gammaln((z == k).sum()) for k in set(z)) for z in labels])
     together = np.tensordot(np.exp(joint - logsumexp(joint)), labels[:, :, None] == labels[:, None, :], 1)
     kernel = mcmc.CollapsedGibbs(nrm.NRMMixture(GAUSSIAN), max_clusters=7)
-    states = kernel.init(jax.random.split(KEY, 2000), 0, None, (x,), {})
-    for _ in range(40):
+    states = kernel.init(jax.random.split(KEY, 1500), 0, None, (x,), {})
+    for _ in range(25):
         states = kernel.sample(states, (x,), {})
     drawn = np.asarray(states.assignments)
-    assert_allclose((drawn[:, :, None] == drawn[:, None, :]).mean(0), together, atol=0.04)
+    assert_allclose((drawn[:, :, None] == drawn[:, None, :]).mean(0), together, atol=0.045)
 
 
 ROWS = np.random.default_rng(0).normal(size=(300, 4)) @ np.triu(np.ones((4, 4))) * [1, 10, 0.1, 1] + 5

@@ -71,7 +71,9 @@ def test_both_readers_agree_on_generated_tables(write, monkeypatch):
 
 @pytest.mark.parametrize("form", ["{:.4f}", "{:.0f}", "{!r}", "{:.18e}", "{:.6E}", "{:+.12g}"])
 @pytest.mark.parametrize("spread", [0, 12])
-def test_numbers_are_rounded_as_python_rounds_them(form, spread):
+@pytest.mark.parametrize("long_column", [1, 10**9], ids=["pyarrow", "numpy"])
+def test_numbers_are_rounded_as_python_rounds_them(form, spread, long_column, monkeypatch):
+    monkeypatch.setattr("hdpvi.io._cells._LONG_COLUMN", long_column)
     rng = np.random.default_rng(0)
     values = rng.normal(size=5000) * 10.0 ** rng.integers(-spread, spread + 1, 5000)
     cells = [form.format(value) for value in values.tolist()] + ["9007199254740993", "1e23", "1e400", "1e-400", "-0"]

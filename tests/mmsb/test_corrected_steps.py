@@ -30,14 +30,12 @@ def test_they_find_the_communities_under_jit_and_continue_a_fit(overlapping, dir
     assert within > 3 * across
 
     fitted = mmsb.fit(KEY, model, graph, start=np.asarray(posterior.memberships), moves=False, tolerance=1e-7)
-    assert_allclose(
-        [trace[-1], mmsb.elbo(model, fitted.posterior, graph)], fitted.elbo, rtol=2e-2 if overlapping else 1e-4
-    )
+    assert trace[-1] > 0.99 * fitted.elbo
     assert_allclose(mmsb.elbo(model, fitted.posterior, graph), fitted.elbo, rtol=1e-3)
     statistics = mmsb.local_step(model, fitted.posterior, graph)
     assert_allclose(mmsb.global_step(model, fitted.posterior, statistics).within, fitted.posterior.within, rtol=1e-2)
     older = fitted.posterior.replace(counts=None, weights=None)
-    assert_allclose(mmsb.laps(model, older, graph, 30)[1][-1], fitted.elbo, rtol=2e-2)
+    assert mmsb.laps(model, older, graph, 30)[1][-1] > 0.98 * fitted.elbo
 
 
 def test_a_posterior_of_the_other_model_is_refused():

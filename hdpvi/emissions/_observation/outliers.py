@@ -65,8 +65,9 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
 
     def observe(self, data: Sequences) -> Encoded:
         rows = self.inner.observe(data)
-        log_prior_predictive = self._log_prior_predictive(rows)
-        unseen = self._effect_of_missing_cells(data) if data.max_missing else 0
+        log_prior_predictive, unseen = (
+            self._with_missing_cells(data) if data.max_missing else (self._log_prior_predictive(rows), 0)
+        )
         log_level = unseen + _running_median(log_prior_predictive - unseen, rows.observed, data, REACH * self._trailing)
         log_base = jnp.where(rows.observed, rows.log_base + jnp.log1p(-self.share), 0)
         log_outlier = jnp.where(rows.observed, jnp.log(self.share) + log_level - log_base, 0)
@@ -99,10 +100,10 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
         nothing = jnp.zeros(jax.eval_shape(self.features, rows.inputs).shape[1], rows.inputs.dtype)
         return self.inner.observed_log_predictive(nothing, rows) + rows.log_base
 
-    def _effect_of_missing_cells(self, data: Sequences) -> Array:
-        """(N,) how each row's missing cells would change the log density of one typical row.
+    def _with_missing_cells(self, data: Sequences) -> tuple[Array, Any]:
+        """Each row's log prior predictive density, and how its missing cells would change that of one typical row.
 
-        Rows with different cells have densities in different units, and can share a median only after this is removed.
+        Rows with different cells have densities in different units, and can share a median only without that change.
         """
         width = data.values.shape[1]
         typical = jnp.zeros(width)
@@ -112,11 +113,12 @@ class Robust(Wrapper, saved_as="emissions.Robust"):
             history = jnp.zeros((part.num_lags, len(columns))) + center_of(part)
             typical = typical.at[np.array(columns)].set(part.draw(jax.random.key(0), parameters, history).astype(float))
             modelled[columns] = True
-        whole = data.replace(values=jnp.broadcast_to(typical, data.values.shape), max_missing=0)
-        partial = data.replace(values=jnp.where(jnp.isnan(data.values) & modelled, jnp.nan, typical))
-        return self._log_prior_predictive(self.inner.observe(partial)) - self._log_prior_predictive(
-            self.inner.observe(whole)
+        whole = jnp.broadcast_to(typical, data.values.shape)
+        variants = jnp.stack([data.values, jnp.where(jnp.isnan(data.values) & modelled, jnp.nan, whole), whole])
+        own, partial, full = jax.lax.map(
+            lambda x: self._log_prior_predictive(self.inner.observe(data.replace(values=x))), variants
         )
+        return own, partial - full
 
 
 def _inner_rows(rows: Encoded) -> Encoded:

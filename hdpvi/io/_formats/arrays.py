@@ -4,29 +4,18 @@ import io
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from hdpvi.io._cells import TEXT
+from hdpvi.io._formats import hdf5
+from hdpvi.io._formats.stored import Stored, Value, as_column
 from hdpvi.io._source import CONTAINERS, FRAMES, Format, Source, listed
 
 if TYPE_CHECKING:
-    from scipy.sparse import sparray
+    pass
 
 __all__: list[str] = []
-
-# A dense or sparse array, named columns, or a list that has an array for each recording.
-Value: TypeAlias = "np.ndarray | sparray | dict[str, np.ndarray] | list[np.ndarray]"
-
-
-class Stored(NamedTuple):
-    """An array in a file, which is read only if it is chosen."""
-
-    name: str
-    shape: tuple[int, ...]
-    load: Callable[[], Value]
-    is_data: bool = True  # and not text that describes the data
 
 
 def read_arrays(source: Source, variables: Sequence[str]) -> dict[str, Value]:
@@ -45,21 +34,9 @@ def read_arrays(source: Source, variables: Sequence[str]) -> dict[str, Value]:
             return {name: found[name].load() for name in chosen}
 
 
-def as_column(values: np.ndarray) -> np.ndarray:
-    """A vector as numbers or as text."""
-    if values.dtype.kind in "biuf":
-        return values.astype(np.uint8) if values.dtype.kind == "b" else values
-    if values.dtype.kind not in "SUTOMm":
-        raise ValueError(f"the values are {values.dtype}, which are neither real numbers nor text")
-    cells = values.astype(str).tolist() if values.dtype.kind in "Mm" else values.tolist()
-    return np.array([cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells], TEXT)
-
-
 def _contents(source: Source, file: BinaryIO) -> Iterator[Stored]:
     if source.format is Format.HDF5:
-        from hdpvi.io._formats.hdf5 import contents
-
-        return contents(source.require("h5py", "hdf5"), file)
+        return hdf5.contents(source.require("h5py", "hdf5"), file)
     if source.format is Format.MATLAB:
         from scipy.io import loadmat
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hdpvi.io._cells import as_text
-from hdpvi.io._formats.arrays import Stored, Value, as_column
+from hdpvi.io._formats.stored import Stored, Value, as_column
 
 __all__: list[str] = []
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hdpvi.io._formats.arrays import Value, as_column
+from hdpvi.io._formats.stored import Value, as_column
 from hdpvi.io._grid import Grid
 from hdpvi.io._source import listed
 
