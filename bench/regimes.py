@@ -4,7 +4,6 @@ import csv
 import itertools
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 import hdpvi
 from bench import harness
 from hdpvi import datasets, metrics
-from hdpvi.auto._segment import metric as _metric
 
 PUBLISHED = ("TSSB", "UTSA", "SKAB")  # the collections on which the peers have published scores
 MEAN = "mean of TSSB, UTSA and SKAB"
@@ -57,25 +55,6 @@ def recordings() -> list[harness.Row]:
             ]:
                 row["CLaP covering"], row["CLaP AMI"] = np.mean(scores, 0)
     return [row | {"seconds for all": seconds} if row["collection"] == MEAN else row for row in rows]
-
-
-def left_out() -> list[harness.Row]:
-    """Each collection, with the two constants of the penalty chosen from five pairs on the other collections."""
-    grid = {}
-    for factor, shift in ((1, 0), (0.8, 0), (1.25, 0), (1.3, -0.15), (0.75, 0.15)):
-        constants = {"PENALTY": factor * _metric.PENALTY, "SIGNAL_SHARE": shift + _metric.SIGNAL_SHARE}
-        with mock.patch.multiple(_metric, **constants):
-            grid[tuple(constants.values())] = {name: row for name, row in scored().items() if name != MEAN}
-    rows = []
-    for name in next(iter(grid.values())):
-        others = {
-            setting: sum(row["covering"] + row["AMI"] for other, row in means.items() if other != name)
-            for setting, means in grid.items()
-        }
-        best = max(others, key=others.__getitem__)
-        scores = {score: grid[best][name][score] for score in SCORES}
-        rows.append({"left out": name, "chosen": "{:.3g}, {:.2g}".format(*best)} | scores)
-    return rows
 
 
 def against_claspy() -> list[harness.Row]:
@@ -136,7 +115,7 @@ def length() -> list[harness.Row]:
     return [harness.in_new_process(_long, num_rows) for num_rows in (10**5, 10**7)]
 
 
-EXPERIMENTS = recordings, left_out, against_claspy, hamming, length
+EXPERIMENTS = recordings, against_claspy, hamming, length
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

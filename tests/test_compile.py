@@ -27,18 +27,3 @@ def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
 def test_a_failure_of_the_function_itself_is_raised():
     with pytest.raises(TypeError, match="reshape"):
         compilation.driver_jit()(lambda x: x.reshape(2))(np.zeros(3))
-
-
-def test_only_a_brief_call_goes_without_the_optimiser(monkeypatch):
-    levels, jit = [], jax.jit
-
-    def noting_jit(function, compiler_options=None, **options):
-        if compiler_options:
-            levels.append(compiler_options["xla_backend_optimization_level"])
-        return jit(function, compiler_options=compiler_options, **options)
-
-    monkeypatch.setattr(jax, "jit", noting_jit)
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
-    double = compilation.driver_jit(when=lambda x: len(x) < 3, brief=lambda x: len(x) != 2)(lambda x: 2 * x)
-    assert [float(double(np.ones(size))[0]) for size in (3, 2, 1)] == [2, 2, 2]
-    assert levels == [1, 0]

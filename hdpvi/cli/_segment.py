@@ -49,6 +49,7 @@ def register(commands: Any) -> None:
         "--time-scale", type=float, metavar="STEPS", help="about how long a visit lasts, for finer or coarser states"
     )
     states.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
+    states.add_argument("--num-states", type=int, metavar="K", help="exactly how many states to find")
     model = parser.add_argument_group("a stated model", "Any of these fits that model to the rows, as by hmm.fit.")
     model.add_argument(
         "--family",
@@ -74,9 +75,9 @@ def run(options: argparse.Namespace) -> None:
     from hdpvi.io import format_labels, format_segments
 
     stated = given(options, *STATED)
-    if stated and options.time_scale is not None:
-        flag = next(iter(stated)).replace("_", "-")
-        raise ValueError(f"--time-scale is for the model that is chosen from the data, but --{flag} states one")
+    if stated and (chosen := given(options, "time_scale", "num_states")):
+        own, other = (next(iter(flags)).replace("_", "-") for flags in (chosen, stated))
+        raise ValueError(f"--{own} is for the model that is chosen from the data, but --{other} states one")
     with outputs(options, *options.files) as files:
         table = _read(options)
         known = _read_known(options)
@@ -106,7 +107,9 @@ def _fit_chosen(options: argparse.Namespace, table: "Table", known: Any) -> Outc
 
     duration = None if options.time_scale is None else real("--time-scale", options.time_scale, least=1)
     key, progress = jax.random.key(options.seed), False if options.quiet else None
-    found = segment_named(table.sequences, tuple(table.columns), key, duration, options.max_states, known, progress)
+    found = segment_named(
+        table.sequences, tuple(table.columns), key, duration, options.max_states, known, progress, options.num_states
+    )
 
     def draw() -> Any:
         picture = _common.figure(11, figure_height(len(table.sequences), len(table.columns)))

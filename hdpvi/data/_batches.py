@@ -74,6 +74,11 @@ def bucketed(data: Sequences) -> Sequences:
     return data if rounded is sizes else pad(data, rounded[:2], rounded[2])
 
 
+def in_one_lane(data: Sequences) -> Sequences:
+    """The sequences end to end in a single lane, so that their shapes depend on their total length alone."""
+    return data.replace(_lanes=np.arange(len(data.values), dtype=np.int32)[:, None])
+
+
 def pad(data: Sequences, shape: np.ndarray, num_sequences: int) -> Sequences:
     """Add missing rows, which no lane holds, until every shape follows from the arguments."""
 

@@ -1,6 +1,17 @@
 """What other packages may use of `data` beyond its public names. It is no promise to users."""
 
-from hdpvi.data._batches import MOST_BUCKETED_ROWS, bucket, bucketed, common_shapes, pad, shards, split, take, take_rows
+from hdpvi.data._batches import (
+    MOST_BUCKETED_ROWS,
+    bucket,
+    bucketed,
+    common_shapes,
+    in_one_lane,
+    pad,
+    shards,
+    split,
+    take,
+    take_rows,
+)
 from hdpvi.data._blocks import in_blocks, joined
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
@@ -27,6 +38,7 @@ __all__ = [
     "common_shapes",
     "end_to_end",
     "in_blocks",
+    "in_one_lane",
     "joined",
     "known_rows",
     "labelled",

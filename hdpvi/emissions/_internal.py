@@ -19,10 +19,9 @@ from hdpvi.emissions._projected import NUM_AXES, in_ranges, principal_axes, rang
 from hdpvi.emissions._rank_one import gaussian_within, row_scores, with_row
 from hdpvi.emissions._spread import Spread, is_smooth, measure
 from hdpvi.emissions._suitability import warn_if_unsuited
-from hdpvi.emissions._windows import CHUNK_CELLS, NUM_TAPS, View, ramps
+from hdpvi.emissions._windows import NUM_TAPS, View, chunk_rows, ramps
 
 __all__ = [
-    "CHUNK_CELLS",
     "COPIES_PER_STATE",
     "FEWER_FEATURES",
     "NUM_AXES",
@@ -39,6 +38,7 @@ __all__ = [
     "center_of",
     "check_support",
     "checked",
+    "chunk_rows",
     "features_need",
     "gaussian_within",
     "in_ranges",

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hdpvi._foundation.checks import count, is_traced, random_key, real
-from hdpvi._foundation.devices.precision import call_in_float64
+from hdpvi._foundation.checks import count, random_key, real
+from hdpvi._foundation.devices.compilation import driver_jit
+from hdpvi._foundation.devices.precision import is_eager, new_views
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.data import Sequences
@@ -100,6 +101,8 @@ class Windows(Struct, saved_as="emissions.Windows"):
         smoothing: the result is averaged over this many rows of the sequence, around each.
         trailing: whether each window and average ends at its row, and a short gap holds the last value. Features
             then depend on no later row, as `hmm.filter` needs.
+        mixing: None, or a (D, D') matrix. The views then read these combinations of the standardised columns. One is
+            missing where the cells that are present carry less than half of its squared weights.
 
     >>> x = np.sin(np.arange(500.0))
     >>> Windows.from_data(jax.random.key(0), x, dilations=(1, 2))(x)
@@ -113,6 +116,7 @@ class Windows(Struct, saved_as="emissions.Windows"):
     projection: Any = None
     smoothing: Any = 1
     trailing: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    mixing: Any = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def from_data(cls, key: Array, data: Any, dilations: Sequence[int] = (1, 2, 4), *, trailing: bool = False) -> Self:
@@ -236,16 +240,21 @@ class Windows(Struct, saved_as="emissions.Windows"):
             raise ValueError(
                 f"the data have {data.values.shape[1]} columns, but the windows are for {self.num_columns}"
             )
-        return data.replace(values=call_in_float64(_features, self, data), max_missing=0)
+        features = _features(self, data) if is_eager(self, data) else _traced_features(self, data)
+        return data.replace(values=features, max_missing=0)
 
     def standardized(self, data: Sequences) -> Sequences:
         """The data as the views read them: in float32, about zero, and with short gaps bridged."""
-        xp = jnp if is_traced(self, data) else np
+        xp = np if is_eager(self, data) else jnp
         values = xp.clip((xp.asarray(data.values) - self.center) / self.spread, -FARTHEST, FARTHEST).astype(np.float32)
-        if xp is jnp:
-            return jax.tree.map(jnp.asarray, data.replace(values=_bridged(values, data.row_sequence, self.trailing)))
-        values = np.asarray(_bridged(values, data.row_sequence, self.trailing)) if np.isnan(values).any() else values
-        return jax.tree.map(np.asarray, data.replace(values=values))
+        if xp is jnp or np.isnan(values).any():
+            values = _bridged(xp, values, data.row_sequence, self.trailing)
+        if self.mixing is not None:
+            missing, weights = xp.isnan(values), xp.asarray(self.mixing, np.float32)
+            product = dot if xp is jnp else np.matmul
+            lost = product(missing.astype(np.float32), weights**2 / (weights**2).sum(0))
+            values = xp.where(lost > 0.5, np.nan, product(xp.where(missing, 0, values), weights))
+        return jax.tree.map(xp.asarray, data.replace(values=values))
 
 
 def _filters(rng: np.random.Generator, number: int) -> np.ndarray:
@@ -274,57 +283,109 @@ def _knots(taps: np.ndarray, filters: np.ndarray) -> np.ndarray:
     return quantiles + NARROWEST_RAMP * places[:, None] * np.maximum(np.abs(quantiles).max(0), 1)
 
 
-@jax.jit(static_argnums=2)
-def _bridged(values: Array, sequence: Array, trailing: bool) -> Array:
+def _bridged(xp: Any, values: Any, sequence: Any, trailing: bool) -> Any:
     """(N, D) values, with straight lines across the short gaps inside a sequence, or level ones if `trailing`."""
-    row, present = jnp.arange(len(values), dtype=jnp.int32)[:, None], ~jnp.isnan(values)
-    before = lax.cummax(jnp.where(present, row, 0))
+    running_max = np.maximum.accumulate if xp is np else lax.cummax
+    row, present = xp.arange(len(values), dtype=np.int32)[:, None], ~xp.isnan(values)
+    sequence = xp.asarray(sequence)
+    before = running_max(xp.where(present, row, 0))
     if trailing:
         recent = (row - before <= LONGEST_BRIDGE) & (sequence[before] == sequence[:, None])
-        return jnp.where(recent, jnp.take_along_axis(values, before, 0), jnp.nan)
-    after = lax.cummin(jnp.where(present, row, len(values) - 1), reverse=True)
-    first, last = (jnp.take_along_axis(values, end, 0) for end in (before, after))
+        return xp.where(recent, xp.take_along_axis(values, before, 0), np.nan)
+    after = -running_max(-xp.where(present, row, len(values) - 1)[::-1])[::-1]
+    first, last = (xp.take_along_axis(values, end, 0) for end in (before, after))
     usable = (after - before <= LONGEST_BRIDGE + 1) & (sequence[before] == sequence[after])
-    usable &= ~jnp.isnan(first) & ~jnp.isnan(last)
-    first, last = jnp.where(usable, first, 0), jnp.where(usable, last, 0)
-    share = ((row - before) / jnp.maximum(after - before, 1)).astype(values.dtype)
-    return jnp.where(usable, first + share * (last - first), jnp.nan)
+    usable &= ~xp.isnan(first) & ~xp.isnan(last)
+    first, last = xp.where(usable, first, 0), xp.where(usable, last, 0)
+    share = ((row - before) / xp.maximum(after - before, 1)).astype(values.dtype)
+    return xp.where(usable, first + share * (last - first), np.nan)
 
 
-@jax.jit
-def _features(windows: Windows, data: Sequences) -> Array:
-    """(N, P) float32 features, a chunk of rows at a time, so that memory follows P and not F."""
-    data, num_rows = windows.standardized(data), len(data.values)
+def _projected(filters: Array, knots: Array, mean: Array, matrix: Array | None, taps: Array) -> tuple[Array, Array]:
+    """One view's part of the features of (n, L, D) windows, and (n,) whether any column's window is whole."""
+    features, whole = ramps(filters, knots, taps)
+    features = (features - whole[:, None, :, None] * mean.reshape(features.shape[1:])).reshape(len(taps), -1)
+    return features if matrix is None else dot(features, matrix), whole.any(1)
+
+
+_compiled_projected = driver_jit()(_projected)
+
+
+def _parts(windows: Windows, xp: Any) -> list[tuple[View, Any, Any]]:
+    """Each view, with its part of the mean and of the projection."""
     edges = np.cumsum([np.prod(view.shape) for view in windows.views])[:-1]
-    means = jnp.split(windows.mean.astype(np.float32), edges)
-    matrices = None if windows.projection is None else jnp.split(windows.projection.astype(np.float32), edges)
+    means = xp.split(xp.asarray(windows.mean, np.float32), edges)
+    matrices = (
+        [None] * len(means)
+        if windows.projection is None
+        else xp.split(xp.asarray(windows.projection, np.float32), edges)
+    )
+    return list(zip(windows.views, means, matrices, strict=True))
+
+
+def _described(windows: Windows, view: View, data: Sequences, rows: Any, whole: Any) -> Any:
+    """Which rows a view lets count. A sequence that is shorter than its window is described by the other views."""
+    too_short = data.lengths[data.row_sequence[rows]] <= 2 * view.reach
+    return whole | (too_short & (not windows.trailing))
+
+
+def chunk_rows(view: View) -> int:
+    """How many rows' features are computed at once: a power of two, whatever the data's length."""
+    return int(np.clip(1 << (CHUNK_CELLS // int(np.prod(view.shape))).bit_length() >> 1, 64, 4096))
+
+
+def _features(windows: Windows, data: Sequences) -> np.ndarray:
+    """(N, P) float32 features on the host. All chunks have one shape, so a new length compiles nothing."""
+    windows, data = new_views(windows), windows.standardized(data)
+    num_rows = len(data.values)
+    features = np.zeros((num_rows, windows.num_features), np.float32)
+    observed = np.ones(num_rows, bool)
+    offset = 0
+    for view, mean, matrix in _parts(windows, np):
+        columns = slice(offset, offset + len(mean)) if matrix is None else slice(None)
+        offset += len(mean)
+        constants = jax.device_put((view.filters, view.knots, mean, matrix))
+        chunk = chunk_rows(view)
+        for first in range(0, num_rows, chunk):
+            rows = np.minimum(np.arange(first, first + chunk), num_rows - 1)
+            part, whole = map(np.asarray, _compiled_projected(*constants, view.taps(data, rows, windows.trailing)))
+            features[first : first + chunk, columns] += part[: num_rows - first]
+            observed[first : first + chunk] &= _described(windows, view, data, rows, whole)[: num_rows - first]
+    features[~observed] = np.nan
+    if windows.smoothing > 1:  # The running sums are in float64, so a few columns at a time bound their memory.
+        step = max(16 * CHUNK_CELLS // num_rows, 1)
+        for first in range(0, features.shape[1], step):
+            features[:, first : first + step] = _moving_mean(np, features[:, first : first + step], data, windows)
+    return features
+
+
+def _traced_features(windows: Windows, data: Sequences) -> Array:
+    """The same features under a transformation, a chunk of rows at a time, so that memory follows P and not F."""
+    data, num_rows = windows.standardized(data), len(data.values)
 
     def describe(rows: Array) -> Array:
         parts, observed = [], jnp.ones(len(rows), bool)
-        for view, mean in zip(windows.views, means, strict=True):
-            features, whole = ramps(view.filters, view.knots, view.taps(data, rows, windows.trailing))
-            parts.append((features - whole[:, None, :, None] * mean.reshape(view.shape)).reshape(len(rows), -1))
-            # A sequence that is shorter than this view's window is described by the other views.
-            too_short = data.lengths[data.row_sequence[rows]] <= 2 * view.reach
-            observed &= whole.any(1) | (too_short & (not windows.trailing))
-        joined = jnp.hstack(parts) if matrices is None else sum(map(dot, parts, matrices))
-        return jnp.where(observed[:, None], joined, jnp.nan)
+        for view, mean, matrix in _parts(windows, jnp):
+            part, whole = _projected(view.filters, view.knots, mean, matrix, view.taps(data, rows, windows.trailing))
+            parts.append(part)
+            observed &= _described(windows, view, data, rows, whole)
+        return jnp.where(observed[:, None], jnp.hstack(parts) if windows.projection is None else sum(parts), jnp.nan)
 
-    chunk = min(num_rows, max(1, CHUNK_CELLS // max(int(np.prod(view.shape)) for view in windows.views)))
+    chunk = min(num_rows, *map(chunk_rows, windows.views))
     rows = jnp.minimum(jnp.arange(-(-num_rows // chunk) * chunk, dtype=jnp.int32), num_rows - 1)
     features = lax.map(describe, rows.reshape(-1, chunk)).reshape(len(rows), -1)[:num_rows]
-    return lax.cond(windows.smoothing > 1, lambda: _moving_mean(features, data, windows), lambda: features)
+    return lax.cond(windows.smoothing > 1, lambda: _moving_mean(jnp, features, data, windows), lambda: features)
 
 
-def _moving_mean(features: Array, data: Sequences, windows: Windows) -> Array:
+def _moving_mean(xp: Any, features: Any, data: Sequences, windows: Windows) -> Any:
     """Means over the observed rows in the smoothing window of each, within its sequence. Unobserved rows stay so."""
-    observed, row = ~jnp.isnan(features[:, :1]), jnp.arange(len(features))
+    observed, row = ~xp.isnan(features[:, :1]), xp.arange(len(features))
     first = row - data.row_step
     width = windows.smoothing
     behind = width - 1 if windows.trailing else width // 2
-    start = jnp.maximum(row - behind, first)
-    stop = jnp.minimum(row - behind + width, first + data.lengths[data.row_sequence])
-    terms = jnp.hstack([observed, jnp.where(observed, features, 0)]).astype(float)
-    totals = jnp.pad(terms, ((1, 0), (0, 0))).cumsum(0)
+    start = xp.minimum(xp.maximum(row - behind, first), len(features))
+    stop = xp.clip(xp.minimum(row - behind + width, first + data.lengths[data.row_sequence]), 0, len(features))
+    terms = xp.hstack([observed, xp.where(observed, features, 0)]).astype(float)
+    totals = xp.pad(terms, ((1, 0), (0, 0))).cumsum(0)
     sums = totals[stop] - totals[start]
-    return jnp.where(observed, sums[:, 1:] / jnp.maximum(sums[:, :1], 1), jnp.nan).astype(features.dtype)
+    return xp.where(observed, sums[:, 1:] / xp.maximum(sums[:, :1], 1), np.nan).astype(features.dtype)

@@ -18,7 +18,8 @@ class Segmenter(Estimator):
 
     Args:
         duration: and
-        max_states: as for `hdpvi.segment`.
+        max_states: and
+        num_states: as for `hdpvi.segment`.
         random_state: a seed, a `RandomState`, or None for NumPy's global one.
 
     Attributes:
@@ -27,16 +28,29 @@ class Segmenter(Estimator):
         n_states_: how many there are.
     """
 
-    def __init__(self, *, duration: float | None = None, max_states: int | None = None, random_state: Any = 0) -> None:
+    def __init__(
+        self,
+        *,
+        duration: float | None = None,
+        max_states: int | None = None,
+        num_states: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
         self.duration = duration
         self.max_states = max_states
+        self.num_states = num_states
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, lengths: Any = None) -> Self:
         """Segment the (N, D) rows. `lengths` says how many each recording has, if there are several. `y` is ignored."""
         data = as_sequences(self._rows(X, reset=True), lengths)
         self.segmentation_ = segment(
-            data, self._key(), duration=self.duration, max_states=self.max_states, progress=False
+            data,
+            self._key(),
+            duration=self.duration,
+            max_states=self.max_states,
+            progress=False,
+            num_states=self.num_states,
         )
         self.labels_, self.n_states_ = _end_to_end(self.segmentation_.labels), self.segmentation_.num_states
         return self

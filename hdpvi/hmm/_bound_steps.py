@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,17 @@ from hdpvi import hdp
 from hdpvi._foundation.devices import sharding, tuning
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import to_host
+from hdpvi.data import Sequences
+from hdpvi.data._internal import Labelled
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import too_coarse
+from hdpvi.hmm._decode import best_rows, needs_float64
 from hdpvi.hmm._draft import Draft
-from hdpvi.hmm._feed import Batch, Feed
+from hdpvi.hmm._feed import Batch, Feed, feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._room import capacity, resized
 from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, summarize, update
-from hdpvi.markov._internal import Method
+from hdpvi.markov._internal import Method, for_this_backend, scatter_rows, smooth_once
 
 EVIDENCE_CELLS = 2**18  # at most, in one call
 
@@ -68,17 +71,24 @@ class Steps:
         place = jax.local_devices()[0] if self.mesh else None  # where summed statistics will come back to
         return jax.device_put((Globals(blank, earlier), resized(guess, room)), place)
 
-    def local_step(self, parameters: Globals, batch: Batch, mapped: bool = False) -> tuple[Statistics, Array]:
-        """A batch's statistics by the scaled recursion, and whether their q(z) is the optimal one."""
-        statistics, details = self.inspect(parameters, batch, mapped=mapped, with_labels=False)
+    def local_step(
+        self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False
+    ) -> tuple[Statistics, Array]:
+        """A batch's statistics, and whether their q(z) is the optimal one."""
+        statistics, details = self.inspect(parameters, batch, log_space, mapped, with_labels=False)
         return statistics, details.exact
 
-    def exact_local_step(self, parameters: Globals, batch: Batch) -> tuple[Statistics, Array]:
-        """The statistics of the optimal q(z). Log space is compiled only for a chain that needs it."""
-        statistics, details = self.inspect(parameters, batch, with_labels=False)
-        if not details.exact:
-            statistics, details = self.inspect(parameters, batch, log_space=True, with_labels=False)
-        return statistics, details.exact
+    def exact_local_step(self, parameters: Globals, batch: Batch) -> tuple[Statistics, bool]:
+        """The statistics of the optimal q(z)."""
+        return _exactly(partial(self.local_step, parameters, batch)), True
+
+    def marginals(self, parameters: Globals, batch: Batch) -> np.ndarray:
+        """(N, C) each row's probabilities."""
+        return np.asarray(_exactly(partial(_marginals, self.device_model.family, parameters.chain, batch, self.method)))
+
+    def viterbi(self, parameters: Globals, batch: Batch) -> np.ndarray:
+        """(N,) each row's state on the most probable paths."""
+        return np.asarray(_viterbi(self.device_model.family, parameters.chain, batch, self.method))
 
     def inspect(
         self, parameters: Globals, batch: Batch, log_space: bool = False, mapped: bool = False, with_labels: bool = True
@@ -125,6 +135,19 @@ class Steps:
         return np.concatenate([[], *values])[:num_rows]
 
 
+def bound_to(model: HDPHMM, posterior: Posterior, data: Sequences) -> tuple[Steps, Globals]:
+    """Steps on `data`, and the parameters with which they decode it under this posterior."""
+    dtype = np.dtype(np.float64 if needs_float64(model, posterior) else np.float32)
+    steps = Steps(model, feed(model.family, Labelled(data), dtype), method=for_this_backend("auto"))
+    return steps, Globals(posterior, Statistics(None, None), _expected_chain(model, posterior))
+
+
+def _exactly(run: Callable[..., tuple[Any, Array]]) -> Any:
+    """Run the scaled recursion, and log space only if that was not exact. Most fits then never compile log space."""
+    value, exact = run(log_space=False)
+    return value if exact else run(log_space=True)[0]
+
+
 Shared = tuple[Family, Chain, Array]  # what every device has; the last is whether to find labels
 
 
@@ -167,3 +190,20 @@ def _global_step(
 @driver_jit()
 def _log_evidence(family: Family, statistics: Array) -> Array:
     return jax.vmap(family.log_evidence)(statistics)
+
+
+@driver_jit("method", "log_space")
+def _marginals(family: Family, chain: Chain, batch: Batch, method: Method, log_space: bool) -> tuple[Array, Array]:
+    rows = batch.observations
+    potentials, load = chain.on(family, rows)
+    table = jnp.zeros((len(rows.inputs), len(chain.active)), rows.inputs.dtype)
+    out = smooth_once(potentials, rows.lanes(batch.rows), load, scatter_rows, table, log_space=log_space, method=method)
+    return out.visited, out.exact
+
+
+@driver_jit("method")
+def _viterbi(family: Family, chain: Chain, batch: Batch, method: Method) -> Array:
+    return best_rows(family, chain, batch.observations, batch.rows, method)
+
+
+_expected_chain = driver_jit()(expected_chain)

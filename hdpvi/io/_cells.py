@@ -9,6 +9,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from hdpvi.io._threads import map_blocks
+
 __all__: list[str] = []
 
 _LONG_COLUMN = 100_000  # cells
@@ -139,12 +141,15 @@ def _parsed(cells: np.ndarray, decimal: str) -> np.ndarray:
 
 
 def _as_floats(cells: np.ndarray) -> np.ndarray:
-    """Both parsers round as `float` does. pyarrow's is several times faster, which repays its import on a long column."""
+    """Both parsers round as `float` does. pyarrow's is much faster, which repays its import on a long column."""
     if cells.dtype.kind == "S" and len(cells) >= _LONG_COLUMN:
         with suppress(ImportError, ValueError):
             import pyarrow
 
-            return np.array(pyarrow.array(cells).cast(pyarrow.string()).cast(pyarrow.float64()))
+            def parse(part: np.ndarray) -> np.ndarray:
+                return pyarrow.array(part).cast(pyarrow.string()).cast(pyarrow.float64()).to_numpy()
+
+            return np.concatenate(map_blocks(parse, np.array_split(cells, len(cells) // _LONG_COLUMN)))
     return cells.astype(float)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdpvi._foundation.printing import counted
 from hdpvi.data._internal import read_sequences, runs_of
 from hdpvi.metrics._internal import Labels, encode, unpadded_length
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, label_texts, palette, shorten
@@ -21,6 +22,7 @@ MOST_LEGEND = 48
 MOST_TRUE_NAMES = 60
 SIGNAL, CERTAINTY = (0.16, 0.78), (0.8, 0.94)  # the parts of a band, from its top
 LEAST_NUMBERED = 0.02  # the share of the width that a visit needs for its number
+STRIP = 0.12  # the height of a strip of states, beside that of the signal
 SHADE = 0.45  # the opacity of a state that is certain
 
 
@@ -105,6 +107,42 @@ def regimes(
         if true is not None:
             entries = [entry + note for entry, note in zip(entries, _commonest(true, rows, len(states)), strict=True)]
         add_legend(ax, entries, colours, "state")
+    return ax
+
+
+def stacked(data: Any, strips: dict[str, Labels], columns: Sequence[Any] | None, ax: Axes | None) -> Axes:
+    """The first few recordings end to end, and under them a named strip of colours for each set of labels."""
+    data = read_sequences(data)
+    lengths = np.asarray(data.lengths)[:MOST_SEQUENCES]
+    total = int(lengths.sum())
+    coded = []
+    for name, labels in strips.items():
+        rows, states = encode(name, labels)
+        if len(rows) < len(lengths) or any(len(row) < length for row, length in zip(rows, lengths, strict=False)):
+            raise ValueError(f"{name} must have an entry for each row of each recording")
+        coded.append((np.concatenate([row[:length] for row, length in zip(rows, lengths, strict=False)]), states))
+    values = np.asarray(data.values)[:total]
+    channels = _telling(values, coded[0][0], MOST_CHANNELS // 2)
+
+    ax = axes_or_new(ax, 11, 2.6 + 0.35 * len(strips))
+    places, heights = _outline(_heights(values[:, channels]))
+    ax.plot(places, heights, color="0.1", linewidth=0.5)
+    tops = CERTAINTY[0] + STRIP * np.arange(len(strips))
+    steps = np.linspace(0, total - 1, min(total, MOST_POINTS)).round().astype(int)
+    for top, (codes, states) in zip(tops, coded, strict=True):
+        image = np.where(codes[steps, None] >= 0, palette(len(states))[codes[steps]], 0)
+        ax.imshow(image[None], extent=(0, total, top + 0.85 * STRIP, top), aspect="auto", interpolation="none")
+    ax.vlines(np.cumsum(lengths)[:-1], SIGNAL[0], tops[-1] + STRIP, color="black", linewidth=1)
+
+    ticks = np.interp(np.arange(len(channels)) + 0.5, (0, len(channels)), SIGNAL)
+    texts = shorten([channel if columns is None else columns[channel] for channel in channels], 24)
+    texts += [f"{name}: {counted(len(states), 'state')}" for name, (_, states) in zip(strips, coded, strict=True)]
+    ax.set_yticks([*ticks, *(tops + 0.425 * STRIP)], texts, parse_math=False)
+    xlabel = "row" if len(data) == 1 else f"row, in {len(lengths)} of {len(data)} recordings end to end"
+    ax.set(xlabel=xlabel, xlim=(0, total), ylim=(tops[-1] + STRIP, SIGNAL[0]))
+    ax.tick_params(axis="y", length=0)
+    count_ticks(ax.xaxis, most=8)
+    ax.spines[["left", "right", "top"]].set_visible(False)
     return ax
 
 

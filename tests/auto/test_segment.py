@@ -157,12 +157,71 @@ def test_short_recordings(rows, states):
     assert metrics.hamming_distance(z, found.labels) == 0
 
 
-def test_duration_and_max_states_set_how_coarse_the_states_are():
-    fine, coarse = TIME // 30 % 2, TIME // 1000 % 2
-    x = np.c_[6 * fine, 6 * coarse] + np.random.default_rng(0).normal(size=(len(TIME), 2))
-    assert metrics.hamming_distance(fine + 2 * coarse, hdpvi.segment(x, duration=30).labels) < 0.01
+def test_duration_and_max_states_set_how_coarse_the_states_are(two_scales):
+    x, fine, coarse = two_scales
+    assert metrics.hamming_distance(fine, hdpvi.segment(x, duration=30).labels) < 0.01
     assert metrics.hamming_distance(coarse, hdpvi.segment(x, duration=1000).labels) < 0.01
     assert hdpvi.segment(x, duration=30, max_states=3).num_states == 3
+
+
+@pytest.fixture(scope="module")
+def two_scales():
+    fine, coarse = TIME // 30 % 2, TIME // 1000 % 2
+    return np.c_[6 * fine, 6 * coarse] + np.random.default_rng(0).normal(size=(len(TIME), 2)), fine + 2 * coarse, coarse
+
+
+def test_another_true_scale_is_offered_printed_saved_and_drawn(two_scales, tmp_path):
+    x, *truths = two_scales
+    hdpvi.save(tmp_path / "found", hdpvi.segment(x))
+    found = hdpvi.load(tmp_path / "found")
+    offered = [found, *found.alternatives]
+    for truth in truths:
+        assert min(metrics.hamming_distance(truth, each.labels) for each in offered) < 0.01
+    assert len(offered) <= 4
+    assert [each.duration for each in found.alternatives] == sorted(each.duration for each in found.alternatives)
+    assert str(found).count("alternatives[") == len(found.alternatives)
+    assert_array_equal(found.alternatives[0].predict(x), found.alternatives[0].labels)
+    assert len(found.plot_alternatives(truths[0]).images) == len(offered) + 1
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 6])
+def test_num_states_gives_that_many(two_scales, size):
+    found = hdpvi.segment(two_scales[0], num_states=size)
+    assert found.num_states == len(np.unique(found.labels)) == size
+    assert size != 4 or metrics.hamming_distance(two_scales[1], found.labels) < 0.01
+
+
+def test_a_state_of_one_recording_is_pointed_out():
+    rng, z = np.random.default_rng(0), TIME[:900] // 100 % 2
+    found = hdpvi.segment([rng.normal(6.0 * states) for states in (z, z, np.where(TIME[:900] < 700, z, 2))])
+    assert "alone, so perhaps a trait of it: state 2 in recording 2." in str(found)
+    assert "certainty" not in str(found)
+
+
+def changes(name, rng):
+    """A generated signal that changes in one way, and its states."""
+    half, noise = TIME[:1000] // 500, rng.normal(size=(2, 1000))
+    if name == "correlation":
+        return np.c_[noise[0], 0.9 * (1 - 2 * half) * noise[0] + 0.436 * noise[1]], half
+    if name == "spread":
+        return noise[0] * (1 + half), half
+    if name == "slope":
+        return np.cumsum(0.1 + 0.9 * half) + 10 * noise[0], half
+    if name == "step under a season":
+        return np.tile([0.3, 0.6, 0.7, 0.4], 250) - 0.15 * half + 0.03 * noise[0], half
+    if name == "rare and brief":
+        z = np.isin(np.arange(6000) // 12, [58, 208, 341, 433]).astype(int)
+    else:
+        z = np.repeat([0, 1, 0, 2, 1, 0, 2], [2000, 30, 300, 1500, 60, 25, 900])
+    return rng.normal(5.0 * z), z
+
+
+@pytest.mark.parametrize("name", ["correlation", "spread", "slope", "step under a season", "rare and brief", "unequal"])
+def test_kinds_of_change(name):
+    x, z = changes(name, np.random.default_rng(0))
+    found = hdpvi.segment(x)
+    assert len(found.segments) == np.count_nonzero(np.diff(z)) + 1
+    assert metrics.hamming_distance(z, found.labels) < 0.05
 
 
 def test_named_columns_are_matched_and_drift_is_named():
@@ -179,9 +238,11 @@ def test_named_columns_are_matched_and_drift_is_named():
 
 
 def test_bad_arguments_are_named(found):
-    for name, value in {"duration": 0, "max_states": 0, "key": 3, "progress": "yes"}.items():
+    for name, value in {"duration": 0, "max_states": 0, "num_states": 0, "key": 3, "progress": "yes"}.items():
         with pytest.raises((ValueError, TypeError), match=name):
             hdpvi.segment(np.zeros(10), **{name: value})
+    with pytest.raises(ValueError, match="only 2 kinds of row"):
+        hdpvi.segment(TIME // 1500, num_states=3)
     with pytest.raises(ValueError, match="row 2, column 0"):
         hdpvi.segment([0, 1, np.inf])
     with pytest.raises(ValueError, match="2 columns"):

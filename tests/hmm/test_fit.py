@@ -126,15 +126,14 @@ def test_any_stickiness(tolerance, kappa):
     assert metrics.many_to_one_distance(z, segment(x, kappa=kappa)[1]) < 0.01
 
 
-def test_missing_rows_get_a_state_and_partly_missing_ones_that_cannot_be_used_a_warning(tolerance):
+def test_missing_rows_get_a_state_and_a_wild_cell_among_them_does_not_move_it():
     x, z = map(np.array, levels())
     x[:, 3::10] = np.nan
     result, path = segment(x)
     assert metrics.hamming_distance(z, path) < 0.01
     x[1, 3, 0] = 100
-    robust = result.model.replace(family=emissions.Robust(result.model.family, 1e-9))
-    with pytest.warns(UserWarning, match="1 partly missing rows .*sequence 1, row 3"):
-        assert_array_equal(hmm.viterbi(robust, result.posterior, x), path)
+    robust = result.model.replace(family=emissions.Robust(result.model.family, 1e-3))
+    assert_array_equal(hmm.viterbi(robust, result.posterior, x), path)
 
 
 def test_a_second_fit_repeats_itself_and_compiles_nothing():

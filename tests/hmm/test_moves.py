@@ -146,7 +146,7 @@ def test_merge_gains_are_close_to_the_change_in_the_bound(x64, kappa):
         *(np.stack([part, 0 * part]) for part in (statistics.counts, statistics.emissions)), weights, np.arange(8)
     )
     pairs = np.array(list(itertools.combinations(range(8), 2)))
-    exact = [engine.begin(*draft.merged(*pair)._statistics(0)).objective - state.objective for pair in pairs]
+    exact = [engine.begin(draft.merged(*pair)._statistics(0)[0]).objective - state.objective for pair in pairs]
     assert_allclose(merge_gains(engine.steps, draft, pairs), exact, atol=3 * STICK_COST)
 
 

@@ -13,14 +13,11 @@ from hdpvi._foundation.devices import tuning
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def driver_jit(
-    *static: str, when: Callable[..., bool] | None = None, brief: Callable[..., bool] | None = None
-) -> Callable[[F], F]:
+def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
     """Like `jax.jit` with these static arguments, for functions that are never called under a transformation.
 
     Long sums lose their tree order, so they must be in float64, and loops of scatters run up to half slower. Where
     that matters, `when` says from the arguments' shapes whether a call is small enough for the quick compilation.
-    Of those calls, `brief` says which do so little work that their machine code is not worth optimising at all.
     """
 
     def decorate(function: F) -> F:
@@ -28,18 +25,17 @@ def driver_jit(
         refused = False
 
         @cache
-        def quick(optimised: bool) -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options(optimised))
+        def quick() -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static, compiler_options=_options())
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             nonlocal refused
             if not refused and (when is None or when(*args, **kwargs)):
-                optimised = brief is None or not brief(*args, **kwargs)
                 try:
-                    return quick(optimised)(*args, **kwargs)
+                    return quick()(*args, **kwargs)
                 except Exception:
-                    if _accepted(optimised):
+                    if _accepted():
                         raise
                     refused = True
             return usual(*args, **kwargs)
@@ -49,18 +45,19 @@ def driver_jit(
     return decorate
 
 
-def _options(optimised: bool) -> dict[str, Any]:
+def _options() -> dict[str, Any]:
     """What the user has set in XLA_FLAGS stands."""
     if not tuning.on_cpu():
         return {}
-    options = tuning.QUICK_COMPILATION if optimised else tuning.QUICK_COMPILATION | tuning.UNOPTIMISED
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return {
+        name: value for name, value in tuning.QUICK_COMPILATION.items() if name not in os.environ.get("XLA_FLAGS", "")
+    }
 
 
-def _accepted(optimised: bool) -> bool:
+def _accepted() -> bool:
     """After a failure, this tells whether the options were its cause."""
     try:
-        jax.jit(lambda x: x, compiler_options=_options(optimised)).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=_options()).lower(np.float32(0)).compile()
     except Exception:
         return False
     return True

@@ -95,12 +95,6 @@ if jax.__version_info__ < (0, 11):  # Here that alone gains nothing, and these h
         "xla_cpu_parallel_codegen_split_count": 4,
     }
 
-# Machine code that is not optimised compiles three times faster still, and runs up to five times slower. That suits
-# a program that runs for about a millisecond.
-UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-BRIEF_CELLS = 2**19  # rows x states, or rows x features, in such a program
-BRIEF_STATES = 32  # in such a global step
-
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"

@@ -16,7 +16,7 @@ from hdpvi._foundation.files.atomic import atomic_writer
 from hdpvi._foundation.pytrees import Struct
 from hdpvi._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "hdpvi.json"
 PACKAGES = ("auto", "data", "emissions", "hdp", "hmm", "memoized", "mmsb", "nrm")  # whose types a file can name
 

@@ -1,4 +1,4 @@
-"""From the few rows whose states are known, and the regimes that were found without them, to a guess at every row."""
+"""The rows whose states are known."""
 
 from typing import Any, NamedTuple
 
@@ -36,22 +36,18 @@ def _is_blank(value: Any) -> bool:
     return value is None or str(value) in ("", "nan", "<NA>", str(UNKNOWN))
 
 
-def spread(known: Known, found: np.ndarray, data: Sequences) -> np.ndarray:
-    """(N,) a first state for each row, or -1 where laps should decide, from the (N,) states `found` without labels.
+def spread(known: np.ndarray, found: np.ndarray, data: Sequences) -> np.ndarray:
+    """(N,) the labels, spread within the visits to the states that were `found` without them.
 
-    Within a visit, a row takes the state of the nearest known row. A found state that has no known row is a new one,
-    and takes a number that no label has.
+    They fill a visit in which they all agree, and in any other the gaps between two that agree.
     """
-    row = np.arange(len(found))
-    visit = np.cumsum((np.diff(found, prepend=-1) != 0) | (data.row_step == 0))
-    anchors = np.flatnonzero(known.rows >= 0)
-    following = np.searchsorted(anchors, row)
-    candidates = anchors[np.clip([following - 1, following], 0, len(anchors) - 1)]  # (2, N)
-    distances = np.where(visit[candidates] == visit, np.abs(candidates - row), np.inf)
-    states = np.where(np.isfinite(distances.min(0)), known.rows[candidates[distances.argmin(0), row]], UNKNOWN)
+    visit = np.cumsum((np.diff(found, prepend=-1) != 0) | (data.row_step == 0)) - 1
+    starts = np.flatnonzero(np.diff(visit, prepend=-1))
+    highest = np.maximum.reduceat(known, starts)
+    lowest = np.minimum.reduceat(np.where(known >= 0, known, highest[visit]), starts)
 
-    new = np.setdiff1d(found, found[anchors])
-    free = np.setdiff1d(np.arange(known.num_states + len(new)), known.rows)
-    for old, number in zip(new, free, strict=False):
-        states[found == old] = number
-    return states
+    anchors = np.flatnonzero(known >= 0)
+    following = np.searchsorted(anchors, np.arange(len(known)))
+    before, after = anchors[np.maximum(following - 1, 0)], anchors[np.minimum(following, len(anchors) - 1)]
+    bridged = (before < after) & (known < 0) & (known[before] == known[after]) & (visit[before] == visit[after])
+    return np.select([(highest == lowest)[visit], bridged], [highest[visit], known[before]], known)

@@ -1,186 +1,137 @@
-"""The sticky HDP-HMM of a plan, fitted and decoded row by row. Everything here runs in 64-bit mode."""
+"""A model of blocks carried over to rows, and fitted and decoded there. Everything here runs in 64-bit mode."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hdpvi import hdp, hmm
-from hdpvi._foundation.devices import tuning
-from hdpvi._foundation.devices.compilation import driver_jit
-from hdpvi._foundation.devices.precision import to_host
-from hdpvi.auto._segment import known as _known
-from hdpvi.auto._segment import steps as _steps
-from hdpvi.auto._segment import visits as _visits
-from hdpvi.auto._segment.known import Known
-from hdpvi.auto._segment.plan import Plan
+from hdpvi import hmm
+from hdpvi.auto._segment.candidates import Candidate
+from hdpvi.auto._segment.chains import States, engine_for, model_for, padded
+from hdpvi.auto._segment.settings import Settings
+from hdpvi.auto._segment.spaces import Space
 from hdpvi.data import Sequences
-from hdpvi.data._internal import pad, runs_of
-from hdpvi.emissions import SharedGaussian, Windowed, Windows
-from hdpvi.hmm._internal import Chain, resized, trimmed
+from hdpvi.data._internal import Labelled
+from hdpvi.emissions import Windowed, Windows
+from hdpvi.hmm._internal import Engine, TooCoarse, bound_to, resized
+from hdpvi.memoized import State
 
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
-LIKENESS = 0.4  # of the plan's penalty. States closer than this are merged; all were further apart in blocks.
-SHORTEST_PADDING, LONGEST_PADDING = 4096, 65536  # steps
+MOST_SHARPENINGS = 6
 
 
 class Fitted(NamedTuple):
     result: hmm.Result
-    labels: np.ndarray  # (B, T)
-    probabilities: np.ndarray  # (B, T, K)
-    temperature: float  # rows that count as one observation
+    labels: np.ndarray  # (N,)
+    probabilities: np.ndarray  # (N, K)
 
 
-def fit(
-    plan: Plan, data: Sequences, known: Known | None, max_states: int | None, report: Callable[[int, float], None]
-) -> Fitted:
-    """From the plan's states. With `known` labels, the regimes that those give are the start of a second fit."""
-    features = _features(plan.windows, padded(data))
-    fitted = _settled(plan, data, features, None, report)
-    if known is None:
-        return fitted
-    first = _known.spread(known, fitted.labels[data.row_sequence, data.row_step], data)
-    values = np.asarray(features.values)[: len(first)]
-    counted = (first >= 0) & ~np.isnan(values[:, 0])
-    size = max(first.max() + 1, known.num_states)
-    sizes = np.bincount(first[counted], minlength=size)
-    sums = np.column_stack([np.bincount(first[counted], column, size) for column in values[counted].T])
-    plan = plan._replace(means=sums / np.maximum(sizes, 1)[:, None], shares=(sizes + 1) / (sizes + 1).sum())
-    rows = np.pad(known.rows, (0, len(features.values) - len(first)), constant_values=-1)
-    return _settled(plan, data, features, max_states, report, rows)
+class Rows(NamedTuple):
+    """The rows of some data in the coordinates of a space whose noise is white."""
+
+    windows: Windows
+    length: int  # rows that count as one observation
+    features: Sequences  # padded
+    num_rows: int
+
+    @classmethod
+    def of(cls, space: Space, data: Sequences, settings: Settings) -> "Rows":
+        widened = np.eye(space.points.shape[1], settings.num_axes)
+        windows = space.windows.projected(widened).smoothed(space.length)
+        return cls(windows, space.length, padded(windows(data)), len(data.values))
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.asarray(self.features.values)[: self.num_rows]
+
+    def along(self, axes: np.ndarray) -> "Rows":
+        """In the coordinates values @ axes, for a square matrix that acts on the leading ones."""
+        whole = np.eye(self.windows.num_features, dtype=np.float32)
+        whole[: len(axes), : len(axes)] = axes
+        features = self.features.replace(values=self.features.values @ whole)
+        return self._replace(windows=self.windows.projected(whole), features=features)
 
 
-def _settled(
-    plan: Plan,
-    data: Sequences,
-    features: Sequences,
-    max_states: int | None,
-    report: Callable[[int, float], None],
-    known: np.ndarray | None = None,
-) -> Fitted:
-    """Laps. States that end up unused, or too alike, are dropped or merged, and laps go on."""
-    model, statistics = _start(plan, len(data.values))
-    variance = _variance(plan)
-    rows, threshold = _steps.encode(model.family, features, known), TOLERANCE * np.sum(data.lengths) / plan.block
+def carried_over(candidate: Candidate, data: Sequences, settings: Settings) -> tuple[Rows, States]:
+    """A candidate's rows and states, with any further noise that shows between its blocks.
+
+    The coordinates were chosen to make the blocks' noise small. Stretches that straddle two blocks had no say.
+    """
+    space, labels, means = candidate.space, candidate.labels, candidate.states.means
+    rows = Rows.of(space.along(candidate.whiten), data, settings)
+    inside = np.flatnonzero((np.diff(labels) == 0) & (np.diff(space.runs) == 0)) + 1
+    residuals = np.nan_to_num(rows.values[space.first_rows[inside], : means.shape[1]] - means[labels[inside]])
+    variances, axes = np.linalg.eigh(residuals.T @ residuals / max(len(residuals), 1))
+    whiten = axes / np.sqrt(np.maximum(variances, 1))
+    return rows.along(whiten), candidate.states._replace(means=means @ whiten)
+
+
+def fit(rows: Rows, states: States) -> Fitted:
+    """Laps from these states. Those that end up unused are dropped, and the rest are numbered by size."""
+    model, guess = _start(rows, states)
     while True:
-        posterior, chain, statistics, trace, converged = _laps(model, statistics, rows, threshold, report)
-        labels = data.to_padded(_steps.viterbi(chain, rows), -1)
-        groups = _regrouped(
-            plan, labels, _means(statistics, variance), 0 if known is None else known.max() + 1, max_states
-        )
-        if np.array_equal(groups, np.eye(len(groups))):
-            break
-        sources = np.pad(groups, (1, 0))
-        sources[0, 0] = 1
-        statistics = hmm.Statistics(sources @ statistics.counts @ groups.T, groups @ statistics.emissions)
-    probabilities = data.to_padded(_steps.marginals(chain, rows)[:, : len(groups)], 0)
-    whole = model.replace(family=Windowed(plan.windows, model.family))
-    result = hmm.Result(whole, trimmed(posterior), np.array(trace), converged)
-    return Fitted(result, labels, probabilities, _temperature(plan, features, statistics, variance))
+        fitted, statistics = _laps(rows, model, guess, None)
+        sizes = np.bincount(fitted.labels, minlength=len(guess.emissions))
+        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        if np.array_equal(order, np.arange(len(sizes))):
+            return fitted
+        guess = hmm.Statistics(statistics.counts[np.r_[0, order + 1]][:, order], statistics.emissions[order])
 
 
-def decode(result: hmm.Result, data: Sequences) -> np.ndarray:
-    """`hmm.viterbi`, on padded data so that a new length seldom compiles."""
+def fit_all(rows: Rows, states: States) -> Fitted:
+    """The same, at a temperature that is low enough for every state to be used, if one is."""
+    for _ in range(MOST_SHARPENINGS):
+        if (fitted := fit(rows, states)).result.num_states == len(states.means):
+            return fitted
+        rows, states = rows.along(2 * np.eye(states.means.shape[1])), states._replace(means=2 * states.means)
+    return _laps(rows, *_start(rows, states), None)[0]
+
+
+def fit_known(rows: Rows, states: States, known: np.ndarray) -> Fitted:
+    """Laps in which the rows with a `known` state keep it, and the states keep their numbers."""
+    known = np.pad(known, (0, len(rows.features.values) - len(known)), constant_values=-1)
+    return _laps(rows, *_start(rows, states), known)[0]
+
+
+def decode(result: hmm.Result, data: Sequences, marginal: bool = False) -> np.ndarray:
+    """What `hmm.viterbi` or `hmm.marginals` gives for each row, on padded data so that a new length seldom compiles."""
     family = result.model.family
     assert isinstance(family, Windowed)
-    rows = _steps.encode(family.family, _features(family.windows, padded(data)))
-    chain = _steps.chain_of(result.model.replace(family=family.family), result.posterior)
-    return data.to_padded(_steps.viterbi(chain, rows), -1)
+    features = padded(family.windows(data))
+    steps, parameters = bound_to(result.model.replace(family=family.family), result.posterior, features)
+    return (steps.marginals if marginal else steps.viterbi)(parameters, steps.batches[0])[: len(data.values)]
 
 
-def padded(data: Sequences) -> Sequences:
-    """The data with missing rows that no sequence holds, up to one of a few lengths. There is at least one."""
-    steps, lanes = data.lanes.shape
-    room = SHORTEST_PADDING if lanes == 1 else SHORTEST_PADDING // 16
-    while room <= steps:
-        room = 4 * room if room < LONGEST_PADDING else room + LONGEST_PADDING
-    return pad(data, np.array([room, lanes]), len(data))
-
-
-def _variance(plan: Plan) -> float:
-    """That of the emissions, which tempers the likelihood.
-
-    A change of state costs the chain about log(visit x K) nats. At this variance, they are the plan's change penalty.
-    """
-    return plan.change_penalty / (2 * np.log(max(plan.visit, 2) * len(plan.means)))
-
-
-def _start(plan: Plan, num_rows: int) -> tuple[hmm.HDPHMM, hmm.Statistics]:
-    """The model, and a guess at its statistics.
-
-    With alpha = K, the prior is worth about one transition between each pair of states, so a new recording may visit
-    them in a new order.
-    """
-    (num_states, size), visit, variance = plan.means.shape, plan.visit, _variance(plan)
-    spread = (plan.means**2).sum(1).mean() + variance / visit
-    family = SharedGaussian(np.zeros(size), variance / spread, variance)
-    model = hmm.HDPHMM(family, alpha=num_states, kappa=num_states * visit, gamma=num_states)
-    sizes = plan.shares * num_rows
-    counts = np.vstack([plan.shares, np.diag(sizes) + np.outer(sizes / visit, plan.shares)])
-    return model, hmm.Statistics(counts, sizes[:, None] * np.c_[np.ones(num_states), plan.means / np.sqrt(variance)])
-
-
-class _Laps(NamedTuple):
-    posterior: hmm.Posterior
-    chain: Chain
-    statistics: hmm.Statistics  # of the posterior's best q(z), with no spare room
-    trace: list[float]  # the ELBO after each lap
-    converged: bool
+def _start(rows: Rows, states: States) -> tuple[hmm.HDPHMM, hmm.Statistics]:
+    """The prior is worth about half a transition between each pair of states, so new data may take a new order."""
+    width = rows.windows.num_features
+    return model_for(states, rows.length, width, len(states.means) / 2), states.guess(rows.length, width)
 
 
 def _laps(
-    model: hmm.HDPHMM, guess: hmm.Statistics, rows: _steps.Rows, threshold: float, report: Callable[[int, float], None]
-) -> _Laps:
-    """Until one gains no more than `threshold`. There is room for as many states as there are features."""
-    num_states, room = len(guess.emissions), rows.observations.inputs.shape[1]
-    sticks, statistics, trace = hdp.Sticks(*np.zeros((2, room))), resized(guess, room), list[float]()
-    converged = False
+    rows: Rows, model: hmm.HDPHMM, guess: hmm.Statistics, known: np.ndarray | None
+) -> tuple[Fitted, hmm.Statistics]:
+    threshold = TOLERANCE * rows.num_rows / rows.length
+    data = Labelled(rows.features, known)
+    try:
+        engine = engine_for(model, data, guess)
+        state, trace, converged = _settled(engine, guess, threshold)
+    except TooCoarse:
+        engine = engine_for(model, data, guess, np.float64)
+        state, trace, converged = _settled(engine, guess, threshold)
+    size, batch = len(guess.emissions), engine.batches[0]
+    result = engine.result(state, trace, converged)
+    result = result.replace(model=model.replace(family=Windowed(rows.windows, model.family)))
+    labels = engine.steps.viterbi(state.parameters, batch)[: rows.num_rows]
+    probabilities = engine.steps.marginals(state.parameters, batch)[: rows.num_rows, :size]
+    return Fitted(result, labels, probabilities), resized(state.total, size)
+
+
+def _settled(engine: Engine, guess: hmm.Statistics, threshold: float) -> tuple[State, list[float], bool]:
+    """The last state, the ELBO after each lap, and whether the last gained no more than `threshold`."""
+    state, trace, converged = engine.begin(guess), list[float](), False
     while len(trace) < MOST_LAPS and not converged:
-        posterior, chain, global_terms = _steps.global_step(model, sticks, num_states, statistics)
-        statistics, local_terms = _steps.local_step(chain, rows)
-        sticks, statistics = to_host(posterior.sticks), resized(statistics, room)
-        trace.append(float(global_terms) + float(local_terms))
-        converged = len(trace) > 1 and bool(trace[-1] - trace[-2] <= threshold)
-        report(num_states, trace[-1])
-    return _Laps(posterior, chain, resized(statistics, num_states), trace, converged)
-
-
-def _regrouped(plan: Plan, labels: np.ndarray, means: np.ndarray, num_known: int, most: int | None) -> np.ndarray:
-    """(new K, K) which states make up each new one, by the plan's rule. Unused ones go, unless known."""
-    _, starts, stops, states = runs_of(labels)
-    lengths, num_states = (stops - starts).astype(float), len(means)
-    sizes, squares = np.bincount(states, lengths, num_states), np.bincount(states, lengths**2, num_states)
-    used = np.flatnonzero((sizes > 0) | (np.arange(num_states) < num_known))
-    sizes = np.maximum(sizes, 1)
-    # Rows whose windows straddle a change look like neither side, so they are no evidence of a state.
-    visits = np.maximum(squares[used] / sizes[used] - (plan.windows.width - 1), 1e-3)
-    merged = _visits.merge(
-        means[used], sizes[used], visits, lambda _: LIKENESS * plan.state_penalty, most or np.inf, num_known
-    )
-    if len(used) == num_states == merged.max() + 1:
-        return np.eye(num_states)
-    groups = np.zeros((merged.max() + 1, num_states))
-    groups[merged, used] = 1
-    return groups
-
-
-def _means(statistics: hmm.Statistics, variance: float) -> np.ndarray:
-    counts, sums = np.split(statistics.emissions, [1], axis=1)
-    return np.sqrt(variance) * sums / np.maximum(counts, 1e-9)
-
-
-def _temperature(plan: Plan, features: Sequences, statistics: hmm.Statistics, variance: float) -> float:
-    """The model's variance over that of the rows within a state, along the axes that are in use."""
-    sizes, axes = statistics.emissions[:, 0], plan.windows.projection.any(0).sum()
-    within = np.nansum(np.square(features.values), dtype=float) - sizes @ (_means(statistics, variance) ** 2).sum(1)
-    return float(variance * axes * sizes.sum() / within) if within > 0 else 1.0
-
-
-def _few_features(windows: Windows, data: Sequences) -> bool:
-    return len(data.values) * len(windows.mean) <= tuning.BRIEF_CELLS
-
-
-@driver_jit(when=lambda windows, data: len(data.values) <= LONGEST_PADDING, brief=_few_features)
-def _features(windows: Windows, data: Sequences) -> Sequences:
-    return windows(data)
+        state = engine.lap(state)
+        trace.append(float(state.objective))
+        converged = len(trace) > 1 and trace[-1] - trace[-2] <= threshold
+    return state, [*trace[:-1], engine.closing_elbo(state)], converged

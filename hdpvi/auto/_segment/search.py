@@ -1,0 +1,124 @@
+"""The method from end to end: spaces, their candidates, the choice, and the fit of rows. It runs in 64-bit mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jax import Array
+
+from hdpvi._foundation.printing import counted
+from hdpvi.auto._segment import rows as _rows
+from hdpvi.auto._segment import taught as _taught
+from hdpvi.auto._segment.candidates import Candidate, candidates, imposed
+from hdpvi.auto._segment.choice import Wish, chosen
+from hdpvi.auto._segment.known import Known, spread
+from hdpvi.auto._segment.result import Segmentation
+from hdpvi.auto._segment.rows import Fitted
+from hdpvi.auto._segment.settings import Settings
+from hdpvi.auto._segment.spaces import Space, spaces
+from hdpvi.data import Sequences
+from hdpvi.data._internal import shown
+from hdpvi.memoized._internal import generator
+
+MOST_NAMED = 5  # columns in a sentence
+
+
+@dataclass
+class Search:
+    key: Array
+    data: Sequences
+    columns: tuple[str, ...] | None
+    wish: Wish
+    settings: Settings
+    show: Callable[[str], None]  # reports progress
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return generator(self.key)
+
+    def untaught(self) -> Segmentation:
+        answer, others = self._chosen()
+        found = self._result(answer.space, self.fitted(answer))
+        alternatives = [self._result(other.space, self.fitted(other)) for other in others]
+        # The fit of rows can bring two candidates together.
+        sizes = [len(found.segments)]
+        kept = []
+        for other in sorted(alternatives, key=lambda each: each.duration):
+            if other.num_states > 1 and len(other.segments) not in sizes:
+                sizes.append(len(other.segments))
+                kept.append(other)
+        return found.replace(alternatives=tuple(kept))
+
+    def taught(self, known: Known) -> Segmentation:
+        found = self.fitted(self._chosen()[0]).labels
+        labels = spread(known.rows, found, self.data)
+        self.show("learning from the known labels")
+        lesson = _taught.best_lesson(
+            self.rng, spaces(self.key, self.data, self.settings, labels >= 0), labels, self.settings
+        )
+        used = len(np.unique(known.rows[known.rows >= 0]))
+        most = self.wish.num_states or self.wish.max_states or len(found)
+        new = range((self.wish.num_states or used) - used, most - used + 1)
+        fitted, modes = _taught.fit(lesson, self.data, known.rows, found, new, self.settings)
+        probabilities = _taught.calibrated(
+            _taught.by_label(fitted.probabilities, modes), known.rows < 0, lesson.accuracy
+        )
+        taught = self._result(
+            lesson.space, Fitted(fitted.result, probabilities.argmax(1).astype(np.int32), probabilities)
+        )
+        return taught.replace(
+            names=known.names,
+            modes=modes,
+            description=f"{taught.description} It is right on {lesson.accuracy:.0%} of known rows that are held out.",
+        )
+
+    def paths(self) -> list[list[Candidate]]:
+        """Each space's candidates."""
+        paths = []
+        for space in spaces(self.key, self.data, self.settings):
+            self.show(f"trying blocks of {counted(space.length, 'row')}")
+            paths.append(candidates(self.rng, space, self.settings, self.wish.num_states))
+        return paths
+
+    def _chosen(self) -> tuple[Candidate, list[Candidate]]:
+        wanted = self.wish.num_states
+        answer, others = chosen([] if 1 in (wanted, self.wish.max_states) else self.paths(), self.wish, self.settings)
+        if answer is None:
+            answer = imposed(self.rng, next(spaces(self.key, self.data, self.settings)), self.settings, wanted or 1)
+        if wanted and answer.num_states < wanted:
+            kinds = counted(answer.num_states, "kind")
+            raise ValueError(f"num_states is {wanted}, but only {kinds} of row can be told apart")
+        return answer, others
+
+    def fitted(self, candidate: Candidate) -> Fitted:
+        self.show(f"fitting {counted(candidate.num_states, 'state')} to the rows")
+        rows, states = _rows.carried_over(candidate, self.data, self.settings)
+        return (_rows.fit_all if self.wish.num_states else _rows.fit)(rows, states)
+
+    def _result(self, space: Space, fitted: Fitted) -> Segmentation:
+        result = fitted.result.replace(posterior=fitted.result.posterior.replace(column_names=self.columns))
+        num_visits = np.count_nonzero((np.diff(fitted.labels, prepend=-1) != 0) | (self.data.row_step == 0))
+        return Segmentation(
+            result,
+            self.data.to_padded(fitted.labels, -1),
+            self.data.to_padded(fitted.probabilities, 0),
+            _describe(space, self.columns) if result.num_states > 1 else "No model with more passed the checks.",
+            round(len(fitted.labels) / num_visits),
+            self.data.values,
+            self.columns,
+        )
+
+
+def _describe(space: Space, columns: tuple[str, ...] | None) -> str:
+    """What was chosen, in a sentence or two."""
+    text = "Rows are compared by their levels"
+    if space.shapes:
+        text += f" and the shape of the signal over {space.windows.width:,} rows"
+    if space.length > 1:
+        text += f"; {space.length:,} rows count as one observation"
+    if drifting := space.drifting:
+        listed = ", ".join(shown(column, columns) for column in drifting[:MOST_NAMED])
+        more = f" and {len(drifting) - MOST_NAMED} more" * (len(drifting) > MOST_NAMED)
+        text += f". Levels that change gradually are left out: column{'s' * (len(drifting) > 1)} {listed}{more}"
+    return f"{text}."
