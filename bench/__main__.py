@@ -17,6 +17,7 @@ MODULES = (
     "accelerator",
     "partial_data",
     "regimes",
+    "fields",
     "segmentation",
     "samplers",
     "communities",

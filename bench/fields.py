@@ -1,4 +1,4 @@
-"""`hdpvi.segment` on ten fields of labelled recordings, with and without hints, and with each left out of its tuning."""
+"""`hdpvi.segment` on ten fields of labelled recordings, with hints and without, and left out of the tuning."""
 
 import dataclasses
 from collections.abc import Callable
@@ -18,22 +18,8 @@ from hdpvi.auto._segment.settings import SETTINGS, Settings
 FIELDS = ("bees", "birdsong", "chords", "ecg", "gannet", "hapt", "ion", "occupancy", "sleep", "tcpd")
 FITTED_ALONE = {"ion", "bees", "tcpd"}  # The recordings of any other field are fitted together.
 CHANGES_ONLY = {"bees", "tcpd"}  # Their labels number the segments.
-CHOICE = [
-    "separation",
-    "separation_power",
-    "relative_separation",
-    "least_separation",
-    "shape_contrast",
-    "level_contrast",
-    "entropy_power",
-    "states_power",
-    "changes_power",
-    "level_bonus",
-    "lasting_visit",
-    "prediction_bonus",
-    "gain_power",
-    "length_power",
-]
+NAMES = [field.name for field in dataclasses.fields(Settings)]
+CHOICE = NAMES[NAMES.index("separation") : NAMES.index("length_power") + 1]  # the constants of the choice
 NUM_DRAWS, NUM_KEPT = 600, 20
 
 

@@ -285,7 +285,7 @@ def _knots(taps: np.ndarray, filters: np.ndarray) -> np.ndarray:
 
 def _bridged(xp: Any, values: Any, sequence: Any, trailing: bool) -> Any:
     """(N, D) values, with straight lines across the short gaps inside a sequence, or level ones if `trailing`."""
-    running_max = np.maximum.accumulate if xp is np else lax.cummax
+    running_max: Any = np.maximum.accumulate if xp is np else lax.cummax
     row, present = xp.arange(len(values), dtype=np.int32)[:, None], ~xp.isnan(values)
     sequence = xp.asarray(sequence)
     before = running_max(xp.where(present, row, 0))

@@ -53,19 +53,19 @@ def doubling(
     lengths = np.asarray(data.lengths, np.int64)
     unwanted = None if wanted is None else np.r_[0, np.cumsum(~wanted)]
     earlier = None
-    for length in 2 ** np.arange(longest_block(lengths, settings).bit_length()):
+    for length in (2**power for power in range(longest_block(lengths, settings).bit_length())):
         first_rows = all_blocks(lengths, length)
         if unwanted is not None:
             first_rows = first_rows[unwanted[first_rows + length] == unwanted[first_rows]]
         if not (num_blocks := len(first_rows)):
             return
-        sums = [] if earlier is None else _paired(earlier, first_rows)
+        sums: list[Sums] = [] if earlier is None else _paired(earlier, first_rows)
         complete = num_blocks <= settings.most_blocks
         if not complete:
             starts = np.linspace(0, len(first_rows) - settings.stretch, settings.most_blocks // settings.stretch)
             first_rows = first_rows[(starts.astype(int)[:, None] + np.arange(settings.stretch)).ravel()]
         sums += [pooled(rng, view, data, first_rows, length) for view in views[len(sums) :] if view.reach <= 2 * length]
-        blocks = Blocks(int(length), first_rows, sums, num_blocks)
+        blocks = Blocks(length, first_rows, sums, num_blocks)
         earlier = blocks if complete else None
         yield blocks
 

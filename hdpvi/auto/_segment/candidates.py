@@ -89,10 +89,14 @@ def _merging(
         candidate, separations = judged(space, rival, labels, settings)
         yield candidate
         size = candidate.num_states
-        num_merges = 1 + size // 7
+        num_merges = 1 + size // 6
         if wanted and size > wanted:
             num_merges = min(num_merges, size - wanted)
+        # Several pairs are merged at a time, but the step must not pass over the first model that is distinct.
+        limit = settings.least_separation if candidate.separation < settings.least_separation else np.inf
         for _ in range(num_merges):
+            if separations.min() > limit:
+                break
             pair = np.array(np.unravel_index(separations.argmin(), separations.shape))
             labels = np.where(labels == pair[1], pair[0], labels)
             separations[pair] = separations[:, pair] = np.inf
@@ -153,7 +157,7 @@ def judged(space: Space, rival: Rival, labels: np.ndarray, settings: Settings) -
     contrast = scores.mean() if len(scores) else 0.0
     gain = rival.gain(labels, states)
     return Candidate(
-        space, whiten, states, labels, separations.min(), contrast, len(scores), entropy, gain
+        space, whiten, states, labels, separations.min(), contrast, len(scores), float(entropy), gain
     ), separations
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import csc_array
 
 from hdpvi import hmm, memoized
 from hdpvi.auto._segment.settings import Settings
@@ -27,10 +28,10 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, runs: np.ndarray, labels: np.ndarray, size: int | None = None) -> "States":
-        """From the (n,) labels of blocks, where -1 is none."""
+        """From the (n,) labels of blocks."""
         size = size or int(labels.max()) + 1
         sources = np.where(np.diff(runs, prepend=-1) == 0, np.roll(labels, 1) + 1, 0)
-        cells = (sources * size + labels)[labels >= 0]
+        cells = sources * size + labels
         return cls(
             group_means(points, labels, size), np.bincount(cells, minlength=(size + 1) * size).reshape(-1, size) * 1.0
         )
@@ -57,8 +58,9 @@ class States(NamedTuple):
 
 
 def group_means(points: np.ndarray, labels: np.ndarray, size: int | None = None) -> np.ndarray:
-    members = labels == np.arange(size or labels.max() + 1)[:, None]
-    return members @ points / np.maximum(members.sum(1, keepdims=True), 1)
+    shape = size or labels.max() + 1, len(labels)
+    members = csc_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), shape)
+    return members @ points / np.maximum(np.bincount(labels, minlength=shape[0]), 1)[:, None]
 
 
 def model_for(states: States, length: int, width: int, departures: float = 1.0) -> hmm.HDPHMM:

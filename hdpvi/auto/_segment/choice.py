@@ -90,12 +90,12 @@ def _clear(candidate: Candidate, settings: Settings) -> Rated:
     space = candidate.space
     changes = candidate.num_changes * space.num_blocks / len(candidate.labels)
     terms = np.log(np.maximum([candidate.contrast, candidate.entropy, candidate.num_states, changes], TINY))
-    score = terms @ [1, settings.entropy_power, settings.states_power, -settings.changes_power]
-    if space.shapes:
-        return Rated(candidate.contrast > settings.shape_contrast, score, candidate)
-    return Rated(
-        candidate.contrast > settings.level_contrast, score + settings.level_bonus - np.log(space.length), candidate
-    )
+    score = float(terms @ [1, settings.entropy_power, settings.states_power, -settings.changes_power])
+    if not space.shapes:
+        score += settings.level_bonus - np.log(space.length)
+    # A level can wander, and the tail of any feature looks like a rare state, so those need more contrast.
+    plain = space.shapes and candidate.entropy > settings.rare_entropy
+    return Rated(candidate.contrast > (settings.shape_contrast if plain else settings.level_contrast), score, candidate)
 
 
 def _predictive(candidate: Candidate, rows_have_states: bool, settings: Settings) -> Rated:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdpvi import hmm
-from hdpvi.auto._segment.candidates import Candidate
+from hdpvi.auto._segment.candidates import Candidate, compact
 from hdpvi.auto._segment.chains import States, engine_for, model_for, padded
 from hdpvi.auto._segment.settings import Settings
 from hdpvi.auto._segment.spaces import Space
@@ -18,6 +18,7 @@ from hdpvi.memoized import State
 MOST_LAPS = 30
 TOLERANCE = 1e-3  # nats per block: laps have converged when one gains less
 MOST_SHARPENINGS = 6
+STRETCH = 8  # blocks whose residuals are averaged, in the search for a state that the sample missed
 
 
 class Fitted(NamedTuple):
@@ -76,6 +77,26 @@ def fit(rows: Rows, states: States) -> Fitted:
         if np.array_equal(order, np.arange(len(sizes))):
             return fitted
         guess = hmm.Statistics(statistics.counts[np.r_[0, order + 1]][:, order], statistics.emissions[order])
+
+
+def fit_beyond(rows: Rows, states: States, sampled: np.ndarray, most: int, settings: Settings) -> Fitted:
+    """`fit`, with a new state for each stretch that is explained far worse than any of the `sampled` rows are."""
+    fitted, length = fit(rows, states), STRETCH * rows.length
+    seen = np.unique(sampled // length).clip(0, rows.num_rows // length - 1)
+    while fitted.result.num_states < most:
+        values = np.nan_to_num(rows.values[:: rows.length, : states.means.shape[1]])
+        labels = compact(fitted.labels[:: rows.length])
+        states = States.of(values, np.zeros(len(values), int), labels)
+        residuals = (values - states.means[labels]) * ~np.isnan(rows.values[:: rows.length, :1])
+        errors = residuals[: rows.num_rows // length * STRETCH].reshape(-1, STRETCH, values.shape[1]).mean(1)
+        worst = (misfits := (errors**2).sum(1)).argmax()
+        if misfits[worst] <= settings.missed_ratio * misfits[seen].max() + 1 / STRETCH:
+            break
+        again = fit(rows, states.added(values[STRETCH * worst :][:STRETCH].mean(0), STRETCH))
+        if again.result.num_states <= fitted.result.num_states:
+            break
+        fitted = again
+    return fitted
 
 
 def fit_all(rows: Rows, states: States) -> Fitted:

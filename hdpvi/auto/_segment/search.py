@@ -10,7 +10,7 @@ from jax import Array
 from hdpvi._foundation.printing import counted
 from hdpvi.auto._segment import rows as _rows
 from hdpvi.auto._segment import taught as _taught
-from hdpvi.auto._segment.candidates import Candidate, candidates, imposed
+from hdpvi.auto._segment.candidates import MOST_STATES, Candidate, candidates, imposed
 from hdpvi.auto._segment.choice import Wish, chosen
 from hdpvi.auto._segment.known import Known, spread
 from hdpvi.auto._segment.result import Segmentation
@@ -22,6 +22,7 @@ from hdpvi.data._internal import shown
 from hdpvi.memoized._internal import generator
 
 MOST_NAMED = 5  # columns in a sentence
+MOST_MISSED = 4  # states that are added to a candidate's
 
 
 @dataclass
@@ -94,7 +95,12 @@ class Search:
     def fitted(self, candidate: Candidate) -> Fitted:
         self.show(f"fitting {counted(candidate.num_states, 'state')} to the rows")
         rows, states = _rows.carried_over(candidate, self.data, self.settings)
-        return (_rows.fit_all if self.wish.num_states else _rows.fit)(rows, states)
+        if self.wish.num_states:
+            return _rows.fit_all(rows, states)
+        if candidate.space.num_blocks <= self.settings.most_blocks:
+            return _rows.fit(rows, states)
+        most = min(self.wish.max_states or MOST_STATES, candidate.num_states + MOST_MISSED)
+        return _rows.fit_beyond(rows, states, candidate.space.first_rows, most, self.settings)
 
     def _result(self, space: Space, fitted: Fitted) -> Segmentation:
         result = fitted.result.replace(posterior=fitted.result.posterior.replace(column_names=self.columns))

@@ -18,6 +18,7 @@ class Settings:
 
     # The coordinates of a block.
     level_weight: float = 0.3  # of the levels and of the slopes, where each dilation has one
+    most_drift: float = 16.0  # A level or slope whose drift is this many times its noise is left out of the shapes.
     shrinkage: float = 0.01  # of the noise, added in every direction
     variance_floor: float = 0.006  # of the blocks' variance, added to that within a state in every direction
 
@@ -31,7 +32,8 @@ class Settings:
 
     # The check and the score of clear changes.
     shape_contrast: float = 32.0
-    level_contrast: float = 180.0
+    level_contrast: float = 180.0  # also for shapes, if the states' entropy is below
+    rare_entropy: float = 0.3
     entropy_power: float = 2.6
     states_power: float = 0.6
     changes_power: float = 1.2
@@ -42,6 +44,9 @@ class Settings:
     prediction_bonus: float = 3.6
     gain_power: float = 0.25
     length_power: float = 0.3
+
+    # A state that the sample missed.
+    missed_ratio: float = 2.0  # by which its squared residual exceeds the worst in the sample
 
     # What the caller asks for, and the alternatives.
     stated_power: float = 0.5  # of the separation, in the score of a stated number of states
