@@ -6,7 +6,7 @@ import numpy as np
 
 from hdpvi import hmm
 from hdpvi.auto._segment.candidates import Candidate, compact
-from hdpvi.auto._segment.chains import States, engine_for, model_for, padded
+from hdpvi.auto._segment.chains import States, engine_for, group_means, model_for, padded
 from hdpvi.auto._segment.settings import Settings
 from hdpvi.auto._segment.spaces import Space
 from hdpvi.data import Sequences
@@ -87,12 +87,16 @@ def fit_beyond(rows: Rows, states: States, sampled: np.ndarray, most: int, setti
         values = np.nan_to_num(rows.values[:: rows.length, : states.means.shape[1]])
         labels = compact(fitted.labels[:: rows.length])
         states = States.of(values, np.zeros(len(values), int), labels)
-        residuals = (values - states.means[labels]) * ~np.isnan(rows.values[:: rows.length, :1])
+        # Laps have drawn some state towards the one that was missed, so its mean is taken from the sample.
+        inside, size = sampled // rows.length, len(states.means)
+        known = np.isin(np.arange(size), labels[inside])[:, None]
+        means = np.where(known, group_means(values[inside], labels[inside], size), states.means)
+        residuals = (values - means[labels]) * ~np.isnan(rows.values[:: rows.length, :1])
         errors = residuals[: rows.num_rows // length * STRETCH].reshape(-1, STRETCH, values.shape[1]).mean(1)
         worst = (misfits := (errors**2).sum(1)).argmax()
         if misfits[worst] <= settings.missed_ratio * misfits[seen].max() + 1 / STRETCH:
             break
-        again = fit(rows, states.added(values[STRETCH * worst :][:STRETCH].mean(0), STRETCH))
+        again = fit(rows, states._replace(means=means).added(values[STRETCH * worst :][:STRETCH].mean(0), STRETCH))
         if again.result.num_states <= fitted.result.num_states:
             break
         fitted = again
