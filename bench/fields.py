@@ -20,7 +20,7 @@ FITTED_ALONE = {"ion", "bees", "tcpd"}  # The recordings of any other field are 
 CHANGES_ONLY = {"bees", "tcpd"}  # Their labels number the segments.
 NAMES = [field.name for field in dataclasses.fields(Settings)]
 CHOICE = NAMES[NAMES.index("separation") : NAMES.index("length_power") + 1]  # the constants of the choice
-NUM_DRAWS, NUM_KEPT = 600, 20
+NUM_DRAWS, NUM_KEPT = 300, 15
 
 
 class Task(NamedTuple):

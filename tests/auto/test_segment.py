@@ -147,7 +147,7 @@ def test_gaps_get_a_state_and_make_none():
         lambda x, rng: np.c_[x @ [1, 2], rng.poisson(0.5, len(x))],
         pytest.param(
             lambda x, rng: x + rng.standard_t(1, x.shape) / 2,
-            marks=pytest.mark.xfail(reason="0.05: a wild row near another state's level is labelled as a visit to it"),
+            marks=pytest.mark.xfail(reason="about 0.07: wild rows pull their blocks towards other states"),
         ),
         lambda x, rng: np.where(rng.random(x.shape) < 0.002, 1e20, x),
     ],

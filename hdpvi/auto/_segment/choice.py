@@ -49,6 +49,7 @@ def _offers(path: list[Candidate], rows_have_states: bool, wish: Wish, settings:
     if not distinct and (wish.num_states or wish.duration):
         distinct = path[-1:]
     apart = [each for each in path if each.separation > settings.least_separation and not each.space.shapes]
+    apart = [each for each in apart if each.gain > 0 and 2 * each.num_states >= apart[0].num_states] or apart
     offers = [_clear(each, settings) for each in distinct[:1]]
     return offers + [_predictive(each, rows_have_states, settings) for each in apart[:1]]
 

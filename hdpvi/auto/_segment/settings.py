@@ -25,23 +25,23 @@ class Settings:
     # When two states are distinct.
     least_persistence: float = 0.2
     longest_visit: int = 24  # blocks of shapes; a longer visit is no more evidence
-    separation: float = 51.0  # of two states
+    separation: float = 49.5  # of two states
     separation_power: float = 0.44  # of the number of states, by which that falls
-    relative_separation: float = 0.15  # of the greatest in the same space
+    relative_separation: float = 0.14  # of the greatest in the same space
     least_separation: float = 20.0  # where prediction vouches for the states
 
     # The check and the score of clear changes.
-    shape_contrast: float = 32.0
+    shape_contrast: float = 27.0
     level_contrast: float = 180.0  # also for shapes, if the states' entropy is below
     rare_entropy: float = 0.3
-    entropy_power: float = 2.6
-    states_power: float = 0.6
-    changes_power: float = 1.2
-    level_bonus: float = 2.4
+    entropy_power: float = 2.8
+    states_power: float = 0.5
+    changes_power: float = 1.45
+    level_bonus: float = 2.0
 
     # The check and the score of prediction.
     lasting_visit: int = 35  # blocks that vouch for states of the levels, where single rows show none
-    prediction_bonus: float = 3.6
+    prediction_bonus: float = 3.3
     gain_power: float = 0.25
     length_power: float = 0.3
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.ndimage import median_filter
 
 from hdpvi.auto._segment.blocks import Blocks, Sums, contrasts, doubling, pooled
 from hdpvi.auto._segment.settings import Settings
@@ -76,7 +75,9 @@ def spaces(key: Array, data: Sequences, settings: Settings, wanted: np.ndarray |
             _space(windows.replace(views=views[:1]), blocks._replace(sums=blocks.sums[:1]), rows, num_plain, settings)
         ]
         if len(views) > 1:
-            slope = _slope_view(rows.values.shape[1], blocks.length)
+            slope = _linear_view(
+                np.linspace(-1, 1, NUM_TAPS) / NUM_TAPS, rows.values.shape[1], max(blocks.length // 4, 1)
+            )
             sums = [*blocks.sums, pooled(rng, slope, rows, blocks.first_rows, blocks.length)]
             found.append(
                 _space(windows.replace(views=(*views, slope)), blocks._replace(sums=sums), rows, num_plain, settings)
@@ -102,24 +103,14 @@ def _reader(key: Array, rng: np.random.Generator, data: Sequences, settings: Set
     filters = Windows.from_data(key, mixed, settings.dilations)
     each = -(-settings.num_filters // mixing.shape[1])
     views = [view.replace(filters=view.filters[:, :each], knots=view.knots[..., :each]) for view in filters.views[1:]]
-    limits = np.transpose([_level_limits(column) for column in mixed.values.T]) / filters.spread
-    levels = View(np.ones((1, 1), np.float32), limits[..., None].astype(np.float32), 1)
+    levels = _linear_view(np.ones(1), mixing.shape[1], 1)
     return standard.replace(mixing=mixing / filters.spread, views=(levels, *views)), num_plain
 
 
-def _level_limits(column: np.ndarray) -> tuple[float, float]:
-    """The lowest and highest levels that last for three rows in five, or that are common. Spikes are cut to these."""
-    lasting = median_filter(np.nan_to_num(column), 5)
-    common = np.quantile(np.nan_to_num(column[:: len(column) // 100_000 + 1]), [0.05, 0.95])
-    low, high = max(min(lasting.min(), common[0]), -LEVEL_LIMIT), min(max(lasting.max(), common[1]), LEVEL_LIMIT)
-    return (low, high) if high > low else (-LEVEL_LIMIT, LEVEL_LIMIT)
-
-
-def _slope_view(num_columns: int, length: int) -> View:
-    """A filter as long as two blocks, with one wide ramp, so that its feature is the slope itself."""
+def _linear_view(taps: np.ndarray, num_columns: int, dilation: int) -> View:
+    """One filter with a single wide ramp, so that its feature is the response itself, up to the limit."""
     knots = np.broadcast_to(np.array([-LEVEL_LIMIT, LEVEL_LIMIT], np.float32)[:, None, None], (2, num_columns, 1))
-    taps = np.linspace(-1, 1, NUM_TAPS, dtype=np.float32) / NUM_TAPS
-    return View(taps[:, None], knots.copy(), max(length // 4, 1))
+    return View(taps[:, None].astype(np.float32), knots.copy(), dilation)
 
 
 def _space(windows: Windows, blocks: Blocks, data: Sequences, num_plain: int, settings: Settings) -> Space | None:
