@@ -64,10 +64,22 @@ def test_format_2_still_opens_and_means_the_same():
     assert content["filter state"].steps.tolist() == [1]
 
 
+def test_format_3_still_opens_and_means_the_same():
+    content = hdpvi.load(SAVED / "format-3.hdpvi")
+    found, taught = content["found"], content["taught"]
+    assert found.alternatives[0].num_states == 4
+    for each in (found, *found.alternatives):
+        assert_array_equal(each.predict(each.signal), each.labels)
+    assert (taught.predict(taught.signal) == taught.labels).mean() > 0.97
+    assert_allclose(content["trailing"](found.signal[:20, 0]).values, content["features"], atol=1e-5)
+
+
 def test_a_saved_segmentation_still_labels_its_signal():
     found = hdpvi.load(SAVED / "format-1-segmentation.hdpvi")
     assert found.num_states == 2
     assert_array_equal(hmm.viterbi(found.result.model, found.result.posterior, found.signal), found.labels)
+    assert_array_equal(found.predict(found.signal), found.labels)
+    assert str(found).startswith("2 states")
 
 
 def test_round_trip_is_exact(tmp_path):

@@ -20,8 +20,10 @@ from hdpvi.auto._segment.spaces import Space, spaces
 from hdpvi.data import Sequences
 from hdpvi.data._internal import shown
 from hdpvi.memoized._internal import generator
+from hdpvi.metrics import hamming_distance
 
 MOST_NAMED = 5  # columns in a sentence
+LEAST_DISTANCE = 0.05  # the share of rows in which two results at one scale must differ
 MOST_MISSED = 4  # states that are added to a candidate's
 
 
@@ -42,14 +44,11 @@ class Search:
         answer, others = self._chosen()
         found = self._result(answer.space, self.fitted(answer))
         alternatives = [self._result(other.space, self.fitted(other)) for other in others]
-        # The fit of rows can bring two candidates together.
-        sizes = [len(found.segments)]
-        kept = []
-        for other in sorted(alternatives, key=lambda each: each.duration):
-            if other.num_states > 1 and len(other.segments) not in sizes:
-                sizes.append(len(other.segments))
+        kept: list[Segmentation] = []
+        for other in alternatives:
+            if other.num_states > 1 and all(_differ(other, each, self.settings) for each in (found, *kept)):
                 kept.append(other)
-        return found.replace(alternatives=tuple(kept))
+        return found.replace(alternatives=tuple(sorted(kept, key=lambda each: each.duration)))
 
     def taught(self, known: Known) -> Segmentation:
         found = self.fitted(self._chosen()[0]).labels
@@ -114,6 +113,13 @@ class Search:
             self.data.values,
             self.columns,
         )
+
+
+def _differ(one: Segmentation, other: Segmentation, settings: Settings) -> bool:
+    """Whether they still differ materially, now that they are fitted to the rows."""
+    if abs(np.log(one.duration / other.duration)) > np.log(settings.distinct_ratio):
+        return True
+    return bool(hamming_distance(one.labels, other.labels) > LEAST_DISTANCE)
 
 
 def _describe(space: Space, columns: tuple[str, ...] | None) -> str:
