@@ -45,6 +45,14 @@ def test_labels_choose_the_feature_and_the_probabilities_are_honest():
     assert abs(found.probabilities[2:].max(2).mean() - accuracy) < 0.05
 
 
+def test_recordings_with_one_label_each_teach_a_rhythm():
+    rng, time = np.random.default_rng(0), np.arange(1500)
+    recordings = [np.sin(speed * time) + rng.normal(0, 0.2, 1500) for speed in (0.2, 0.6, 0.6, 0.2)]
+    found = hdpvi.segment(recordings, known=np.repeat([[0], [1], [-1], [-1]], 1500, axis=1))
+    assert (found.labels[2:] == [[1], [0]]).mean() > 0.99
+    assert found.probabilities[2:].max(2).mean() > 0.9
+
+
 def test_skipped_numbers_go_to_new_states_and_limits_hold():
     known = np.where(NAMES == "", -1, 2 * (TRUTH - 1))
     assert (hdpvi.segment(X, known=known).labels[0] != np.array([1, 0, 2])[TRUTH]).mean() < 0.01

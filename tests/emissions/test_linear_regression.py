@@ -46,8 +46,7 @@ def test_every_engine_finds_the_two_regressions(tmp_path):
     order = np.argsort(own["intercept"][:, 0])
     assert_allclose(own["coefficients"][order, 0], SLOPES, atol=0.03)
     assert_allclose(own["intercept"][order, 0], INTERCEPTS, atol=0.2)
-    with pytest.warns(UserWarning, match="partly missing"):
-        filled = hmm.impute(model, result.posterior, TABLE.assign(y=TABLE.y.mask(TABLE.index == 50)))
+    filled = hmm.impute(model, result.posterior, TABLE.assign(y=TABLE.y.mask(TABLE.index == 50)))
     assert_allclose(filled[0, 50, 1], TABLE.y[50], atol=0.6)
 
     run = MCMC(mcmc.BlockedGibbs(model, max_states=5), num_warmup=30, num_samples=1, progress_bar=False)

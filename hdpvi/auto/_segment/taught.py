@@ -13,7 +13,8 @@ from hdpvi.auto._segment.spaces import BLOCKS_PER_AXIS, Space
 from hdpvi.data import Sequences
 
 NUM_FOLDS = 3
-STRETCHES_PER_FOLD = 4  # where one recording has all the labels
+STRETCHES_PER_FOLD = 4  # where the folds are not whole recordings
+DOUBT = 2.0  # blocks that are counted as wrong, so that a few lucky ones cannot win
 OTHER_AXES = 1e-3  # the weight of the blocks' own variance among the axes, which leaves room to see what is new
 
 
@@ -29,12 +30,18 @@ class Lesson(NamedTuple):
 def best_lesson(rng: np.random.Generator, spaces: Iterable[Space], labels: np.ndarray, settings: Settings) -> Lesson:
     """From spaces of the blocks whose rows all have one of the (N,) `labels`."""
     best: tuple[float, Space, np.ndarray, float] | None = None
+    by_recording = None
     for space in spaces:
         rows = space.first_rows[:, None] + np.linspace(0, space.length - 1, min(space.length, 16)).astype(int)
         shares = (labels[rows][..., None] == np.arange(labels.max() + 1)).mean(1)
         if best and np.count_nonzero(np.bincount(shares.argmax(1))) < len(np.unique(best[2])) / 2:
             continue
-        accuracies = _held_out(rng, space, shares, settings)
+        if by_recording is None:  # A recording can be held out only if another has some of its labels.
+            pairs = np.unique(np.c_[shares.argmax(1), space.recordings % NUM_FOLDS], axis=0)
+            by_recording = bool(np.bincount(pairs[:, 0]).max() > 1)
+        size = len(shares)
+        groups = space.recordings if by_recording else np.arange(size) * NUM_FOLDS * STRETCHES_PER_FOLD // size
+        accuracies = _held_out(rng, space, shares, compact(groups) % NUM_FOLDS, settings)
         if not best or accuracies.max() > best[0]:
             best = accuracies.max(), space, shares.argmax(1), settings.sharpenings[accuracies.argmax()]
     assert best
@@ -43,15 +50,14 @@ def best_lesson(rng: np.random.Generator, spaces: Iterable[Space], labels: np.nd
     return Lesson(space.along(sharpening * axes), states._replace(means=sharpening * states.means), modes, accuracy)
 
 
-def _held_out(rng: np.random.Generator, space: Space, shares: np.ndarray, settings: Settings) -> np.ndarray:
+def _held_out(
+    rng: np.random.Generator, space: Space, shares: np.ndarray, folds: np.ndarray, settings: Settings
+) -> np.ndarray:
     """For each temperature, the share of rows that are labelled rightly by a model of the other folds.
 
     A label that those folds lack does not count.
     """
-    size = len(shares)
-    groups = space.recordings if space.recordings[-1] else np.arange(size) * NUM_FOLDS * STRETCHES_PER_FOLD // size
-    folds = compact(groups) % NUM_FOLDS
-    right, total = np.zeros(len(settings.sharpenings)), 1e-9
+    right, total = np.zeros(len(settings.sharpenings)), DOUBT
     for fold in range(folds.max() + 1 if folds.any() else 0):
         shown, hidden = space.part(folds != fold), space.part(folds == fold)
         axes, states, modes = _learned(rng, shown, shares[folds != fold].argmax(1), settings)
