@@ -344,7 +344,7 @@ def _features(windows: Windows, data: Sequences) -> np.ndarray:
     for view, mean, matrix in _parts(windows, np):
         columns = slice(offset, offset + len(mean)) if matrix is None else slice(None)
         offset += len(mean)
-        constants = jax.device_put((view.filters, view.knots, mean, matrix))
+        constants: Any = jax.device_put((view.filters, view.knots, mean, matrix))
         chunk = chunk_rows(view)
         for first in range(0, num_rows, chunk):
             rows = np.minimum(np.arange(first, first + chunk), num_rows - 1)
