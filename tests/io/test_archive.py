@@ -70,7 +70,7 @@ def test_format_3_still_opens_and_means_the_same():
     assert found.alternatives[0].num_states == 4
     for each in (found, *found.alternatives):
         assert_array_equal(each.predict(each.signal), each.labels)
-    assert (taught.predict(taught.signal) == taught.labels).mean() > 0.97
+    assert_array_equal(taught.predict(taught.signal), content["predicted"])
     assert_allclose(content["trailing"](found.signal[:20, 0]).values, content["features"], atol=1e-5)
 
 

@@ -35,7 +35,9 @@ def chosen(paths: list[list[Candidate]], wish: Wish, settings: Settings) -> tupl
     offered: list[Rated] = []
     for path in paths:
         for rated in _offers(path, rows_have_states, wish, settings):
-            offered += _adapted(rated, path, wish, settings)
+            most = min(rated.candidate.num_states, wish.max_states or rated.candidate.num_states)
+            if capped := [each for each in path if each.num_states <= most]:
+                offered += _adapted(rated._replace(candidate=capped[0]), path, wish, settings)
     best = max(offered, key=_merit, default=None)
     answer = best.candidate if best and best.sound else None
     return answer, _alternatives(answer, offered, settings)
@@ -44,7 +46,7 @@ def chosen(paths: list[list[Candidate]], wish: Wish, settings: Settings) -> tupl
 def _offers(path: list[Candidate], rows_have_states: bool, wish: Wish, settings: Settings) -> list[Rated]:
     """The candidate with the most states that are all distinct, by the standard of each check that applies."""
     greatest = max((each.separation for each in path), default=0.0)
-    path = [each for each in path if each.num_changes and each.num_states <= (wish.max_states or each.num_states)]
+    path = [each for each in path if each.num_changes]
     distinct = [each for each in path if each.separation > _least_separation(each.num_states, greatest, settings)]
     if not distinct and (wish.num_states or wish.duration):
         distinct = path[-1:]
