@@ -344,11 +344,12 @@ def _features(windows: Windows, data: Sequences) -> np.ndarray:
     for view, mean, matrix in _parts(windows, np):
         columns = slice(offset, offset + len(mean)) if matrix is None else slice(None)
         offset += len(mean)
-        constants: Any = jax.device_put((view.filters, view.knots, mean, matrix))
+        filters, knots, mean, matrix = jax.device_put((view.filters, view.knots, mean, matrix))
         chunk = chunk_rows(view)
         for first in range(0, num_rows, chunk):
             rows = np.minimum(np.arange(first, first + chunk), num_rows - 1)
-            part, whole = map(np.asarray, _compiled_projected(*constants, view.taps(data, rows, windows.trailing)))
+            taps = view.taps(data, rows, windows.trailing)
+            part, whole = map(np.asarray, _compiled_projected(filters, knots, mean, matrix, taps))
             features[first : first + chunk, columns] += part[: num_rows - first]
             observed[first : first + chunk] &= _described(windows, view, data, rows, whole)[: num_rows - first]
     features[~observed] = np.nan

@@ -19,7 +19,7 @@ from hdpvi.data import Batches, Sequences, as_sequences
 from hdpvi.data._internal import names_of
 from hdpvi.memoized._internal import Monitor
 
-BYTES_PER_ROW, BYTES_PER_CELL, BYTES_PER_PADDED_ROW = 320, 24, 80  # from the peak of a long fit on a CPU
+BYTES_PER_ROW, BYTES_PER_CELL, BYTES_PER_PADDED_ROW = 640, 24, 80  # from the peak of a long fit on a CPU
 
 
 def segment(
