@@ -83,8 +83,8 @@ def fit_beyond(rows: Rows, states: States, sampled: np.ndarray, most: int, setti
     """`fit`, with a new state for each stretch that is explained far worse than any of the `sampled` rows are."""
     fitted, length = fit(rows, states), STRETCH * rows.length
     seen = np.unique(sampled // length).clip(0, rows.num_rows // length - 1)
+    values = np.nan_to_num(rows.values[:: rows.length, : states.means.shape[1]])
     while fitted.result.num_states < most:
-        values = np.nan_to_num(rows.values[:: rows.length, : states.means.shape[1]])
         labels = compact(fitted.labels[:: rows.length])
         states = States.of(values, np.zeros(len(values), int), labels)
         # Laps have drawn some state towards the one that was missed, so its mean is taken from the sample.

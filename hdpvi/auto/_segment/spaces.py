@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,6 +11,7 @@ from hdpvi.auto._segment.settings import Settings
 from hdpvi.data import Sequences
 from hdpvi.emissions import Windows
 from hdpvi.emissions._internal import NUM_TAPS, View, principal_axes
+from hdpvi.memoized._internal import generator
 
 LEVEL_LIMIT = 2  # ranges of a column from its median, beyond which a level counts no further
 PRINCIPAL_AXES = 64  # of the features, among which the noise is whitened
@@ -66,7 +66,7 @@ class Space(NamedTuple):
 
 def spaces(key: Array, data: Sequences, settings: Settings, wanted: np.ndarray | None = None) -> Iterator[Space]:
     """From the levels of single rows to the shapes within the longest blocks. `wanted` is a mask of rows."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(key)
     windows, num_plain = _reader(key, rng, data, settings)
     rows = windows.standardized(data)
     for blocks in doubling(rng, list(windows.views), rows, settings, wanted):
