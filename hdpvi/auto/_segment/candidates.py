@@ -1,6 +1,7 @@
 """The models of one space, from many states down to two: fit the chain, merge the closest states, and fit again."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -65,10 +66,10 @@ def candidates(
     size = min(max(settings.first_states, 2 * (wanted or 0)), affordable)
     while True:
         path = _merging(space, rival, clustered(rng, space.points, size, 3 if space.shapes else 1), settings, wanted)
-        first = next(path, None)
-        crowded = first and first.separation > settings.separation and first.num_states >= 0.9 * size
+        first = list(islice(path, 2))  # The very first can hold a duplicate, however many states there are.
+        crowded = any(each.separation > settings.separation and each.num_states >= 0.8 * size for each in first)
         if not crowded or size >= min(MOST_STATES, affordable):
-            return [first, *path] if first else []
+            return [*first, *path]
         size = min(2 * size, MOST_STATES, affordable)
 
 
