@@ -20,6 +20,8 @@ MODULES = (
     "fields",
     "segmentation",
     "samplers",
+    "studies",
+    "switching_linear",
     "communities",
     "streams",
     "vectors",

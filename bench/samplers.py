@@ -75,11 +75,13 @@ def moseq_sweep(x: np.ndarray, num_states: int) -> harness.Entry:
 
 
 @jax.jit(static_argnums=3)
-def trace(kernel: Any, state: Any, data: hdpvi.Sequences, sweeps: int) -> tuple[Any, dict[str, jax.Array]]:
+def trace(
+    kernel: Any, state: Any, data: hdpvi.Sequences, sweeps: int, options: Any = None
+) -> tuple[Any, dict[str, jax.Array]]:
     """The last state and every sweep's samples. It compiles once, where numpyro's loop does on every run."""
 
     def sweep(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
-        state = kernel.sample(state, (data,), {})
+        state = kernel.sample(state, (data,), options or {})
         return state, state.samples
 
     return jax.lax.scan(sweep, state, length=sweeps)

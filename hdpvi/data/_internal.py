@@ -15,6 +15,7 @@ from hdpvi.data._batches import (
 from hdpvi.data._blocks import in_blocks, joined
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
 from hdpvi.data._graph import as_graph
+from hdpvi.data._groups import GroupNames, Groups, group_names, numbered
 from hdpvi.data._known import Labelled, LabelledBatches, known_rows, labelled, per_row
 from hdpvi.data._names import Names, column_numbers, names_of, places, shown
 from hdpvi.data._node_ids import NodeIds, names, rows_of
@@ -27,6 +28,8 @@ __all__ = [
     "MOST_BUCKETED_ROWS",
     "SMALL_COUNT",
     "BadValue",
+    "GroupNames",
+    "Groups",
     "Labelled",
     "LabelledBatches",
     "Names",
@@ -37,6 +40,7 @@ __all__ = [
     "column_numbers",
     "common_shapes",
     "end_to_end",
+    "group_names",
     "in_blocks",
     "in_one_lane",
     "joined",
@@ -44,6 +48,7 @@ __all__ = [
     "labelled",
     "names",
     "names_of",
+    "numbered",
     "pad",
     "per_row",
     "places",

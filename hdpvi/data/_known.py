@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hdpvi._foundation.checks import is_traced
+from hdpvi.data._groups import Groups, of_rows, with_lanes_by_group
 from hdpvi.data._lazy import Batches
 from hdpvi.data._sequences import Sequences
 
@@ -15,10 +16,14 @@ MOST_STATES = 4096  # A larger label is a code or an id, and would make that man
 
 
 class Labelled(NamedTuple):
-    """Sequences, with the (N,) known state of each row or -1; or with None if no state is known."""
+    """Sequences, with the (N,) known state of each row or -1; or with None if no state is known.
+
+    With `groups`, which has a number for each row, every lane of the sequences holds one group.
+    """
 
     sequences: Sequences
     known: Any = None
+    groups: Groups | None = None
 
     @property
     def num_known(self) -> int:
@@ -28,19 +33,32 @@ class Labelled(NamedTuple):
     def cut(self, into_parts: Callable[[Sequences], list[Sequences]]) -> list["Labelled"]:
         """Cut the sequences with a function that looks only at their lengths, and cut the labels likewise."""
         parts = into_parts(self.sequences)
-        if self.known is None:
-            return [Labelled(part) for part in parts]
-        as_column = self.sequences.replace(values=np.asarray(self.known, np.float32)[:, None])
-        labels = (np.nan_to_num(part.values[:, 0], nan=UNKNOWN).astype(np.int32) for part in into_parts(as_column))
-        return [Labelled(*pair) for pair in zip(parts, labels, strict=True)]
+
+        def cut_column(per_row: Any, fill: int) -> list[np.ndarray]:
+            as_column = self.sequences.replace(values=np.asarray(per_row, np.float32)[:, None])
+            return [np.nan_to_num(part.values[:, 0], nan=fill).astype(np.int32) for part in into_parts(as_column)]
+
+        known = [None] * len(parts) if self.known is None else cut_column(self.known, UNKNOWN)
+        if self.groups is None:
+            return [Labelled(*pair) for pair in zip(parts, known, strict=True)]
+        groups = [self.groups.replace(numbers=numbers) for numbers in cut_column(self.groups.numbers, 0)]
+        return [
+            Labelled(with_lanes_by_group(part, own), labels, own)
+            for part, labels, own in zip(parts, known, groups, strict=True)
+        ]
 
     def rearranged(self, rearrange: Callable[[Sequences], Sequences]) -> "Labelled":
         """As `cut`, for a function that gives one part, such as one that pads."""
         return self.cut(lambda sequences: [rearrange(sequences)])[0]
 
 
-def labelled(data: Sequences, labels: Any) -> Labelled:
-    return Labelled(data, None if labels is None else known_rows(labels, data))
+def labelled(data: Sequences, labels: Any, groups: Groups | None = None) -> Labelled:
+    """`groups` has a number for each sequence."""
+    known = None if labels is None else known_rows(labels, data)
+    if groups is None:
+        return Labelled(data, known)
+    groups = of_rows(groups, data)
+    return Labelled(with_lanes_by_group(data, groups), known, groups)
 
 
 class LabelledBatches:
@@ -49,9 +67,18 @@ class LabelledBatches:
     Args:
         known: None; a function from a batch's number to its labels; the labels of all the sequences in order, as
             `per_row` takes them; or a list with an entry for each batch.
+        groups: those of all the sequences in order.
     """
 
-    def __init__(self, batches: Batches, known: Any = None) -> None:
+    def __init__(self, batches: Batches, known: Any = None, groups: Groups | None = None) -> None:
+        self.groups: list[Groups | None] = [None] * len(batches)
+        if groups is not None:
+            edges = np.cumsum([len(batch) for batch in batches])
+            if len(groups.numbers) != edges[-1]:
+                raise ValueError(
+                    f"groups must have a label for each of the {edges[-1]} sequences, but has {len(groups.numbers)}"
+                )
+            self.groups = [groups.replace(numbers=own) for own in np.split(groups.numbers, edges[:-1])]
         self.batches = batches
         self.labels_of = known if known is None or callable(known) else _by_batch(known, batches)
 
@@ -61,7 +88,7 @@ class LabelledBatches:
     def __getitem__(self, index: int) -> Labelled:
         sequences = self.batches[index]
         try:
-            return labelled(sequences, None if self.labels_of is None else self.labels_of(index))
+            return labelled(sequences, None if self.labels_of is None else self.labels_of(index), self.groups[index])
         except ValueError as error:
             raise ValueError(f"batch {index}: {error}") from error
 

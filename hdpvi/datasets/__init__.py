@@ -2,7 +2,7 @@
 
 from hdpvi.datasets._bach import Chorales, bach_chorales
 from hdpvi.datasets._cocktail import Cocktail, cocktail_party
-from hdpvi.datasets._generated import meeting, regular_durations, reversed_cycles, toy, wide
+from hdpvi.datasets._generated import meeting, regular_durations, reversed_cycles, switching_dynamics, toy, wide
 from hdpvi.datasets._kos import kos
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._mocap import mocap6
@@ -29,6 +29,7 @@ __all__ = [
     "planted_partition",
     "regular_durations",
     "reversed_cycles",
+    "switching_dynamics",
     "toy",
     "toy_graph",
     "wide",

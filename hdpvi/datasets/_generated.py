@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdpvi._foundation.checks import count
+from hdpvi._foundation.checks import count, real
 from hdpvi.datasets._labelled import LabelledSequences
 from hdpvi.datasets._seeding import generator
 
@@ -141,3 +141,40 @@ def regular_durations(seed: int = 0, *, num_sequences: int = 8, length: int = 50
     visits = np.cumsum(rng.integers(1, 3, (num_sequences, length)), axis=1) % 3
     labels = [np.repeat(states, 1 + rng.poisson(np.array([10, 25, 45])[states]))[:length] for states in visits]
     return _emit(rng, np.array([[0], [1.25], [2.5]]), labels)
+
+
+def switching_dynamics(
+    seed: int = 0, *, num_sequences: int = 4, length: int = 1000, noise: float = 0.5
+) -> LabelledSequences:
+    """Generate 10 noisy sensors of a point in the plane that turns in one of 3 ways, for 50 steps on average.
+
+    The point turns about the origin by 0.25, -0.25 or 0 radians a step, so the states differ only in their dynamics.
+    Each of its coordinates has unit variance, and the sensors' loadings are standard normal.
+
+    Args:
+        seed: The same seed gives the same data.
+        num_sequences: B, the number of sequences.
+        length: T, the steps in each sequence.
+        noise: The standard deviation of each sensor's noise.
+
+    Returns:
+        B arrays of shape (T, 10), and the (T,) true states of each.
+
+    >>> switching_dynamics(num_sequences=2, length=50).sequences[0].shape
+    (50, 10)
+    """
+    rng = generator(seed, num_sequences=num_sequences, length=length)
+    noise = real("noise", noise, least=0)
+    decay = 0.99
+    turns = decay * np.exp(1j * np.array([0.25, -0.25, 0]))
+    loadings = rng.normal(size=(2, 10))
+    sequences, labels = [], []
+    for _ in range(num_sequences):
+        visits = _segments(rng, length, 1 / 50)
+        states = (np.cumsum(rng.integers(1, 3, visits[-1] + 1)) % 3)[visits]
+        points = rng.normal(size=(length, 2)) @ [1, 1j]
+        for step in range(1, length):
+            points[step] = turns[states[step]] * points[step - 1] + np.sqrt(1 - decay**2) * points[step]
+        sequences.append(np.c_[points.real, points.imag] @ loadings + noise * rng.normal(size=(length, 10)))
+        labels.append(states)
+    return LabelledSequences(sequences, labels)

@@ -10,7 +10,9 @@ from hdpvi.emissions._family import Family
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._linear_regression import LinearRegression
 from hdpvi.emissions._multinomial import Multinomial
+from hdpvi.emissions._observation.mixture import Mixture
 from hdpvi.emissions._observation.model import Encoded, ObservationModel
+from hdpvi.emissions._observation.offsets import Offset
 from hdpvi.emissions._observation.outliers import Robust
 from hdpvi.emissions._observation.product import Product
 from hdpvi.emissions._observation.windowed import Windowed
@@ -30,8 +32,10 @@ __all__ = [
     "Family",
     "Gaussian",
     "LinearRegression",
+    "Mixture",
     "Multinomial",
     "ObservationModel",
+    "Offset",
     "Poisson",
     "Product",
     "ProjectedGaussian",

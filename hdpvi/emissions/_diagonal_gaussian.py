@@ -126,6 +126,14 @@ class DiagonalGaussian(RealValued, saved_as="emissions.DiagonalGaussian"):
     def draw(self, key: Array, parameters: dict[str, Array], history: Array) -> Array:
         return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key, parameters["mean"].shape)
 
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        constant, linear, quadratic = weights.reshape(3, -1)
+        shift = mean / jnp.sqrt(self.scale)
+        squares = shift**2 + jnp.diag(covariance) / self.scale
+        return jnp.concatenate(
+            [constant - linear * shift + quadratic * squares, linear - 2 * quadratic * shift, quadratic]
+        )
+
     def _posterior(self, statistics: Array) -> tuple[Array, Array, Array, Array]:
         """Count, mean precision, mean and scale, in units where the prior has mean zero and scale one."""
         count, total, squares = statistics.reshape(3, -1)

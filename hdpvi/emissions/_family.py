@@ -159,6 +159,13 @@ class Family(Struct, ABC):
         centred = rows - rows.mean(0)
         return Moments(rows.mean(0), dot(centred.T, centred) / MOMENT_DRAWS)
 
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        """The weights that give E[log p(x - b)], for a shift b of every row with these (D,) and (D, D) moments.
+
+        A family that leaves this as it is has no columns that an `Offset` can shift.
+        """
+        return weights
+
     def _block_evidence(self, statistics: Array) -> Array:
         """What a start clusters short blocks of rows by: `log_evidence`, or that of a simpler family."""
         return self.log_evidence(statistics)

@@ -1,5 +1,6 @@
 """Encoded rows on their hidden chains: what the engines compute likelihoods and statistics from."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from hdpvi.data import Sequences
+from hdpvi.data._internal import Groups
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._observation.lags import chain_labels, chain_positions
 from hdpvi.emissions._observation.model import Encoded
@@ -27,6 +29,7 @@ class Observations(NamedTuple):
     hidden: Any
     position: Array  # the row's step in the chain; negative for rows that an autoregression conditions on
     known: Array | None = None  # its state, or -1 where that is unknown
+    groups: Groups | None = None  # whose transitions it follows
 
     @property
     def encoded(self) -> Encoded:
@@ -109,12 +112,19 @@ class Observations(NamedTuple):
         return lax.scan(add, zeros, row_blocks(len(labels), num_states))[0]
 
     def label_counts(self, labels: Array, num_states: int) -> Array:
-        """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state."""
+        """(K + 1, K) counts of hard (N,) labels: starts in row 0, then the transitions from each state.
+
+        With groups, each has its own along a first axis.
+        """
+        shape: tuple[int, ...] = (num_states + 1, num_states)
         labels = labels.astype(jnp.int32)
         source = jnp.where(self.position == 0, 0, jnp.roll(labels, 1) + 1)
+        if self.groups is not None:
+            source += self.groups.numbers * (num_states + 1)
+            shape = (self.groups.count, *shape)
         cells = jnp.where(self.position >= 0, source * num_states + labels, -1)  # One index is faster than two.
-        counts = jax.ops.segment_sum(jnp.ones(len(cells), jnp.int32), cells, (num_states + 1) * num_states)
-        return counts.reshape(num_states + 1, num_states).astype(float)
+        counts = jax.ops.segment_sum(jnp.ones(len(cells), jnp.int32), cells, math.prod(shape))
+        return counts.reshape(shape).astype(float)
 
     def fill_conditioned(self, per_row: Array) -> Array:
         """Give the rows that an autoregression conditions on the value of the first row it models."""
@@ -122,13 +132,15 @@ class Observations(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="dtype")
-def observe(family: Family, data: Sequences, dtype: Any, known: Any = None) -> Observations:
+def observe(
+    family: Family, data: Sequences, dtype: Any, known: Any = None, groups: Groups | None = None
+) -> Observations:
     """Encode in the widest float that is enabled, and round to `dtype`. `known` has each row's state, or -1."""
     rows = observation_model(family).observe(data)
     hidden = jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows.hidden)
     known = None if known is None else chain_labels(known, data, family.num_lags)
     position = chain_positions(data, family.num_lags)
-    return Observations(rows.inputs.astype(dtype), rows.observed, rows.log_base, hidden, position, known)
+    return Observations(rows.inputs.astype(dtype), rows.observed, rows.log_base, hidden, position, known, groups)
 
 
 def working_dtype(data: Sequences) -> np.dtype:

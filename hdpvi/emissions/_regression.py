@@ -208,6 +208,17 @@ class Regression(JointlyGaussian):
         form = self._symmetric(weights)
         return -form - jnp.diag(jnp.diag(form)), jnp.zeros(len(form), form.dtype)
 
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        """The inputs become v - J b. Since v begins with 1, that changes only the weights of v's own entries."""
+
+        def encoded(level: Array) -> Array:
+            return self.encode(level[None], jnp.tile(level, (1, self.num_lags, 1)))[0]
+
+        directions = jax.jacfwd(encoded)(jnp.zeros(self.num_columns))
+        pulls = dot(self._quadratic(weights)[0], directions)
+        penalty = (dot(directions.T, pulls) * (covariance + jnp.outer(mean, mean))).sum() / 2
+        return weights.at[: len(pulls)].add(dot(pulls, mean)).at[0].add(-penalty)
+
     def _with_constant_columns(
         self, coefficients: Any, intercept: Array, covariance: Array
     ) -> tuple[Array, Array, Array]:

@@ -98,6 +98,13 @@ class SharedGaussian(JointlyGaussian, saved_as="emissions.SharedGaussian"):
     def _quadratic(self, weights: Array) -> tuple[Array, Array]:
         return jnp.zeros((self.num_columns,) * 2, weights.dtype), weights[1:]
 
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        """The result includes the change in `log_base`."""
+        root = whitener(self.covariance)
+        shift = dot(root, mean)
+        squares = (shift**2).sum() + (dot(root, covariance) * root).sum()
+        return weights + jnp.append(-dot(weights[1:], shift) - squares / 2, shift)
+
     def encode(self, x: Array, history: Array) -> Array:
         return dot(x - self.mean, whitener(self.covariance).T)
 

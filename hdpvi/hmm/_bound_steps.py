@@ -17,12 +17,14 @@ from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Sequences
 from hdpvi.data._internal import Labelled
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import too_coarse
+from hdpvi.emissions import Family, Mixture
+from hdpvi.emissions._internal import Observations, layer, observe, too_coarse
 from hdpvi.hmm._decode import best_rows, needs_float64
 from hdpvi.hmm._draft import Draft
 from hdpvi.hmm._feed import Batch, Feed, feed
+from hdpvi.hmm._matching import matched_order
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._offsets import OffsetStatistics, offset_of
 from hdpvi.hmm._room import capacity, resized
 from hdpvi.hmm._steps import Chain, Details, bound, expected_chain, summarize, update
 from hdpvi.markov._internal import Method, for_this_backend, scatter_rows, smooth_once
@@ -101,7 +103,7 @@ class Steps:
         return sharding.local_copy(statistics), details._replace(exact=sharding.local_copy(details.exact))
 
     def global_step(self, parameters: Globals, total: Statistics, mapped: bool = False) -> tuple[Globals, Array]:
-        start = parameters.posterior.replace(theta=None, emission_statistics=None)
+        start = parameters.posterior.replace(theta=None, emission_statistics=None, offsets=None)
         return _global_step(self.device_model, start, parameters.earlier, total, mapped)
 
     def num_states(self, parameters: Globals) -> int:
@@ -111,12 +113,17 @@ class Steps:
         size = len(names)
         rho, *parts = jax.device_get((parameters.posterior.sticks.rho, total, parameters.earlier))
         parts = [resized(part, size) for part in parts]
+        mixture = layer(self.device_model.family, Mixture)
         return Draft(
-            counts=np.stack([part.counts for part in parts]),
+            counts=np.stack([part.counts.reshape(-1, size + 1, size).sum(0) for part in parts]),
             emissions=np.stack([part.emissions for part in parts]),
             weights=(rho * np.cumprod(np.r_[1, 1 - rho[:-1]]))[:size],
             names=names,
             num_known=self.batches.num_known,
+            _groups=(names, parts[0].counts) if self.batches.num_groups else None,
+            _matching=mixture
+            and partial(matched_order, partial(_evidence_in_tiles, mixture.family), mixture.max_components),
+            _offsets=parts[0].offsets,
         )
 
     def guess(self, parameters: Globals, draft: Draft) -> tuple[Globals, Statistics]:
@@ -127,12 +134,27 @@ class Steps:
         return self.padded(guess, earlier.replace(entropy=constants.entropy, log_base=constants.log_base))
 
     def log_evidence(self, statistics: np.ndarray) -> np.ndarray:
-        """The family's log evidence for each row of (n, F) `statistics`, in tiles of one size."""
-        num_rows, width = statistics.shape
-        tile = int(np.clip(EVIDENCE_CELLS // width, 16, tuning.current().evidence_rows))
-        tiles = np.pad(statistics, ((0, -num_rows % tile), (0, 0))).reshape(-1, tile, width)
-        values = jax.device_get([_log_evidence(self.device_model.family, part) for part in tiles])
-        return np.concatenate([[], *values])[:num_rows]
+        """The family's log evidence for each row of (n, F) `statistics`."""
+        return _evidence_in_tiles(self.device_model.family, statistics)
+
+    def unshifted(self, parameters: Globals, batch: Batch) -> Observations:
+        """The batch's rows, less their recordings' shifts if they have any."""
+        if parameters.chain.offsets is None:
+            return batch.observations
+        return _unshifted(self.device_model.family, parameters.chain, batch)
+
+    def inferred_offsets(self, parameters: Globals, batch: Batch) -> OffsetStatistics:
+        """Those of the shifts that decoding would find."""
+        return _inferred_offsets(self.device_model.family, parameters.chain, batch, self.method)
+
+
+def _evidence_in_tiles(family: Family, statistics: np.ndarray) -> np.ndarray:
+    """The tiles are of one size, so that one program serves."""
+    num_rows, width = statistics.shape
+    tile = int(np.clip(EVIDENCE_CELLS // width, 16, tuning.current().evidence_rows))
+    tiles = np.pad(statistics, ((0, -num_rows % tile), (0, 0))).reshape(-1, tile, width)
+    values = jax.device_get([_log_evidence(family, part) for part in tiles])
+    return np.concatenate([[], *values])[:num_rows]
 
 
 def bound_to(model: HDPHMM, posterior: Posterior, data: Sequences) -> tuple[Steps, Globals]:
@@ -160,7 +182,14 @@ def _local_step(
         if batch.counted is not None:
             lanes = lanes._replace(weights=lanes.weights & batch.counted)
         return summarize(
-            family, chain, batch.observations, lanes, method=method, log_space=log_space, with_labels=with_labels
+            family,
+            chain,
+            batch.observations,
+            lanes,
+            batch.data,
+            method=method,
+            log_space=log_space,
+            with_labels=with_labels,
         )
 
     def on_device(shared: Shared, batch: Batch) -> tuple[tuple[Statistics, Array], tuple[Array, Array]]:
@@ -181,7 +210,9 @@ def _global_step(
         total = jax.tree.map(jnp.add, total, earlier)
         posterior = update(model, start, total)
         chain = expected_chain(model, posterior)
-        coarse = too_coarse(np.float32, chain.weights, total.emissions, total.counts.sum(0))
+        coarse = too_coarse(
+            np.float32, chain.weights, total.emissions, total.counts.reshape(-1, len(chain.active)).sum(0)
+        )
         return Globals(posterior, earlier, chain, coarse), bound(model, posterior, chain, total)
 
     return (jax.vmap(step) if mapped else step)(start, earlier, total)
@@ -204,6 +235,19 @@ def _marginals(family: Family, chain: Chain, batch: Batch, method: Method, log_s
 @driver_jit("method")
 def _viterbi(family: Family, chain: Chain, batch: Batch, method: Method) -> Array:
     return best_rows(family, chain, batch.observations, batch.rows, method)
+
+
+@driver_jit()
+def _unshifted(family: Family, chain: Chain, batch: Batch) -> Observations:
+    shifted = chain.shifted(family, batch.observations, batch.data)
+    data = offset_of(family)._subtracted(batch.data, shifted.offsets.like_nearest(shifted.signatures).means)
+    return observe(family, data, batch.observations.inputs.dtype)._replace(known=batch.observations.known)
+
+
+@driver_jit("method")
+def _inferred_offsets(family: Family, chain: Chain, batch: Batch, method: Method) -> OffsetStatistics:
+    shifted = chain.shifted(family, batch.observations, batch.data)
+    return shifted.tallied(shifted.inferred(method))
 
 
 _expected_chain = driver_jit()(expected_chain)

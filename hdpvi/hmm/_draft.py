@@ -1,15 +1,19 @@
 """Whole-data statistics being edited into a proposal, on the host. A proposal is a guess: laps decide its worth."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from hdpvi._foundation.checks import real
 from hdpvi.hmm._model import Statistics
+from hdpvi.hmm._offsets import OffsetStatistics
 
 STICK_COST = 2.0  # About what one more stick adds to KL(q(u) || p(u)), in nats.
 OPENING = 0.3  # counts on every transition of a proposal, or its first lap could hardly use a new one
+LEAST_COUNT = 1e-3  # so that a transition that no group has made is shared evenly
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,7 @@ class Draft:
 
     Attributes:
         counts: (2, K + 1, K) expected starts in row 0, then the transitions from each state. The first axis is for
-            this fit's data, and those that only an earlier fit saw (`keep_earlier`).
+            this fit's data, and those that only an earlier fit saw (`keep_earlier`). Groups are pooled.
         emissions: (2, K, F) the family's statistics, likewise.
         weights: (K,) E[beta].
         names: (K,) numbers that follow the states through every move.
@@ -30,6 +34,11 @@ class Draft:
     weights: np.ndarray
     names: np.ndarray
     num_known: int = 0
+    # The names that the states had before any edit, and each group's (G, K + 1, K) counts among them.
+    _groups: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
+    # From two states' (P, F) statistics to the order in which the second's add to the first's, if it is not their own.
+    _matching: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = field(default=None, repr=False)
+    _offsets: OffsetStatistics | None = field(default=None, repr=False)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -79,7 +88,8 @@ class Draft:
         draft = self.take(np.arange(len(self.names)))  # a copy
         draft.counts[:, keep + 1] += draft.counts[:, drop + 1]
         draft.counts[:, :, keep] += draft.counts[:, :, drop]
-        draft.emissions[:, keep] += draft.emissions[:, drop]
+        order = slice(None) if self._matching is None else self._matching(*self.emissions.sum(0)[[keep, drop], None])[0]
+        draft.emissions[:, keep] += draft.emissions[:, drop][:, order]
         draft.weights[keep] += draft.weights[drop]
         return draft.take(np.delete(np.arange(len(self.names)), drop))
 
@@ -97,6 +107,22 @@ class Draft:
         weights = np.r_[self.weights, (1 - self.weights.sum()) / 2]
         return replace(self, counts=counts, emissions=emissions, weights=weights, names=np.r_[self.names, name])
 
+    def _by_group(self, counts: np.ndarray) -> np.ndarray:
+        """(G, K + 1, K) pooled counts, shared among the groups as they were. With no groups, G is one."""
+        if self._groups is None:
+            return counts[None]
+        names, before = self._groups
+        place = {name: index for index, name in enumerate(names)}
+        places = np.array([place.get(name, len(names)) for name in self.names])
+        before = np.pad(before, ((0, 0), (0, 1), (0, 1)))[:, np.r_[0, places + 1]][:, :, places]
+        shares = before + LEAST_COUNT
+        return counts * shares / shares.sum(0)
+
     def _statistics(self, opening: float = OPENING) -> tuple[Statistics, Statistics]:
         """This fit's and the earlier one's."""
-        return Statistics(self.counts[0] + opening, self.emissions[0]), Statistics(self.counts[1], self.emissions[1])
+        own, earlier = self.counts if self._groups is None else map(self._by_group, self.counts)
+        no_offsets = jax.tree.map(np.zeros_like, self._offsets)
+        return (
+            Statistics(own + opening, self.emissions[0], offsets=self._offsets),
+            Statistics(earlier, self.emissions[1], offsets=no_offsets),
+        )

@@ -11,10 +11,11 @@ from jax import Array
 
 from hdpvi import memoized
 from hdpvi._foundation.devices.compilation import driver_jit
-from hdpvi.data._internal import Names
+from hdpvi.data._internal import GroupNames, Names
 from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._draft import Draft
 from hdpvi.hmm._model import Statistics
+from hdpvi.hmm._offsets import spread_weights
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import trimmed
 from hdpvi.memoized import State
@@ -32,10 +33,18 @@ class Engine(BoundSteps[Draft]):
 
     steps: Steps
 
-    def __init__(self, key: Array, steps: Steps, column_names: Names | None = None, together: int = 1) -> None:
+    def __init__(
+        self,
+        key: Array,
+        steps: Steps,
+        column_names: Names | None = None,
+        together: int = 1,
+        groups: GroupNames | None = None,
+    ) -> None:
         super().__init__(key, steps, None, steps.batches)
         self.column_names = column_names
         self.together = together
+        self.groups = groups
 
     def begin(self, guess: Statistics) -> State:
         return memoized.begin(self.steps.global_step, *self.steps.padded(guess), len(self.batches))
@@ -60,7 +69,7 @@ class Engine(BoundSteps[Draft]):
         return [results[index] for index in range(len(states))]
 
     def result(self, state: State, trace: Sequence[float], converged: bool) -> Result:
-        posterior = trimmed(state.parameters.posterior).replace(column_names=self.column_names)
+        posterior = trimmed(state.parameters.posterior).replace(column_names=self.column_names, groups=self.groups)
         return Result(self.steps.model, posterior, np.array(trace), converged)
 
     def best_statistics(self, state: State) -> Statistics:
@@ -73,6 +82,8 @@ class Engine(BoundSteps[Draft]):
         chain, total = jax.device_get((state.parameters.chain, state.total))
         change = jax.tree.map(np.subtract, self.best_statistics(state), total)
         gain = (change.counts * chain.log_rows).sum() + (change.emissions * chain.weights).sum()
+        if chain.offsets is not None:
+            gain += (change.offsets.moments * _spread_weights(self.steps.device_model.family, chain.offsets)).sum()
         return float(state.objective) + float(gain + change.entropy + change.log_base)
 
     def read(self, state: State) -> State:
@@ -89,6 +100,9 @@ class Engine(BoundSteps[Draft]):
         if inexact and float(before.objective) - after.objective > ROUNDING * self.steps.batches.num_rows:
             return self.read(memoized.lap(self.steps.exact_local_step, self.steps.global_step, before, self.batches))
         return after
+
+
+_spread_weights = driver_jit()(spread_weights)
 
 
 @driver_jit()

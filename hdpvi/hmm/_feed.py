@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -23,14 +23,15 @@ from hdpvi.data._internal import (
     split,
     take,
 )
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations, checked, observe
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import Observations, checked, layer, observe
 
 
 class Batch(NamedTuple):
     observations: Observations
     rows: chex.Array  # (steps, lanes)
     counted: chex.Array | None = None  # (steps, lanes) false in the buffers of subchains
+    data: Any = None  # the `Sequences` themselves, under an `Offset` family
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Feed(Sequence[Batch]):
     max_missing: int
     dtype: np.dtype
     mesh: Mesh | None
+    num_groups: int = 0
 
     def __len__(self) -> int:
         return self.num_batches
@@ -77,13 +79,14 @@ def feed(
         return part.cut(lambda sequences: shards(sequences, len(mesh.local_devices) if mesh else 1))
 
     sizes = np.zeros((num_batches, 3), np.int64)  # steps, lanes, sequences
-    num_rows = num_known = max_missing = 0
+    num_rows = num_known = num_groups = max_missing = 0
     for index in range(num_batches):
         for piece in pieces(index, check=on_disk):
             own = piece.sequences
             sizes[index] = np.maximum(sizes[index], (*own.lanes.shape, len(own)))
             num_rows += int(own.lengths.sum())
             num_known = max(num_known, piece.num_known)
+            num_groups = piece.groups.count if piece.groups else 0
             max_missing = max(max_missing, own.max_missing)
     max_missing = int(sharding.gathered(mesh, max_missing).max())
     shapes = np.array([bucket(shape) for shape in common_shapes(sharding.gathered(mesh, sizes).max(0))])
@@ -94,13 +97,15 @@ def feed(
             if num_batches > 1 or mesh or len(piece.sequences.values) <= MOST_BUCKETED_ROWS:
                 piece = piece.rearranged(lambda sequences: pad(sequences, shapes[index, :2], shapes[index, 2]))
             # All batches get the same bound on their missing cells, so that they share one program.
-            observations = _observe(on_device, piece.sequences._noted(max_missing=max_missing), dtype, piece.known)
-            batches.append(Batch(observations, jax.device_put(piece.sequences.lanes)))
+            sequences = piece.sequences._noted(max_missing=max_missing)
+            observations = _observe(on_device, sequences, dtype, piece.known, piece.groups)
+            kept = jax.device_put(sequences) if layer(family, Offset) else None
+            batches.append(Batch(observations, jax.device_put(sequences.lanes), data=kept))
         return sharding.from_shards(mesh, batches) if mesh else batches[0]
 
     num_rows = int(sharding.gathered(mesh, num_rows).sum())
     num_known = int(sharding.gathered(mesh, num_known).max())
-    lazy = Feed(load, num_batches, num_rows, num_known, max_missing, dtype, mesh)
+    lazy = Feed(load, num_batches, num_rows, num_known, max_missing, dtype, mesh, num_groups)
     return lazy if on_disk else replace(lazy, load=[load(index) for index in range(num_batches)].__getitem__)
 
 

@@ -13,9 +13,18 @@ from hdpvi._foundation.checks import check_sizes, choice, count, instance, rando
 from hdpvi._foundation.devices import memory, sharding, tuning
 from hdpvi._foundation.devices.precision import is_eager, new_views
 from hdpvi.data import Batches, as_sequences
-from hdpvi.data._internal import Labelled, LabelledBatches, Names, labelled, read_sequences
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import checked, resumed, warn_if_unsuited, working_dtype
+from hdpvi.data._internal import (
+    Groups,
+    Labelled,
+    LabelledBatches,
+    Names,
+    group_names,
+    labelled,
+    numbered,
+    read_sequences,
+)
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import checked, layer, resumed, warn_if_unsuited, working_dtype
 from hdpvi.hmm import _footprint
 from hdpvi.hmm._engine import TooCoarse
 from hdpvi.hmm._guesses import Start
@@ -25,6 +34,7 @@ from hdpvi.hmm._result import Result
 from hdpvi.hmm._starts import STARTS
 from hdpvi.hmm._stochastic import Stochastic
 from hdpvi.hmm.moves import DEFAULT
+from hdpvi.hmm.moves._for_family import with_family_moves
 from hdpvi.markov._internal import Method, check_method
 from hdpvi.memoized._internal import Checkpoint, Monitor, MovesOption, as_moves, digest, moves_label
 
@@ -35,6 +45,7 @@ def fit(
     data: Any,
     *,
     known: Any = None,
+    groups: Any = None,
     max_states: int | None = None,
     init_states: int | None = None,
     start: str | Result = "blocks",
@@ -63,13 +74,16 @@ def fit(
             move deletes or merges with another known one. More states are still found. The ELBO is that of the data
             and the labels. Pass the labels to `viterbi` and `marginals` too, to hold them there. With `Batches`,
             give the labels of all their sequences in order, or a function from a batch's number to its labels.
+        groups: a label for each sequence, such as its subject or condition. The groups share the states and beta, and
+            each has its own start and transition probabilities. Results list them in sorted order. Pass the labels
+            to `viterbi` and the like too.
         max_states: a cap on the number of states. A warning says if the data asked for more.
         init_states: the number to start from. By default the start chooses.
         start: "blocks", "kmeans" (Stephenson's), or an earlier result to continue from on `data`.
         keep_earlier: with a result as the start, `data` are new sequences, and what the earlier ones contributed
             stays in the posterior and the ELBO. Otherwise the fit is of `data` alone.
         moves: whether births, merges, deletions and reorderings change the states; or a list of the moves to try,
-            from `hmm.moves` or of your own.
+            from `hmm.moves` or of your own. Those on a `Mixture`'s components and an `Offset`'s shifts join any list.
         num_restarts: fits to run together under vmap; the one with the best ELBO is returned.
         num_batches: more than one gives memoized inference, with at most one batch per sequence.
         schedule: a `Stochastic`, for stochastic inference in place of single-batch or memoized.
@@ -103,12 +117,13 @@ def fit(
     model = resumed(instance("model", model, HDPHMM), monitor.held_family())
     if isinstance(start, Result) and keep_earlier:
         model = resumed(model, start.model.family)
-    data, names = _read(model.family, data, start, known)
+    labels = None if groups is None else group_names(groups)
+    data, names = _read(model.family, data, start, known, None if labels is None else numbered(groups, labels))
     parts = data if isinstance(data, LabelledBatches) else [data]
     first = parts[0].sequences
     num_known = 0 if known is None else max(parts[index].num_known for index in range(len(parts)))
     dtype = working_dtype(first)
-    chosen_moves = as_moves(moves, DEFAULT)
+    chosen_moves = with_family_moves(model.family, as_moves(moves, DEFAULT))
     plan = Plan(
         model=model,
         start=Start(key, start, init_states, max_states, keep_earlier, bool(chosen_moves)),
@@ -121,9 +136,11 @@ def fit(
         method=check_method(method),
         mesh=mesh,
         column_names=names,
+        groups=labels,
     )
     _check_start(plan.start, num_known)
     _check_batching(plan, data)
+    _check_recordings(plan)
     few_rows = isinstance(data, Labelled) and not mesh and len(first.values) <= tuning.current().float64_rows
     first_dtype = np.dtype(np.float64) if few_rows else dtype
     memory.check(*_footprint.needs(plan, first, num_known, first_dtype))
@@ -163,6 +180,24 @@ def _check_batching(plan: Plan, data: Labelled | LabelledBatches) -> None:
         raise ValueError("a Stochastic schedule draws its own batches: it takes no num_batches, mesh or Batches")
 
 
+def _check_recordings(plan: Plan) -> None:
+    """What groups and offsets cannot go with."""
+    has_offsets = layer(plan.model.family, Offset) is not None
+    source = plan.start.source
+    if (
+        plan.start.keep_earlier
+        and isinstance(source, Result)
+        and (has_offsets or plan.groups or source.posterior._num_groups)
+    ):
+        raise ValueError(
+            "keep_earlier takes no groups or offsets: fit all the recordings, with the result as the start"
+        )
+    if has_offsets and (plan.schedule is not None or plan.mesh):
+        raise ValueError("an Offset family takes no Stochastic schedule or mesh: use num_batches or Batches")
+    if plan.groups and plan.mesh and plan.mesh.is_multi_process:
+        raise ValueError("groups cannot be fitted across processes: use a mesh of one process's devices")
+
+
 def _options_digest(plan: Plan, moves: MovesOption, dtype: np.dtype) -> str:
     """Checkpoints are known by this, so its order must never change."""
     start = plan.start
@@ -174,11 +209,11 @@ def _options_digest(plan: Plan, moves: MovesOption, dtype: np.dtype) -> str:
 
 def _data_digest(parts: list[Labelled] | LabelledBatches) -> str:
     loaded = (parts[index] for index in range(len(parts)))
-    return digest([digest(sequences.values, sequences.lengths, known) for sequences, known in loaded])
+    return digest([digest(sequences.values, sequences.lengths, *labels) for sequences, *labels in loaded])
 
 
 def _read(
-    family: Family, data: Any, start: str | Result, known: Any
+    family: Family, data: Any, start: str | Result, known: Any, groups: Groups | None
 ) -> tuple[Labelled | LabelledBatches, Names | None]:
     """The checked data and their columns' names, in the order of the earlier fit, or else of the prior."""
     names = (start.posterior.column_names if isinstance(start, Result) else None) or family.column_names
@@ -188,7 +223,7 @@ def _read(
         if first.values.shape[1] == (family.num_columns or first.values.shape[1]):  # Or the fit will refuse them.
             warn_if_unsuited(family, first)
         arranged = Batches(lambda index: read_sequences(batches._load(index))._arranged(names), len(batches))
-        return LabelledBatches(arranged, known), names
+        return LabelledBatches(arranged, known, groups), names
     sequences = checked(family._noted(column_names=names), as_sequences(data))
     warn_if_unsuited(family, sequences)
-    return new_views(labelled(sequences, known)), names or sequences.column_names
+    return new_views(labelled(sequences, known, groups)), names or sequences.column_names

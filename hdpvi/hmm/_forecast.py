@@ -13,8 +13,8 @@ from hdpvi._foundation.devices.precision import call_in_float64
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import center_of
-from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
+from hdpvi.emissions._internal import causal_form, center_of, components_of
+from hdpvi.hmm._model import HDPHMM, Posterior, check_pair, check_ungrouped
 from hdpvi.hmm._online import FilterState, filter
 from hdpvi.hmm._parameters import continue_chain, mean_chain
 
@@ -97,24 +97,36 @@ def forecast(model: HDPHMM, posterior: Posterior, data: Any, num_steps: int) -> 
         ```
     """
     num_steps = count("num_steps", num_steps)
+    model = check_pair(model, posterior)
+    check_ungrouped(posterior)
+    causal_form(model.family)  # It refuses a family that cannot forecast.
     state = data if isinstance(data, FilterState) else filter(model, posterior, data).state
-    return call_in_float64(partial(_forecast, num_steps), check_pair(model, posterior), posterior, state)
+    return call_in_float64(partial(_forecast, num_steps), model, posterior, state)
 
 
 @partial(jax.jit, static_argnums=0)
 def _forecast(num_steps: int, model: HDPHMM, posterior: Posterior, state: FilterState) -> Forecast:
-    """Given the state, a row is linear in the history h. So with y = (1, h), E[y y^T; z = k] has a closed recursion."""
-    family = model.family
+    """Given the state, a row is linear in the history h. So with y = (1, h), E[y y^T; z = k] has a closed recursion.
+
+    The components of a mixture count as states.
+    """
     chain = mean_chain(model, posterior)
     initial, transitions = jax.tree.map(jnp.exp, chain.potentials(float))
-    moments = jax.vmap(lambda weights: family._moments(family.parameters(weights)))(chain.weights)
+    family, log_shares, weights = components_of(model.family, chain.weights)
+    moments = jax.vmap(lambda weights: family._moments(family.parameters(weights)))(weights)
     width = moments.intercept.shape[1]
     lagged = width * family.num_lags
-    slopes = jnp.zeros((len(initial), width, lagged)) if moments.coefficients is None else moments.coefficients
+    slopes = jnp.zeros((len(weights), width, lagged)) if moments.coefficients is None else moments.coefficients
     history = _history(family, state.recent)
 
+    def by_state(x: Array) -> Array:
+        return x.reshape(*log_shares.shape, *x.shape[1:]).sum(1)
+
+    def by_component(x: Array) -> Array:
+        return lax.collapse(jnp.einsum("km,k...->km...", jnp.exp(log_shares), x), 0, 2)
+
     def run(log_last: Array, steps: Array, history: Array) -> tuple[Array, Array, Array]:
-        first = jnp.where(steps > family.num_lags, dot(jnp.exp(log_last), transitions), initial)
+        first = by_component(jnp.where(steps > family.num_lags, dot(jnp.exp(log_last), transitions), initial))
         # Moments are taken about the last row, or the first mean, so that a large offset cancels nothing.
         origin = history[0] if lagged else dot(first, moments.intercept)
         offsets = moments.intercept + dot(slopes, jnp.tile(origin, family.num_lags)) - origin
@@ -129,9 +141,13 @@ def _forecast(num_steps: int, model: HDPHMM, posterior: Posterior, state: Filter
             total = joint.sum(0)[: 1 + width, : 1 + width]
             mean = total[0, 1:]
             following = jnp.einsum(
-                "ij,iab->jab", transitions, joint[:, : 1 + lagged, : 1 + lagged], precision="highest"
+                "ij,iab->jab", transitions, by_state(joint[:, : 1 + lagged, : 1 + lagged]), precision="highest"
             )
-            return following, (probabilities, origin + mean, total[1:, 1:] - jnp.outer(mean, mean))
+            return by_component(following), (
+                by_state(probabilities),
+                origin + mean,
+                total[1:, 1:] - jnp.outer(mean, mean),
+            )
 
         y = jnp.append(1, (history - origin).ravel())
         return lax.scan(step, first[:, None, None] * jnp.outer(y, y), length=num_steps)[1]

@@ -13,15 +13,17 @@ from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.devices.precision import call_in_float64, new_views, to_host
 from hdpvi.data import Sequences
 from hdpvi.data._internal import Labelled, LabelledBatches, bucketed
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import observe
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import layer, observe
 from hdpvi.hmm._bound_steps import Guess
 from hdpvi.hmm._decode import elbo, viterbi
 from hdpvi.hmm._feed import Feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._offsets import OffsetStatistics, first_offsets, offset_of, signatures_of
+from hdpvi.hmm._parameters import select_group
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import resized
-from hdpvi.hmm._starts import full_block_rows, guess, with_known
+from hdpvi.hmm._starts import full_block_rows, guess, shared_out, with_known
 
 T = TypeVar("T")
 
@@ -44,7 +46,14 @@ class Start:
     def guess(self, model: HDPHMM, data: Labelled | LabelledBatches, batches: Feed, key: Array) -> Guess:
         """From the first process's sequences, and of those on disk the first batch. Births find what they lack."""
         rows = new_views(data[0]) if isinstance(data, LabelledBatches) else data
+        offsets = None
+        if layer(model.family, Offset):
+            offsets = _offsets_for(model.family, batches, self.source)
+            rows = rows._replace(sequences=_centred(model.family, offsets, rows.sequences))
+        statistics, earlier = self._pooled_guess(model, rows._replace(groups=None), batches, key)
+        return statistics.replace(counts=shared_out(statistics.counts, batches.num_groups), offsets=offsets), earlier
 
+    def _pooled_guess(self, model: HDPHMM, rows: Labelled, batches: Feed, key: Array) -> Guess:
         def agreed(tree: T) -> T:
             return jax.tree.map(lambda x: sharding.gathered(batches.mesh, x)[0], tree)
 
@@ -66,6 +75,27 @@ class Start:
         return math.ceil(2 * min(self.max_states or MOST_FIRST_STATES, MOST_FIRST_STATES) / 3)
 
 
+def _offsets_for(family: Family, batches: Feed, source: str | Result) -> OffsetStatistics:
+    """A table of all the recordings, with their first shifts."""
+    parts = [np.asarray(_signatures(family, batch.data))[np.asarray(batch.data.lengths) > 0] for batch in batches]
+    continues = isinstance(source, Result) and _same(family, source.model.family)
+    return to_host(_first_offsets(np.concatenate(parts), source.posterior.offsets if continues else None))  # type: ignore[union-attr]
+
+
+def _centred(family: Family, offsets: OffsetStatistics, data: Sequences) -> Sequences:
+    """Host sequences less their first shifts."""
+    return data._noted(values=np.asarray(_subtracted(family, offsets, data)))
+
+
+_signatures = driver_jit()(signatures_of)
+_first_offsets = driver_jit()(first_offsets)
+
+
+@driver_jit()
+def _subtracted(family: Family, offsets: OffsetStatistics, data: Sequences) -> Array:
+    return offset_of(family)._subtracted(data, offsets.like_nearest(signatures_of(family, data)).means).values
+
+
 @driver_jit()
 def _with_known(
     family: Family, data: Labelled, found: Statistics, num_found: Array, num_known: Any
@@ -75,6 +105,8 @@ def _with_known(
 
 def _resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) -> Guess:
     """A guess at the statistics of `data`, and those of the earlier data if they are to be kept."""
+    if result.posterior._num_groups:
+        result = result.replace(posterior=select_group(result.model, result.posterior, None))
     if not _same(model.family, result.model.family):
         if keep_earlier:
             raise ValueError("keep_earlier needs the earlier fit's emission prior: pass result.model as the model")

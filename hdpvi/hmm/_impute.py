@@ -17,12 +17,13 @@ from hdpvi._foundation.numerics.linalg import inverse, whitener
 from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences
 from hdpvi.data._internal import Labelled
-from hdpvi.emissions._internal import Moments
-from hdpvi.hmm._decode import compiled, decode, row_marginals
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import Moments, components_of, layer, observe
+from hdpvi.hmm._decode import compiled, decode, row_marginals, row_offsets
 from hdpvi.hmm._model import HDPHMM, Posterior
 from hdpvi.hmm._parameters import mean_chain
 from hdpvi.hmm._steps import read
-from hdpvi.markov._internal import Method
+from hdpvi.markov._internal import Method, load_all
 
 BATCH_CELLS = 2**20  # entries of the rows' matrices that are held at once
 LEAST_ROWS = 256
@@ -31,7 +32,9 @@ TOLERANCE = 1e-8
 RIDGE = 1e-9  # of a variance, so that a column with none, or a sum of others, can be conditioned on
 
 
-def impute(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, method: Method = "auto") -> Any:
+def impute(
+    model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None, groups: Any = None, method: Method = "auto"
+) -> Any:
     """The data with each missing cell replaced by its expected value, given the cells around it.
 
         E[x_t] = sum_k q(z_t = k) E[x_t | z_t = k, the row's other cells]
@@ -45,6 +48,7 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None,
         posterior: that of a result, or from `init` or `laps`.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
         known: (B, T) states to hold at some steps, with -1 elsewhere.
+        groups: (B,) each sequence's label, if the fit had groups.
         method: that of `markov.forward_backward`.
 
     Returns:
@@ -62,7 +66,7 @@ def impute(model: HDPHMM, posterior: Posterior, data: Any, *, known: Any = None,
         print(hmm.impute(model, result.posterior, x)[0, 50])
         ```
     """
-    model, labelled = read(model, posterior, data, known)
+    model, labelled = read(model, posterior, data, known, groups)
     data = labelled.sequences
     near = _rows_near_gaps(data, model.family.num_lags) if model.family.num_lags else None
     filled = decode(partial(_impute, near=near), model, posterior, labelled, method)
@@ -84,21 +88,36 @@ def _rows_near_gaps(data: Sequences, lags: int) -> np.ndarray:
 def _impute(
     model: HDPHMM, posterior: Posterior, labelled: Labelled, near: Array | None, dtype: DTypeLike, method: Method
 ) -> Array:
-    family, data = model.family, labelled.sequences
+    data = labelled.sequences
+    shifts = jnp.zeros(())
+    if layer(model.family, Offset):
+        shifts = row_offsets(model, posterior, labelled, dtype, method).mean[data.row_sequence]
+    x = jnp.asarray(data.values, float) - shifts
+    family, log_shares, weights = components_of(model.family, mean_chain(model, posterior).weights)
     shares = row_marginals(model, posterior, labelled, dtype, method).astype(float)
-    parameters = jax.vmap(family.parameters)(mean_chain(model, posterior).weights)
+    if log_shares.shape[1] > 1:
+        shares = lax.collapse(
+            shares[..., None] * _within_states(family, log_shares, weights, data.replace(values=x)), 1
+        )
+    parameters = jax.vmap(family.parameters)(weights)
     moments = jax.vmap(lambda own: family._moments(own, unknown_inputs=True))(parameters)
     variances = moments.covariance.diagonal(0, 1, 2)
     ridge = RIDGE * jnp.where(variances > 0, variances, 1)
     moments = moments._replace(covariance=moments.covariance + ridge[:, None] * jnp.eye(variances.shape[1]))
-    x = jnp.asarray(data.values, float)
     if near is None:
         filled = _within_rows(moments, shares, x, data.row_step >= 0)
     else:
         filled = _through_time(moments, shares, x, data.row_step, near)
     for column, probabilities in (moments.symbols or {}).items():
         filled = filled.at[:, column].set(dot(shares, probabilities).argmax(1))
-    return jnp.where(jnp.isnan(x), filled, x)
+    return jnp.where(jnp.isnan(x), filled + shifts, data.values)
+
+
+def _within_states(family: Family, log_shares: Array, weights: Array, data: Sequences) -> Array:
+    """(N, K, M) the probability of each component, given the state and the row's cells."""
+    load = observe(family, data, float).loader(family, weights, jnp.ones(len(weights), bool))
+    values = load_all(load, len(data.values), len(weights))
+    return jax.nn.softmax(values.reshape(-1, *log_shares.shape) + log_shares)
 
 
 def _within_rows(moments: Moments, shares: Array, x: Array, held: Array) -> Array:

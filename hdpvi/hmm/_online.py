@@ -47,7 +47,13 @@ class Filtered(NamedTuple):
 
 
 def filter(
-    model: HDPHMM, posterior: Posterior, data: Any, state: FilterState | None = None, *, known: Any = None
+    model: HDPHMM,
+    posterior: Posterior,
+    data: Any,
+    state: FilterState | None = None,
+    *,
+    known: Any = None,
+    groups: Any = None,
 ) -> Filtered:
     """The states given only the past, under the HMM that `hmm.parameters` describes.
 
@@ -63,6 +69,7 @@ def filter(
             family of several columns, a (D,) one.
         state: `state` from the call on the rows before, or None to begin the sequences.
         known: (B, T) states to hold at some of these rows, with -1 elsewhere.
+        groups: (B,) each sequence's label, if the fit had groups.
 
     Returns:
         The probabilities, each row's predictive log density, which is low at an anomaly, and the state to go on from.
@@ -82,7 +89,9 @@ def filter(
         assert rest.probabilities.shape == (1, 40, result.num_states)
         ```
     """
-    model, (data, labels) = read(model, posterior, _with_rows(instance("model", model, HDPHMM).family, data), known)
+    data = _with_rows(instance("model", model, HDPHMM).family, data)
+    model, (data, labels, by_row) = read(model, posterior, data, known, groups)
+    groups = None if by_row is None else data.to_padded(by_row.numbers, 0)[:, 0]
     family = causal_form(model.family)
     model = model._noted(family=family)
     shape = len(data), observation_model(family).context[0], data.values.shape[1]
@@ -91,8 +100,8 @@ def filter(
         state = FilterState(np.zeros((len(data), size)), np.full(shape, np.nan), np.zeros(len(data), np.int32))
     _check_state(instance("state", state, FilterState), shape, len(posterior.emission_statistics))
     labels = data.to_padded(np.full(len(data.values), -1, np.int32) if labels is None else labels, -1)
-    if not is_eager(model, posterior, data, labels, state):
-        return _filter(model, posterior, data.to_padded(data.values, np.nan), labels, data.lengths, state)
+    if not is_eager(model, posterior, data, labels, groups, state):
+        return _filter(model, posterior, data.to_padded(data.values, np.nan), labels, groups, data.lengths, state)
 
     rows = data.to_padded(np.asarray(data.values, np.float64), np.nan)
     chunk = 1 if data.max_length == 1 else max(min(CHUNK_STEPS, CHUNK_ROWS // len(data)), 1)
@@ -102,7 +111,9 @@ def filter(
     for first in range(0, data.max_length, chunk):
         lengths = np.clip(np.asarray(data.lengths) - first, 0, chunk).astype(np.int32)
         span = slice(first, first + chunk)
-        *part, state = call_in_float64(_filter, model, posterior, rows[:, span], labels[:, span], lengths, state)
+        *part, state = call_in_float64(
+            _filter, model, posterior, rows[:, span], labels[:, span], groups, lengths, state
+        )
         parts.append(part)
     probabilities, log_predictive = (np.concatenate(x, axis=1)[:, : data.max_length] for x in zip(*parts, strict=True))
     return Filtered(probabilities, log_predictive, state)
@@ -124,7 +135,13 @@ def _check_state(state: FilterState, shape: tuple[int, int, int], num_states: in
 
 @jax.jit
 def _filter(
-    model: HDPHMM, posterior: Posterior, rows: Array, known: Array, lengths: Array, state: FilterState
+    model: HDPHMM,
+    posterior: Posterior,
+    rows: Array,
+    known: Array,
+    groups: Array | None,
+    lengths: Array,
+    state: FilterState,
 ) -> Filtered:
     """For (B, T, D) `rows` and their (B, T) labels, of which each sequence has its first `lengths`."""
     family = model.family
@@ -132,7 +149,8 @@ def _filter(
     memory, steps = state.recent.shape[1], rows.shape[1]
     window = jnp.concatenate([state.recent, rows], axis=1).astype(float)
     observations = observe(family, _as_sequences(window), float)
-    potentials, load = chain.on(family, observations)
+    log_initial, log_transitions = (x if groups is None else x[groups] for x in chain.potentials(float))
+    load = observations.loader(family, chain.weights, chain.active)
     values = load_all(load, window.shape[0] * window.shape[1], len(chain.active)) + observations.log_base[:, None]
     values = values.reshape(*window.shape[:2], -1)[:, memory:]
     allowed = (known[..., None] < 0) | (known[..., None] == jnp.arange(len(chain.active)))
@@ -143,8 +161,8 @@ def _filter(
 
     def step(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         values, position, present = row
-        moved = logsumexp(before[:, :, None] + potentials.log_transitions, axis=1)
-        joint = jnp.where(position[:, None] > 0, moved, potentials.log_initial) + values
+        moved = logsumexp(before[:, :, None] + log_transitions, axis=1)
+        joint = jnp.where(position[:, None] > 0, moved, log_initial) + values
         log_predictive = logsumexp(joint)
         after = jnp.where(present[:, None], joint - log_predictive[:, None], before)
         return after, (jnp.exp(after) * present[:, None], jnp.where(present, log_predictive, 0))

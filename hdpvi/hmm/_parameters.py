@@ -10,15 +10,17 @@ from jax import Array, lax
 
 from hdpvi._foundation.checks import count, random_key
 from hdpvi._foundation.devices.precision import call_in_float64
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi._foundation.pytrees import Struct
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import center_of
-from hdpvi.hmm._model import HDPHMM, Posterior, check_pair
+from hdpvi.data._internal import numbered
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import center_of, layer
+from hdpvi.hmm._model import HDPHMM, Posterior, check_pair, check_ungrouped
 from hdpvi.hmm._steps import Chain
 
 
 class Parameters(Struct, saved_as="hmm.Parameters"):
-    """Posterior means, for the K fitted states.
+    """Posterior means, for the K fitted states. With groups, the first four have a first axis for them.
 
     Attributes:
         initial: (K,) and
@@ -62,12 +64,51 @@ def parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
     return call_in_float64(_parameters, model, posterior)
 
 
+def select_group(model: HDPHMM, posterior: Posterior, group: Any) -> Posterior:
+    """A posterior without groups, for `forecast`, `simulate`, or recordings of a group that was not fitted.
+
+    Args:
+        model: the model that `posterior` belongs with.
+        posterior: that of a fit with `groups`.
+        group: the label of the group whose transitions to keep, or None to pool the counts of them all.
+
+    Returns:
+        A posterior with the same states.
+
+    Example:
+        ```python
+        import jax
+        from hdpvi import datasets, emissions, hmm
+
+        x = datasets.toy(num_sequences=8, length=100).sequences
+        model = hmm.HDPHMM(emissions.Gaussian.from_data(x))
+        result = hmm.fit(jax.random.key(0), model, x, groups=["treated", "control"] * 4)
+        treated = hmm.select_group(model, result.posterior, "treated")
+        assert hmm.parameters(model, treated).transitions.ndim == 2
+        ```
+    """
+    model = check_pair(model, posterior)
+    if not posterior._num_groups:
+        raise ValueError("this posterior was fitted without groups")
+    if group is None:
+        theta = call_in_float64(_pooled_theta, model, posterior)
+    else:
+        theta = posterior.theta[numbered([group], posterior.groups or tuple(range(posterior._num_groups))).numbers[0]]
+    return posterior._noted(theta=theta, groups=None)
+
+
+@jax.jit
+def _pooled_theta(model: HDPHMM, posterior: Posterior) -> Array:
+    return posterior.theta[0].at[:, :-1].add(posterior._counts(model)[1:].sum(0))
+
+
 def simulate(
     key: Array, model: HDPHMM, posterior: Posterior, num_steps: int, *, num_sequences: int = 1, history: Any = None
 ) -> tuple[Any, Any]:
     """Observations and states drawn from the HMM that `parameters` describes.
 
     An autoregression continues from `history`, its (order, D) last rows in time order; by default from its centre.
+    Under an `Offset` family each sequence draws a shift, which is added to all its rows.
 
     Args:
         key: a JAX random key.
@@ -93,6 +134,7 @@ def simulate(
         ```
     """
     model = check_pair(model, posterior)
+    check_ungrouped(posterior)
     family = model.family
     shape = (family.num_lags, family.num_columns or 1)
     history = np.zeros(shape) + center_of(family) if history is None else history
@@ -105,20 +147,22 @@ def simulate(
 def mean_chain(model: HDPHMM, posterior: Posterior) -> Chain:
     """log E[pi], renormalised over the active states, and the weights of the mean emission parameters."""
     active = posterior._active
-    theta = jnp.where(jnp.append(True, active)[:, None] & active, posterior.theta[:, :-1], 1)
+    theta = jnp.where(jnp.append(True, active)[:, None] & active, posterior.theta[..., :-1], 1)
     log_rows = jax.nn.log_softmax(jnp.log(theta), where=active)
-    return Chain(log_rows, jax.vmap(model.family.mean_weights)(posterior.emission_statistics), active)
+    weights = jax.vmap(model.family.mean_weights)(posterior.emission_statistics)
+    return Chain(log_rows, weights, active, posterior.offsets if layer(model.family, Offset) else None)
 
 
 @jax.jit
 def _parameters(model: HDPHMM, posterior: Posterior) -> Parameters:
-    chain, size = mean_chain(model, posterior), len(posterior.emission_statistics)
+    chain = mean_chain(model, posterior)
     rows = jnp.exp(chain.log_rows)
+    transitions = rows[..., 1:, :]
     return Parameters(
-        initial=rows[0],
-        transitions=rows[1:],
-        durations=1 / jnp.where(jnp.eye(size, dtype=bool), 0, rows[1:]).sum(1),
-        occupancy=posterior._counts(model).sum(0),
+        initial=rows[..., 0, :],
+        transitions=transitions,
+        durations=1 / jnp.where(jnp.eye(len(chain.active), dtype=bool), 0, transitions).sum(-1),
+        occupancy=posterior._counts(model).sum(-2),
         weights=posterior.sticks.expected_weights(posterior.num_states)[:-1],
         emissions=jax.vmap(model.family.parameters)(chain.weights),
     )
@@ -132,7 +176,14 @@ def _simulate(
     run = partial(
         continue_chain, model.family, chain, log_first=chain.log_rows[0], history=jnp.asarray(history, float)[::-1]
     )
-    return jax.vmap(run)(jax.random.split(key, (num_sequences, num_steps)))
+    rows, states = jax.vmap(run)(jax.random.split(key, (num_sequences, num_steps)))
+    if (offset := layer(model.family, Offset)) and chain.offsets is not None:
+        dof, scale = offset._variance_posterior(chain.offsets.moments)
+        shifts = jnp.sqrt(scale / dof) * jax.random.normal(
+            jax.random.fold_in(key, rows.size), (num_sequences, 1, len(scale))
+        )
+        rows += dot(shifts, offset._embedding)
+    return rows, states
 
 
 def continue_chain(family: Family, chain: Chain, keys: Array, log_first: Array, history: Array) -> tuple[Array, Array]:

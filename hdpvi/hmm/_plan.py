@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hdpvi._foundation.devices.precision import new_views
-from hdpvi.data._internal import Labelled, LabelledBatches, Names
+from hdpvi.data._internal import GroupNames, Labelled, LabelledBatches, Names
 from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._feed import feed
@@ -36,6 +36,7 @@ class Plan:
     method: Method
     mesh: Mesh | None
     column_names: Names | None
+    groups: GroupNames | None = None
 
     def run(
         self, data: Labelled | LabelledBatches, dtype: np.dtype, monitor: Monitor, saved: Saved | None
@@ -70,7 +71,7 @@ class Plan:
         batches = feed(model.family, data, dtype, self.num_batches, self.mesh)
         start = partial(self.start.guess, model, data, batches)
         steps = Steps(model, batches, start, for_this_backend(self.method), self.start.max_states)
-        return Engine(self.start.key, steps, self.column_names, together=1 if self.mesh else self.num_restarts)
+        return Engine(self.start.key, steps, self.column_names, 1 if self.mesh else self.num_restarts, self.groups)
 
     def _options(self, engine: Engine) -> Options:
         threshold = self.tolerance * engine.steps.batches.num_rows

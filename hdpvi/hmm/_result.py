@@ -2,7 +2,7 @@
 
 from hdpvi._foundation.printing import table
 from hdpvi.hmm._model import HDPHMM, Posterior
-from hdpvi.hmm._parameters import parameters
+from hdpvi.hmm._parameters import parameters, select_group
 from hdpvi.memoized._internal import Fit
 
 
@@ -29,10 +29,13 @@ class Result(Fit, saved_as="hmm.Result"):
 
     def __repr__(self) -> str:
         states = f"{self.num_states} state{'s' * (self.num_states != 1)}"
+        if self.posterior._num_groups:
+            states += f" in {self.posterior._num_groups} groups"
         return f"HDP-HMM with {type(self.model.family).__name__} emissions: {states}, {self._outcome}"
 
     def __str__(self) -> str:
-        fitted = parameters(self.model, self.posterior)
+        pooled = select_group(self.model, self.posterior, None) if self.posterior._num_groups else self.posterior
+        fitted = parameters(self.model, pooled)
         steps = fitted.occupancy
         columns = {
             "steps": (steps, ",.0f"),

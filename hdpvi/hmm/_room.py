@@ -21,9 +21,9 @@ def resized(statistics: Statistics, size: int) -> Statistics:
     host = jax.tree.map(lambda x: np.asarray(x, np.float64), statistics)
     size = int(size)
     extra = max(size - len(host.emissions), 0)
-    counts = np.pad(host.counts, (0, extra))
+    counts = np.pad(host.counts, [(0, 0)] * (host.counts.ndim - 2) + [(0, extra)] * 2)
     emissions = np.pad(host.emissions, ((0, extra), (0, 0)))
-    return host.replace(counts=counts[: size + 1, :size], emissions=emissions[:size])
+    return host.replace(counts=counts[..., : size + 1, :size], emissions=emissions[:size])
 
 
 def trimmed(posterior: Posterior) -> Posterior:
@@ -31,5 +31,5 @@ def trimmed(posterior: Posterior) -> Posterior:
     host = to_host(posterior)
     size = int(host.num_states)
     sticks = jax.tree.map(lambda x: x[:size], host.sticks)
-    theta = host.theta[: size + 1][:, [*range(size), -1]]
-    return Posterior(sticks, theta, host.emission_statistics[:size], np.int32(size))
+    theta = host.theta[..., : size + 1, :][..., [*range(size), -1]]
+    return Posterior(sticks, theta, host.emission_statistics[:size], np.int32(size), offsets=host.offsets)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from optax.assignment import hungarian_algorithm
 
@@ -13,10 +14,11 @@ from hdpvi import hdp
 from hdpvi._foundation.checks import check_sizes, choice, count, instance, is_traced, random_key
 from hdpvi._foundation.numerics.clustering import agglomerate, kmeans
 from hdpvi.data import Sequences
-from hdpvi.data._internal import Labelled, labelled
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations, checked, observe, working_dtype
+from hdpvi.data._internal import Labelled, group_names, labelled, numbered
+from hdpvi.emissions import Family, Offset
+from hdpvi.emissions._internal import Observations, checked, layer, observe, working_dtype
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
+from hdpvi.hmm._offsets import first_offsets, signatures_of
 from hdpvi.hmm._steps import update
 
 STARTS = ("blocks", "kmeans")
@@ -31,6 +33,7 @@ def init(
     data: Any,
     *,
     known: Any = None,
+    groups: Any = None,
     max_states: int = 20,
     init_states: int | None = None,
     start: str = "blocks",
@@ -42,6 +45,7 @@ def init(
         model: the emission family and the priors.
         data: anything that `hdpvi.as_sequences` accepts: B sequences of up to T rows.
         known: (B, T) labels of some steps, with -1 elsewhere. Label k becomes state k, and is always active.
+        groups: (B,) a label for each sequence. Each group gets transitions of its own.
         max_states: C, which fixes the shapes of the arrays.
         init_states: how many are active. By default "blocks" merges for as long as the marginal likelihood
             rises, and "kmeans" uses them all.
@@ -64,13 +68,14 @@ def init(
     data = checked(instance("model", model, HDPHMM).family, data)
     check_sizes("states", count("max_states", max_states), init_states)
     start = choice("start", start, STARTS)
-    rows = labelled(data, known)
+    names = None if groups is None else group_names(groups)
+    rows = labelled(data, known, None if names is None else numbered(groups, names))
     if not is_traced(rows.known) and rows.num_known > max_states:
         raise ValueError(
             f"known has labels up to {rows.num_known - 1}, so max_states must be at least {rows.num_known}"
         )
     posterior = _init(random_key(key), model, rows, working_dtype(data), max_states, init_states, start)
-    return posterior._noted(column_names=data.column_names)
+    return posterior._noted(column_names=data.column_names, groups=names)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -78,11 +83,22 @@ def _init(
     key: Array, model: HDPHMM, data: Labelled, dtype: Any, capacity: int, init_states: int | None, start: str
 ) -> Posterior:
     model, data = lax.stop_gradient((model, data))
+    offsets = None
+    if offset := layer(model.family, Offset):
+        offsets = first_offsets(signatures_of(model.family, data.sequences))
+        data = data._replace(sequences=offset._subtracted(data.sequences, offsets.means))
     observations = observe(model.family, data.sequences, dtype, data.known)
     statistics, num_states = guess(key, model.family, data.sequences, observations, capacity, init_states, start)
     if data.known is not None:
         statistics, num_states = with_known(model.family, observations, statistics, num_states, data.known.max() + 1)
+    counts = shared_out(statistics.counts, data.groups.count if data.groups else 0)
+    statistics = statistics.replace(counts=counts, offsets=offsets)
     return update(model, Posterior(hdp.Sticks(*jnp.zeros((2, capacity))), None, None, num_states), statistics)
+
+
+def shared_out(counts: Any, num_groups: int) -> Any:
+    """Pooled counts in equal parts for the groups, if there are any."""
+    return counts * np.full((num_groups, 1, 1), 1 / num_groups, np.float32) if num_groups else counts
 
 
 def guess(

@@ -56,7 +56,7 @@ def pilot(rng: np.random.Generator, labelled: Labelled, surprise: np.ndarray | N
 
     They are drawn at random, but include those of the largest (N,) `surprise`. The shape does not depend on them.
     """
-    data, known = labelled
+    data, known, _ = labelled
     first, lengths = subchains(data, PILOT_LENGTH)
     priority = rng.random(len(first))
     if surprise is not None:

@@ -13,7 +13,15 @@ from hdpvi._foundation.checks import random_key
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.markov import _packed, _varying
 from hdpvi.markov._lanes import Potentials, Sums
-from hdpvi.markov._padded import as_batch, padded_path, unbatch
+from hdpvi.markov._padded import (
+    PerSequence,
+    as_batch,
+    differ_by_sequence,
+    each_sequence,
+    padded_path,
+    unbatch,
+    without_invalid_paths,
+)
 from hdpvi.markov.kernels import Sequential
 from hdpvi.markov.kernels._adapter import Adapter
 from hdpvi.markov.kernels._arithmetic import Logarithmic, Scaled
@@ -33,8 +41,8 @@ class Smoothed(NamedTuple):
 
 @partial(jax.jit, static_argnames="method")
 def forward_backward(
-    log_initial: ArrayLike,
-    log_transitions: ArrayLike,
+    log_initial: ArrayLike | PerSequence,
+    log_transitions: ArrayLike | PerSequence,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
     method: Method = "auto",
@@ -45,6 +53,7 @@ def forward_backward(
         log_initial: (K,). No potential needs to be normalised, and any may be -inf.
         log_transitions: (K, K), from row to column. Or (T, K, K) or (B, T, K, K), where those of step t lead into it:
             the first step's are not used, and may be left out. Those run sequentially, and with no kernel of yours.
+            Either kind of potential differs by sequence if it is wrapped in `PerSequence`.
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
             For a step that exists but was not observed, give log-likelihoods of zero instead.
@@ -59,6 +68,9 @@ def forward_backward(
     >>> out.transition_counts.round(3).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
+    if differ_by_sequence(log_initial, log_transitions):
+        one = partial(forward_backward, method=method)
+        return each_sequence(one, log_initial, log_transitions, log_likelihoods, mask)
     arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     if _varies(arguments[0], method):
         return unbatch(Smoothed(*_each(_varying.smooth, *arguments)), single)
@@ -67,8 +79,8 @@ def forward_backward(
 
 @partial(jax.jit, static_argnames="method")
 def log_normalizer(
-    log_initial: ArrayLike,
-    log_transitions: ArrayLike,
+    log_initial: ArrayLike | PerSequence,
+    log_transitions: ArrayLike | PerSequence,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
     method: Method = "auto",
@@ -77,7 +89,7 @@ def log_normalizer(
 
     Args:
         log_initial: (K,) log potentials of the first state.
-        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_transitions: (K, K) from row to column, or one for each step or sequence as in `forward_backward`.
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip.
         method: that of `forward_backward`.
@@ -96,6 +108,9 @@ def log_normalizer(
         print(markov.log_normalizer(initial, transitions, likelihoods))
         ```
     """
+    if differ_by_sequence(log_initial, log_transitions):
+        one = partial(log_normalizer, method=method)
+        return each_sequence(one, log_initial, log_transitions, log_likelihoods, mask)
     arguments, single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     if _varies(arguments[0], method):
         return unbatch(_each(_varying.log_normalizer, *arguments), single)
@@ -104,8 +119,8 @@ def log_normalizer(
 
 @partial(jax.jit, static_argnames="method")
 def viterbi(
-    log_initial: ArrayLike,
-    log_transitions: ArrayLike,
+    log_initial: ArrayLike | PerSequence,
+    log_transitions: ArrayLike | PerSequence,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
     method: Method = "auto",
@@ -114,13 +129,13 @@ def viterbi(
 
     Args:
         log_initial: (K,) log potentials of the first state.
-        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_transitions: (K, K) from row to column, or one for each step or sequence as in `forward_backward`.
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip.
         method: that of `forward_backward`.
 
     Returns:
-        (T,) or (B, T) states, with -1 at masked steps.
+        (T,) or (B, T) states, with -1 at masked steps, and throughout a sequence that is impossible or has a NaN.
 
     Example:
         ```python
@@ -133,18 +148,23 @@ def viterbi(
         assert markov.viterbi(initial, transitions, likelihoods).tolist() == [0, 0, 0]
         ```
     """
+    if differ_by_sequence(log_initial, log_transitions):
+        one = partial(viterbi, method=method)
+        return each_sequence(one, log_initial, log_transitions, log_likelihoods, mask)
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))
     if _varies(potentials, method):
-        return unbatch(_each(_varying.path, potentials, values, mask), single)
-    return unbatch(padded_path(partial(_packed.best_states, potentials, method=method), values, mask), single)
+        paths = _each(_varying.path, potentials, values, mask)
+    else:
+        paths = padded_path(partial(_packed.best_states, potentials, method=method), values, mask)
+    return unbatch(without_invalid_paths(paths, potentials, values, mask), single)
 
 
 @partial(jax.jit, static_argnames="method")
 def sample_path(
     key: Array,
-    log_initial: ArrayLike,
-    log_transitions: ArrayLike,
+    log_initial: ArrayLike | PerSequence,
+    log_transitions: ArrayLike | PerSequence,
     log_likelihoods: ArrayLike,
     mask: ArrayLike | None = None,
     method: Method = "auto",
@@ -154,13 +174,13 @@ def sample_path(
     Args:
         key: a JAX random key.
         log_initial: (K,) log potentials of the first state.
-        log_transitions: (K, K) from row to column, or one for each step as in `forward_backward`.
+        log_transitions: (K, K) from row to column, or one for each step or sequence as in `forward_backward`.
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip.
         method: that of `forward_backward`.
 
     Returns:
-        (T,) or (B, T) states, with -1 at masked steps.
+        (T,) or (B, T) states, with -1 at masked steps, and throughout a sequence that is impossible or has a NaN.
 
     Example:
         ```python
@@ -174,13 +194,17 @@ def sample_path(
         assert markov.sample_path(jax.random.key(0), initial, transitions, likelihoods).shape == (3,)
         ```
     """
+    if differ_by_sequence(log_initial, log_transitions):
+        one = partial(sample_path, method=method)
+        return each_sequence(one, log_initial, log_transitions, log_likelihoods, mask, random_key(key))
     (potentials, values, mask), single = as_batch(log_initial, log_transitions, log_likelihoods, mask, varying=True)
     potentials, values = jax.lax.stop_gradient((potentials, values))
     if _varies(potentials, method):
         noise = uniform(random_key(key), values.shape[:2], values.dtype)
-        return unbatch(_each(_varying.path, potentials, values, mask, noise), single)
-    sample = partial(_packed.sample_states, random_key(key), potentials, method=method)
-    return unbatch(padded_path(sample, values, mask), single)
+        paths = _each(_varying.path, potentials, values, mask, noise)
+    else:
+        paths = padded_path(partial(_packed.sample_states, random_key(key), potentials, method=method), values, mask)
+    return unbatch(without_invalid_paths(paths, potentials, values, mask), single)
 
 
 def _varies(potentials: Potentials, method: Method) -> bool:

@@ -1,4 +1,4 @@
-"""Exact inference on packed lanes, by whichever kernel `method` names."""
+"""Exact inference on packed lanes, by whichever kernel `method` names, under one chain or one for each group."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi.markov._by_group import GroupPotentials, each_lane, smooth_groups
 from hdpvi.markov._lanes import Lanes, Load, Potentials, Table, Visit, Visited, by_row, ignore, scatter_rows
 from hdpvi.markov.kernels._choice import Method, kernel_for
 from hdpvi.markov.kernels._lane_kernel import Expectations
 
+AnyPotentials = Potentials | GroupPotentials
+
 
 def smooth_once(
-    potentials: Potentials,
+    potentials: AnyPotentials,
     lanes: Lanes,
     load: Load,
     visit: Visit,
@@ -23,12 +26,15 @@ def smooth_once(
     method: Method = "auto",
 ) -> Expectations:
     """Forward-backward in one arithmetic, with the counts pooled over the lanes."""
+    if isinstance(potentials, GroupPotentials):
+        one = partial(smooth_once, log_space=log_space, method=method)
+        return smooth_groups(one, potentials, lanes, load, visit, visited)
     kernel = kernel_for(method)
     return kernel._once(potentials, lambda chain: kernel._sums(chain, lanes, load, visit, visited, True), log_space)
 
 
 def smooth(
-    potentials: Potentials,
+    potentials: AnyPotentials,
     lanes: Lanes,
     load: Load,
     visit: Visit,
@@ -38,17 +44,27 @@ def smooth(
     trusted: Array | None = None,
 ) -> Expectations:
     """Forward-backward for the true chain. `exact` says whether the scaled recursion was enough."""
+    if isinstance(potentials, GroupPotentials):
+        return smooth_groups(partial(smooth, method=method), potentials, lanes, load, visit, visited)
     kernel = kernel_for(method)
     return kernel._exactly(potentials, lambda chain: kernel._sums(chain, lanes, load, visit, visited, True), trusted)
 
 
-def best_states(potentials: Potentials, lanes: Lanes, load: Load, method: Method = "auto") -> Array:
+def best_states(potentials: AnyPotentials, lanes: Lanes, load: Load, method: Method = "auto") -> Array:
     """The (steps, lanes) states of the most probable paths."""
+    if isinstance(potentials, GroupPotentials):
+        return each_lane(kernel_for(method)._best_states, potentials, lanes, load)[..., 0].T
     return kernel_for(method)._best_states(potentials, lanes, load)
 
 
-def sample_states(key: Array, potentials: Potentials, lanes: Lanes, load: Load, method: Method = "auto") -> Array:
+def sample_states(key: Array, potentials: AnyPotentials, lanes: Lanes, load: Load, method: Method = "auto") -> Array:
     """(steps, lanes) states drawn from the posterior over paths."""
+    if isinstance(potentials, GroupPotentials):
+
+        def sample(own: Potentials, lane: Lanes, table: Table, key: Array) -> Array:
+            return sample_states(key, own, lane, table, method)
+
+        return each_lane(sample, potentials, lanes, load, jax.random.split(key, lanes.rows.shape[1]))[..., 0].T
     return kernel_for(method)._sample_states(key, potentials, lanes, load)
 
 
@@ -60,14 +76,26 @@ class _Saved(NamedTuple):
     exact: Array
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def log_normalizers(
-    method: Method, count: int, potentials: Potentials, values: Array, lanes: Lanes, sequence: Array
+    method: Method, count: int, potentials: AnyPotentials, values: Array, lanes: Lanes, sequence: Array
 ) -> Array:
     """The log-normalisers of `count` sequences, from the (N, K) log-likelihoods and (N,) sequence of each row.
 
     The gradient is one more forward-backward pass, so reverse mode needs memory of order N x K.
     """
+    if not isinstance(potentials, GroupPotentials):
+        return _log_normalizers(method, count, potentials, values, lanes, sequence)
+
+    def of_lane(own: Potentials, lane: Lanes, table: Table, sequence: Array) -> Array:
+        return _log_normalizers(method, count, own, table.values, lane, sequence)
+
+    return each_lane(of_lane, potentials, lanes, Table(values), sequence[lanes.rows.T]).sum(0)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _log_normalizers(
+    method: Method, count: int, potentials: Potentials, values: Array, lanes: Lanes, sequence: Array
+) -> Array:
     return _log_normalizers_forward(method, count, potentials, values, lanes, sequence)[0]
 
 
@@ -97,7 +125,7 @@ def _log_normalizers_backward(
     return Potentials(rescaled(out.start_counts), rescaled(out.transition_counts)), rescaled(out.visited), None, None
 
 
-log_normalizers.defvjp(_log_normalizers_forward, _log_normalizers_backward)
+_log_normalizers.defvjp(_log_normalizers_forward, _log_normalizers_backward)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

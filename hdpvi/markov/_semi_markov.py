@@ -79,7 +79,7 @@ def sample_semi_markov_path(
         mask: (T,) or (B, T), false at steps to skip.
 
     Returns:
-        (T,) or (B, T) states, with -1 at masked steps.
+        (T,) or (B, T) states, with -1 at masked steps, and throughout a sequence that is impossible or has a NaN.
 
     Example:
         ```python
@@ -181,4 +181,5 @@ def sample_segments(key: Array, potentials: Potentials, log_durations: Any, lane
 
     noise = uniform(path_key, (len(ends), 2, len(lane)), log_pmf.dtype)
     nothing = jnp.zeros(len(lane), jnp.int32)
-    return lax.scan(retreat, (nothing, nothing), (jnp.arange(len(ends)), ends, noise), reverse=True)[1]
+    _, states = lax.scan(retreat, (nothing, nothing), (jnp.arange(len(ends)), ends, noise), reverse=True)
+    return jnp.where(jnp.isfinite(filtered.log_scales).all(0), states, -1)

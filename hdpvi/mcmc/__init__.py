@@ -1,6 +1,7 @@
 """Samplers, as kernels for `numpyro.infer.MCMC`, and summaries of their draws that survive label switching."""
 
 from hdpvi.mcmc._compose import HiddenMarkov, sticky_hdp
+from hdpvi.mcmc._draws import Draws
 from hdpvi.mcmc._durations import Durations, NegativeBinomialDurations, PoissonDurations
 from hdpvi.mcmc._emissions import Mixture
 from hdpvi.mcmc._kernels.beam import Beam
@@ -11,8 +12,16 @@ from hdpvi.mcmc._kernels.factorial import FactorialGibbs
 from hdpvi.mcmc._kernels.local import LocalTransitionGibbs
 from hdpvi.mcmc._kernels.particle import ParticleGibbs
 from hdpvi.mcmc._kernels.semi_markov import SemiMarkovGibbs
+from hdpvi.mcmc._kernels.switching_linear import SwitchingLinearGibbs
+from hdpvi.mcmc._readout import Readout
 from hdpvi.mcmc._similarities import GaussianSimilarity, HammingSimilarity, Similarity
-from hdpvi.mcmc._summaries import change_probabilities, log_predictive, num_states_posterior, representative_path
+from hdpvi.mcmc._summaries import (
+    change_probabilities,
+    log_predictive,
+    num_states_posterior,
+    parameters,
+    representative_path,
+)
 from hdpvi.mcmc._transitions import Hyperpriors
 
 __all__ = [
@@ -20,6 +29,7 @@ __all__ = [
     "BlockedGibbs",
     "CollapsedGibbs",
     "DirectAssignment",
+    "Draws",
     "Durations",
     "FactorialGibbs",
     "GaussianSimilarity",
@@ -31,11 +41,14 @@ __all__ = [
     "NegativeBinomialDurations",
     "ParticleGibbs",
     "PoissonDurations",
+    "Readout",
     "SemiMarkovGibbs",
     "Similarity",
+    "SwitchingLinearGibbs",
     "change_probabilities",
     "log_predictive",
     "num_states_posterior",
+    "parameters",
     "representative_path",
     "sticky_hdp",
 ]

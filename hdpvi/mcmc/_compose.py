@@ -18,7 +18,7 @@ class HiddenMarkov(distributions.Distribution):
     Args:
         log_initial: (K,), and
         log_transitions: (K, K), both normalised; -inf forbids a transition. Or (..., T, K, K), where those of step t
-            lead into it.
+            lead into it. Either differs by sequence as a `markov.PerSequence`, of shape (..., K) or (..., K, K).
         observations: a distribution whose batch shape is (..., T, K): one per step and state. Leading axes are
             independent sequences. Use `.expand` if it is the same at every step.
         mask: (..., T), false at padding. A step whose value has a NaN is there, but unobserved.
@@ -35,16 +35,21 @@ class HiddenMarkov(distributions.Distribution):
         self, log_initial: Any, log_transitions: Any, observations: distributions.Distribution, mask: Any = None
     ) -> None:
         shape = observations.batch_shape
-        by_step = jnp.shape(log_transitions)[:-2]
-        sizes_agree = jnp.shape(log_initial) == shape[-1:] and jnp.shape(log_transitions)[-2:] == shape[-1:] * 2
+        initial_batch, initial_shape = _batch_and_rest(log_initial, 1)
+        transitions_batch, transitions_shape = _batch_and_rest(log_transitions, 2)
+        by_step = transitions_shape[:-2]
+        sizes_agree = initial_shape == shape[-1:] and transitions_shape[-2:] == shape[-1:] * 2
         if len(shape) < 2 or not sizes_agree or by_step[-1:] not in ((), shape[-2:-1], (shape[-2] - 1,)):
             raise ValueError(
                 f"observations need batch shape (..., T, K), got {shape}, with log_initial (K,) and log_transitions "
-                f"(K, K) or (..., T, K, K), got {jnp.shape(log_initial)} and {jnp.shape(log_transitions)}"
+                f"(K, K) or (..., T, K, K), got {initial_shape} and {transitions_shape}. "
+                "Wrap potentials that differ by sequence in markov.PerSequence"
             )
         self.log_initial, self.log_transitions, self.observations = log_initial, log_transitions, observations
         self.steps_mask = jnp.ones(shape[-2], bool) if mask is None else jnp.asarray(mask, bool)
-        batch_shape = jnp.broadcast_shapes(shape[:-2], self.steps_mask.shape[:-1], by_step[:-1])
+        batch_shape = jnp.broadcast_shapes(
+            shape[:-2], self.steps_mask.shape[:-1], by_step[:-1], initial_batch, transitions_batch
+        )
         super().__init__(batch_shape, shape[-2:-1] + observations.event_shape, validate_args=False)
 
     @property
@@ -66,13 +71,11 @@ class HiddenMarkov(distributions.Distribution):
         states_key, values_key = jax.random.split(key)
         shape, size, event_dim = (
             (*sample_shape, *self.batch_shape, self.event_shape[0]),
-            len(self.log_initial),
+            self.observations.batch_shape[-1],
             self.observations.event_dim,
         )
         mask = jnp.broadcast_to(self.steps_mask, shape).reshape(-1, shape[-1])
-        states = markov.sample_path(
-            states_key, self.log_initial, self._transitions(shape[:-1]), jnp.zeros((*mask.shape, size)), mask
-        )
+        states = markov.sample_path(states_key, *self._potentials(shape[:-1]), jnp.zeros((*mask.shape, size)), mask)
         values = self.observations.expand((*shape, size)).sample(values_key)
         index = jnp.maximum(states, 0).reshape(shape + (1,) * (1 + event_dim))
         return jnp.take_along_axis(values, index, len(shape)).squeeze(len(shape))
@@ -106,21 +109,39 @@ class HiddenMarkov(distributions.Distribution):
             value = value.astype(int)  # A NaN makes the symbols floats, which cannot be looked up.
         return jnp.where(usable, self.observations.log_prob(value), jnp.where(missing, 0, -jnp.inf))
 
-    def _transitions(self, batch: tuple[int, ...]) -> Array:
+    def _potentials(self, batch: tuple[int, ...]) -> tuple[Any, Any]:
         """For sequences of this shape, flattened."""
-        if jnp.ndim(self.log_transitions) <= 3:
-            return self.log_transitions
-        each = jnp.shape(self.log_transitions)[-3:]
-        return jnp.broadcast_to(self.log_transitions, batch + each).reshape(-1, *each)
+
+        def flattened(x: Any, own_axes: int) -> Any:
+            if isinstance(x, markov.PerSequence):
+                return markov.PerSequence(flattened(x.values, own_axes))
+            each = jnp.shape(x)[-own_axes:]
+            return jnp.broadcast_to(x, batch + each).reshape(-1, *each)
+
+        initial = self.log_initial
+        transitions = self.log_transitions
+        if isinstance(initial, markov.PerSequence):
+            initial = flattened(initial, 1)
+        if isinstance(transitions, markov.PerSequence):
+            transitions = flattened(transitions, 2)
+        elif jnp.ndim(transitions) > 3:
+            transitions = flattened(transitions, 3)
+        return initial, transitions
 
     def _on_chain(self, algorithm: Any, value: Any) -> Array:
         values = self._log_likelihoods(self._checked(value))
         values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, (*self.batch_shape, 1, 1)))
         mask = jnp.broadcast_to(self.steps_mask, values.shape[:-1]).reshape(-1, values.shape[-2])
-        result = algorithm(
-            self.log_initial, self._transitions(values.shape[:-2]), values.reshape(-1, *values.shape[-2:]), mask
-        )
+        result = algorithm(*self._potentials(values.shape[:-2]), values.reshape(-1, *values.shape[-2:]), mask)
         return result.reshape(values.shape[:-2] + result.shape[1:])
+
+
+def _batch_and_rest(potentials: Any, own_axes: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shape of the sequences that the potentials differ by, and the rest of their shape."""
+    if not isinstance(potentials, markov.PerSequence):
+        return (), jnp.shape(potentials)
+    shape = jnp.shape(potentials.values)
+    return shape[:-own_axes], shape[-own_axes:]
 
 
 def _is_categorical(distribution: Any) -> bool:

@@ -12,7 +12,7 @@ from hdpvi._foundation.numerics.special import gammaln, log_rising
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations
+from hdpvi.emissions._internal import Observations, spread_over_components
 from hdpvi.markov._internal import Load, draw_logits, join_blocks, load_all, row_blocks
 from hdpvi.mcmc._statistics import label_statistics
 from hdpvi.mcmc._transitions import sample_process_weights
@@ -22,7 +22,7 @@ class Mixture(Struct):
     """Each state emits from a Dirichlet-process mixture of the model's family, for states with several modes.
 
     The sampler is exact while `max_components` per state suffice, and sets `capacity_exceeded` when a row's
-    own state lacks one.
+    own state lacks one. `emissions.Mixture` is the weak limit of the same model, and works in every engine.
     """
 
     concentration: Any = 1.0
@@ -63,6 +63,16 @@ class Emissions(NamedTuple):
         """The log-likelihoods of all C x components components, whatever is known of the rows' states."""
         weights = self.weights.reshape(-1, self.weights.shape[-1])
         return observations._replace(known=None).loader(family, weights, jnp.ones(len(weights), bool))
+
+
+def by_name(family: Family, emissions: Any) -> dict[str, Array]:
+    """A draw's parameters in the data's units. With `Mixture`, the shares are renormalised over its components."""
+    if not isinstance(emissions, Emissions):
+        return emissions._asdict()
+    if emissions.weights.shape[1] == 1:
+        return jax.vmap(family.parameters)(emissions.weights[:, 0])
+    shares = jax.nn.softmax(emissions.log_shares[:, :-1])
+    return {"shares": shares} | jax.vmap(jax.vmap(family.parameters))(emissions.weights)
 
 
 def tabulate(family: Family, emissions: Any, observations: Observations, num_states: int) -> Array:
@@ -135,7 +145,7 @@ def first_latents(key: Array, family: Family, observations: Observations, states
     """Latents to start from, under the mean parameters that the states have when the latents are guessed."""
     if observations.hidden is None:
         return None
-    statistics = observations.completed(family).label_statistics(family, states, size)
+    statistics = spread_over_components(family, observations.completed(family).label_statistics(family, states, size))
     return observations.sample_latents(key, family, jax.vmap(family.mean_weights)(statistics), states)
 
 

@@ -11,6 +11,7 @@ A split is accepted with probability min(1, R), and a merge with min(1, 1 / R), 
 
 and a score is the joint density over that of the proposed weights. The untruncated model has no numbered
 slots, so it lacks the factor C - K. A state with known rows is never the partner, and keeps those rows and its number.
+With groups, the proposals follow the pooled counts, and the scores have each group's own.
 """
 
 from typing import NamedTuple, TypeVar
@@ -131,6 +132,9 @@ class _Move(NamedTuple):
         )
 
         split, merged = _where(splitting, (proposed, current), (current, proposed))
+        if self.observations.groups is not None:
+            sides = jnp.where(states < 2, jnp.stack([jnp.where(splitting, dealt.parts, states), 0 * states]), states)
+            counts = jax.vmap(self.observations.label_counts, (0, None))(sides, len(labelled))
         scores = jax.vmap(self.log_score)(jnp.stack([split.log_weights, merged.log_weights]), counts, tables)
         partners, gains = self.partners(split, 0, labelled)
         sizes, num_states = split.sizes[:2], (merged.sizes > 0).sum()
@@ -169,9 +173,13 @@ class _Move(NamedTuple):
         In the weak limit its prior is Dirichlet(g, g), with g = gamma / C. In the untruncated model g is zero, a free
         slot has no weight, and the prior is a factor gamma / u_k for each state in use.
         """
+
+        def changed(table: Array) -> Array:
+            return jnp.concatenate([lax.collapse(part, -2) for part in (table[..., :2], table[..., 1:3, 2:])], axis=-1)
+
         prior = jnp.add(*self.values.pseudocounts(log_weights))
-        entries = jnp.append(prior[:, :2], prior[1:3, 2:-1]), jnp.append(counts[:, :2], counts[1:3, 2:])
-        row_sums = self.values.alpha + self.values.kappa, counts[1:3].sum(1)
+        entries = changed(prior[:, :-1]), changed(counts)
+        row_sums = self.values.alpha + self.values.kappa, counts[..., 1:3, :].sum(-1)
         log_path = total_rising(*entries, constants=True) - total_rising(*row_sums, constants=True)
 
         used, shapes = tables > 0, self.prior_shape + tables

@@ -1,4 +1,4 @@
-"""Summaries of a run that do not depend on how each draw numbers its states.
+"""A run's parameters, and summaries that do not depend on how each draw numbers its states.
 
 Each takes the finished `numpyro.infer.MCMC`, pools its chains, and warns if draws exceeded the kernel's capacity.
 """
@@ -14,8 +14,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
 from hdpvi._foundation.checks import count, instance
+from hdpvi.data._internal import labelled, numbered
 from hdpvi.emissions._internal import checked
+from hdpvi.mcmc._draws import Draws
 from hdpvi.mcmc._kernels.paths import PathKernel
+from hdpvi.mcmc._kernels.switching_linear import SwitchingLinearGibbs
 
 MAX_COMPARED_STEPS = 20_000
 
@@ -115,13 +118,14 @@ def num_states_posterior(run: MCMC, min_share: float = 0.0) -> dict[int, float]:
     return {int(number): float((numbers == number).mean()) for number in np.unique(numbers)}
 
 
-def log_predictive(run: MCMC, data: Any, max_draws: int = 200) -> np.ndarray:
+def log_predictive(run: MCMC, data: Any, max_draws: int = 200, *, groups: Any = None) -> np.ndarray:
     """The log probability of held-out sequences: log mean_s p(sequence | parameters of draw s).
 
     Args:
         run: finished, with the extra field `parameters`.
         data: the held-out sequences, as anything that `hdpvi.as_sequences` accepts.
         max_draws: how many evenly spaced draws to average over.
+        groups: after a run with groups, each sequence's group as its place among the sorted labels.
 
     Returns:
         (B,) nats, one for each sequence.
@@ -140,9 +144,46 @@ def log_predictive(run: MCMC, data: Any, max_draws: int = 200) -> np.ndarray:
         ```
     """
     kernel = _path_kernel(run)
-    parameters = jax.tree.map(lambda x: _thinned(x, max_draws), _field(run, "parameters"))
-    values = np.asarray(_log_likelihoods(kernel, parameters, checked(kernel._model.family, data)), float)
+    if isinstance(kernel, SwitchingLinearGibbs):
+        raise TypeError("a switching linear system's likelihood has no closed form, so it has no log_predictive")
+    draws = jax.tree.map(lambda x: _thinned(x, max_draws), _field(run, "parameters"))
+    if (draws.log_rows.ndim == 4) != (groups is not None):
+        raise ValueError("give groups if, and only if, the run had them")
+    groups = None if groups is None else numbered(groups, tuple(range(draws.log_rows.shape[1])))
+    values = np.asarray(
+        _log_likelihoods(kernel, draws, labelled(checked(kernel._model.family, data), None, groups)), float
+    )
     return logsumexp(values, axis=0) - np.log(len(values))
+
+
+def parameters(run: MCMC) -> Draws:
+    """The drawn parameters by name, in the data's units. `hdpvi.save` writes them.
+
+    Args:
+        run: finished, with the extra field `parameters`.
+
+    Returns:
+        NumPy arrays with a first axis of draws, one chain after another.
+
+    Example:
+        ```python
+        import jax
+        from numpyro.infer import MCMC
+        from hdpvi import datasets, emissions, hmm, mcmc
+
+        x = datasets.toy(num_sequences=2, length=100).sequences
+        kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+        run = MCMC(kernel, num_warmup=10, num_samples=10)
+        run.run(jax.random.key(0), x, extra_fields=("parameters",))
+        assert mcmc.parameters(run).emissions["mean"].shape == (10, 20, 2)
+        ```
+    """
+    return jax.device_get(_by_name(_path_kernel(run), _field(run, "parameters")))
+
+
+@jax.jit
+def _by_name(kernel: Any, parameters: Any) -> Draws:
+    return jax.lax.map(kernel._draws, parameters)
 
 
 @jax.jit
@@ -150,9 +191,9 @@ def _log_likelihoods(kernel: Any, parameters: Any, data: Any) -> jax.Array:
     return jax.lax.map(lambda draw: kernel._log_likelihoods(draw, data), parameters)
 
 
-def _path_kernel(run: MCMC) -> PathKernel:
+def _path_kernel(run: MCMC) -> PathKernel | SwitchingLinearGibbs:
     kernel = instance("run", run, MCMC).sampler
-    if not isinstance(kernel, PathKernel):
+    if not isinstance(kernel, PathKernel | SwitchingLinearGibbs):
         raise TypeError(f"this summary is for samplers over paths of states, which {type(kernel).__name__} is not")
     return kernel
 

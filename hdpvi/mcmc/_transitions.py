@@ -1,7 +1,7 @@
 """Conditional updates of the sticky HDP prior, given the counts of a path (Fox et al., 2011).
 
-Counts are (C + 1, C): starts in row 0, then transitions. Weights have one more entry than there are slots for
-states: the mass of all the states beyond them.
+Counts are (C + 1, C): starts in row 0, then transitions; with groups they are (G, C + 1, C). Weights have one more
+entry than there are slots for states: the mass of all the states beyond them.
 """
 
 import math
@@ -120,7 +120,7 @@ def log_path_probability(values: Concentrations, log_weights: Array, counts: Arr
     """
 
     prior = jnp.add(*values.pseudocounts(log_weights))
-    return total_rising(prior[:, :-1], counts, constants) - total_rising(prior.sum(1), counts.sum(1), constants)
+    return total_rising(prior[:, :-1], counts, constants) - total_rising(prior.sum(1), counts.sum(-1), constants)
 
 
 def total_rising(a: Array, n: Array, constants: bool) -> Array:
@@ -190,7 +190,10 @@ def sample_top_level(
     """Table counts, then gamma given them with beta integrated out, then log beta."""
     tables_key, gamma_key, beta_key = jax.random.split(key, 3)
     shared, sticky = values.pseudocounts(log_weights)
-    tables = sample_tables(tables_key, counts, shared[:, :-1], sticky[:, :-1]).sum(0) + more_tables
+    tables = (
+        sample_tables(tables_key, counts, shared[:, :-1], sticky[:, :-1]).reshape(-1, counts.shape[-1]).sum(0)
+        + more_tables
+    )
 
     def log_likelihood(gamma: Array) -> Array:
         shares = -log_beta(gamma / len(tables), jnp.maximum(tables, 1)) if weak_limit else jnp.log(gamma)
@@ -206,13 +209,13 @@ def sample_top_level(
 def sample_transitions(
     key: Array, values: Concentrations, priors: Hyperpriors, log_weights: Array, counts: Array, weak_limit: bool
 ) -> tuple[Concentrations, Array, Array]:
-    """The hyperparameters and log beta with pi integrated out, then the (C + 1, C + 1) log pi."""
+    """The hyperparameters and log beta with pi integrated out, then the (..., C + 1, C + 1) log pi."""
     alpha_key, top_key, rows_key = jax.random.split(key, 3)
     values = sample_row_concentrations(
         alpha_key, values, priors, lambda values: log_path_probability(values, log_weights, counts, constants=False)
     )
     values, log_weights = sample_top_level(top_key, values, priors, log_weights, counts, weak_limit)
-    posterior = jnp.add(*values.pseudocounts(log_weights)) + jnp.pad(counts, ((0, 0), (0, 1)))
+    posterior = jnp.add(*values.pseudocounts(log_weights)) + jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, 1)])
     return values, log_weights, log_dirichlet(rows_key, posterior)
 
 

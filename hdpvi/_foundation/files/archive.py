@@ -18,7 +18,7 @@ from hdpvi._version import __version__
 
 FORMAT_VERSION = 3
 MANIFEST = "hdpvi.json"
-PACKAGES = ("auto", "data", "emissions", "hdp", "hmm", "memoized", "mmsb", "nrm")  # whose types a file can name
+PACKAGES = ("auto", "data", "emissions", "hdp", "hmm", "mcmc", "memoized", "mmsb", "nrm")  # whose types a file can name
 
 
 class _Unreadable(ValueError):

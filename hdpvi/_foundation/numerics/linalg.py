@@ -22,16 +22,16 @@ UNSHARED_WORK = 2**14  # matrices x size^3 in one call: a sixth of what jaxlib w
 
 
 def _in_small_batches(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """`function` of (..., n, n) matrices, where the axes that vmap adds join the leading ones."""
+    """`function` of (..., m, n) matrices, where the axes that vmap adds join the leading ones."""
 
     def looped(matrices: Array) -> T:
-        *batch, size, _ = matrices.shape
+        *batch, size, width = matrices.shape
         count = math.prod(batch)
         most = max(UNSHARED_WORK // size**3, 1)
         if count <= most:
             return function(matrices)
         per_call = max(divisor for divisor in range(1, most + 1) if count % divisor == 0)
-        results = lax.map(function, matrices.reshape(-1, per_call, size, size))
+        results = lax.map(function, matrices.reshape(-1, per_call, size, width))
         return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[2:]), results)
 
     @custom_vmap
@@ -59,6 +59,9 @@ _inverse = _in_small_batches(jnp.linalg.inv)
 
 eigh = _in_small_batches(lambda matrices: tuple(jnp.linalg.eigh(matrices)))
 """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns. It has no derivative."""
+
+upper_factor = _in_small_batches(lambda matrices: jnp.linalg.qr(matrices, mode="r"))
+"""The R of a matrix's QR factorisation. It has no derivative."""
 
 
 @jax.custom_jvp

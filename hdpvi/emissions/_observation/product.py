@@ -17,7 +17,14 @@ from hdpvi.emissions._family import Family, Moments
 from hdpvi.emissions._gaussian import Gaussian
 from hdpvi.emissions._observation.model import Encoded, ObservationModel, Part
 from hdpvi.emissions._observation.whole_rows import encode_usable
-from hdpvi.emissions._observation.wrapper import causal_form, observation_model, parts_of, widths, wrappable
+from hdpvi.emissions._observation.wrapper import (
+    causal_form,
+    observation_model,
+    parts_of,
+    refuse_around,
+    widths,
+    wrappable,
+)
 from hdpvi.emissions._spread import concrete_sequences
 
 Maker = type[Family] | Callable[[Sequences], Family]
@@ -54,6 +61,7 @@ class Product(ObservationModel, saved_as="emissions.Product"):
         if columns != list(range(len(columns))) or not all(groups):
             raise ValueError(f"groups must hold each column from 0 up exactly once, and none be empty, got {groups}")
         for family, group in zip(families, groups, strict=True):
+            refuse_around("Product", family, "Mixture", "Offset")
             name = type(family).__name__
             if family.num_columns not in (None, len(group)):
                 raise ValueError(f"the {name} is for {family.num_columns} columns, but its group is {group}")
@@ -160,6 +168,12 @@ class Product(ObservationModel, saved_as="emissions.Product"):
 
     def log_evidence(self, statistics: Array) -> Array:
         return jnp.stack([family.log_evidence(part) for family, part in self._vectors(statistics)]).sum()
+
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        parts = zip(self._vectors(weights), map(np.array, self.groups), strict=True)
+        return jnp.concatenate(
+            [family._shifted(part, mean[own], covariance[own[:, None], own]) for (family, part), own in parts]
+        )
 
     def _block_evidence(self, statistics: Array) -> Array:
         return jnp.stack([family._block_evidence(part) for family, part in self._vectors(statistics)]).sum()

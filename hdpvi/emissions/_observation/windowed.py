@@ -8,7 +8,8 @@ from hdpvi._foundation.checks import instance
 from hdpvi.data import Sequences
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._observation.model import Encoded, ObservationModel, Part
-from hdpvi.emissions._observation.wrapper import Wrapper, causal_form, parts_of, wrappable
+from hdpvi.emissions._observation.offsets import Offset
+from hdpvi.emissions._observation.wrapper import Wrapper, causal_form, layer, parts_of, wrappable
 from hdpvi.emissions._windows import Windows
 
 
@@ -30,6 +31,8 @@ class Windowed(Wrapper, saved_as="emissions.Windowed"):
         num_features = instance("windows", self.windows, Windows).num_features
         if wrappable("family", self.family).num_columns not in (None, num_features):
             raise ValueError(f"the windows give {num_features} features, but family is for {self.family.num_columns}")
+        if layer(self.family, Offset):
+            raise TypeError("Offset cannot go inside Windowed: fit it to the features, windows(data)")
         for part, columns, _ in parts_of(self.family, num_features):
             if not part.in_support(np.full((1, len(columns)), 0.5)).all():
                 raise ValueError(f"the features of windows are fractions, and so are not {part.support}")
@@ -67,3 +70,4 @@ class Windowed(Wrapper, saved_as="emissions.Windowed"):
         )
 
     draw = _moments = _not_invertible
+    _shifted = Family._shifted

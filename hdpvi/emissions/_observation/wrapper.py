@@ -1,6 +1,6 @@
 """How any family is observed, and the base of the observation models that go around another."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from hdpvi.emissions._observation.gaps import Gaps
 from hdpvi.emissions._observation.model import Encoded, ObservationModel, Part
 from hdpvi.emissions._observation.whole_rows import WholeRows
 from hdpvi.emissions._real import JointlyGaussian
+
+Layer = TypeVar("Layer", bound="Wrapper")
 
 
 def observation_model(family: Family) -> ObservationModel:
@@ -102,8 +104,34 @@ class Wrapper(Delegating, ObservationModel):
     def _moments(self, parameters: dict[str, Array], unknown_inputs: bool = False) -> Moments:
         return self._delegate._moments(parameters, unknown_inputs)
 
+    def _shifted(self, weights: Array, mean: Array, covariance: Array) -> Array:
+        return self._delegate._shifted(weights, mean, covariance)
+
     def _parts(self, num_columns: int) -> list[Part]:
         return self.inner._parts(num_columns)
+
+
+def layer(family: Family, kind: type[Layer]) -> Layer | None:
+    """The wrapper of this kind, if `family` is one or goes around one."""
+    if isinstance(family, kind):
+        return family
+    return layer(family._delegate, kind) if isinstance(family, Wrapper) else None
+
+
+def without(family: Family, kind: type[Wrapper]) -> Family:
+    """`family` with its wrapper of this kind taken out."""
+    if isinstance(family, kind):
+        return family._delegate
+    return family._noted(family=without(family._delegate, kind)) if layer(family, kind) else family  # type: ignore[attr-defined]
+
+
+def refuse_around(outer: str, family: Family, *names: str) -> None:
+    """For wrappers that must be the outer ones, named as they are saved."""
+    while isinstance(family, Wrapper):
+        if (name := family._saved_as.removeprefix("emissions.")) in names:
+            advice = "use only one" if name == outer else f"write {name}({outer}(...))"
+            raise TypeError(f"{name} cannot go inside {outer}: {advice}")
+        family = family._delegate
 
 
 def causal_form(family: Family) -> Family:

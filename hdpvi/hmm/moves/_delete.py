@@ -44,8 +44,8 @@ def _upkeep(round: Round[Draft]) -> np.ndarray:
     chain = jax.device_get(round.state.parameters.chain)
     statistics = round.draft.emissions.sum(0)
     kl = (statistics * chain.weights[:size]).sum(1) - round.steps.log_evidence(statistics)
-    departures = round.draft.counts[0, 1:] * (1 - np.eye(size))
-    return kl - (departures * chain.log_rows[1 : size + 1, :size]).sum(1)
+    departures = round.draft._by_group(round.draft.counts[0])[:, 1:] * (1 - np.eye(size))
+    return kl - (departures * chain.log_rows[..., 1 : size + 1, :size]).sum((0, 2))
 
 
 def _losses(round: Round[Draft], states: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from jax.scipy.special import xlogy
 
 from hdpvi._foundation.devices.compilation import driver_jit
 from hdpvi._foundation.numerics.stable import dot
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import Observations, observation_model
+from hdpvi.emissions import Family, Mixture
+from hdpvi.emissions._internal import Observations, layer, observation_model
 from hdpvi.hmm.moves._two_states import Edges, Matrix, pair_marginals
 
 CONTEXTS = 8  # The commonest neighbours are told apart, and the rest share the last place.
@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     seeds: chex.Array  # (W, R, seeds) which rows each gives to the second half; two more are made from the inputs
     picks: chex.Array  # (S, 3) random observed rows of each state, for those two
     earlier: chex.Array  # (S, F) statistics of earlier data, which stay with the first half
+    whole: chex.Array  # (S, F) those of the state
 
 
 class _Fit(NamedTuple):
@@ -69,7 +70,12 @@ def fit_halves(family: Family, rows: Observations, problem: Problem, iterations:
     own = second.swapaxes(0, 1)
     pairs = ((1 - previous) * (1 - own), (1 - previous) * own), (previous * (1 - own), previous * own)
     emissions = None
-    if rows.hidden is not None:
+    if layer(family, Mixture):  # Both halves begin with the state's components.
+        weights = jax.vmap(family.expected_weights)(problem.whole).astype(dtype)[problem.owners, None]
+        shares = _shares(problem, pairs) * rows.observed[..., None]
+        weights = jnp.repeat(weights, shares.shape[2], axis=1)
+        emissions = jax.vmap(observation_model(family).expected_statistics)(weights, rows.encoded, shares)
+    elif rows.hidden is not None:
         guessed = jax.vmap(lambda own: own.completed(family))(rows)
         emissions = jax.vmap(family.statistics)(_shares(problem, pairs) * guessed.observed[..., None], guessed.inputs)
     start = _Fit(pairs, Edges(previous[0], jnp.full_like(previous[0], 0.5)), emissions)

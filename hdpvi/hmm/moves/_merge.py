@@ -46,12 +46,17 @@ def merge_gains(steps: Steps, draft: Draft, pairs: np.ndarray) -> np.ndarray:
     gains = []
     for part in np.array_split(pairs, len(pairs) * emissions.shape[1] // MOST_CELLS + len(pairs) // MOST_PAIRS + 1):
         a, b = part.T
-        together = steps.log_evidence(emissions[a] + emissions[b])
-        gains.append(together - alone[a] - alone[b] + _transition_gains(steps.model, draft, part) + STICK_COST)
+        added = emissions[b]
+        if draft._matching is not None and len(part):
+            added = np.take_along_axis(added, draft._matching(emissions[a], added), axis=1)
+        together = steps.log_evidence(emissions[a] + added)
+        by_group = draft._by_group(draft.counts.sum(0))
+        transitions = sum(_transition_gains(steps.model, counts, draft.weights, part) for counts in by_group)
+        gains.append(together - alone[a] - alone[b] + transitions + STICK_COST)
     return np.where(draft.kept[pairs].all(1), -np.inf, np.concatenate(gains))
 
 
-def _transition_gains(model: HDPHMM, draft: Draft, pairs: np.ndarray) -> np.ndarray:
+def _transition_gains(model: HDPHMM, counts: np.ndarray, weights: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """The change in the Dirichlet-multinomial terms of the bound, at O(K) for each pair.
 
     A cell with count n and pseudocount a gives log Gamma(n + a) + log a; a row gives minus that for its totals.
@@ -63,9 +68,9 @@ def _transition_gains(model: HDPHMM, draft: Draft, pairs: np.ndarray) -> np.ndar
     def row(count: np.ndarray) -> np.ndarray:
         return -cell(count, model.alpha + model.kappa)
 
-    size = len(draft.names)
-    counts = np.pad(draft.counts.sum(0), ((0, 0), (0, 1)))  # (K + 1, K + 1) with a column for all unused states
-    weights = np.r_[draft.weights, max(1 - draft.weights.sum(), 1e-12)]
+    size = len(weights)
+    counts = np.pad(counts, ((0, 0), (0, 1)))  # (K + 1, K + 1) with a column for all unused states
+    weights = np.r_[weights, max(1 - weights.sum(), 1e-12)]
     alphas = np.r_[model.start_alpha, np.full(size, model.alpha)]
     cells = cell(counts, alphas[:, None] * weights + model.kappa * np.eye(size + 1, k=-1))
     totals = counts.sum(1)

@@ -40,6 +40,7 @@ def problem(rng: np.random.Generator, tile: Tile, draft: Draft) -> tuple[Problem
         seeds=tile.pack([_seeds(rng, *each) for each in zip(samples, entries, exits, strict=True)], False),
         picks=np.pad(np.array(picks, np.int32), spare),
         earlier=np.pad(draft.emissions[1, [sample.state for sample in samples]], spare),
+        whole=np.pad(draft.emissions.sum(0)[[sample.state for sample in samples]], spare),
     )
     source_names = np.r_[SEQUENCE_START, draft.names]
     return packed, [Neighbours(source_names[a], draft.names[b]) for a, b in zip(sources, targets, strict=True)]

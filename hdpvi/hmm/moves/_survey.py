@@ -109,6 +109,10 @@ class Survey:
             surprise=self.surprise[own],
         )
 
+    def gathered(self, sample: Sample, length: int) -> Observations:
+        """The sample's rows on the device, padded to `length` with unobserved ones."""
+        return _gather(self.observations, np.pad(sample.rows, (0, length - len(sample.rows)), constant_values=-1))
+
     def tiles(self, samples: Sequence[Sample]) -> Iterator[tuple[Tile, Observations]]:
         """Each with its (W, WINDOW) rows, on the device. Those of the padding are unobserved."""
         slots, windows = self.tile_shape
@@ -133,7 +137,8 @@ def survey(round: Round[Draft]) -> Survey:
     for index in np.sort(rng.permutation(len(batches))[:wanted]):
         batch = batches[index]
         _, details = steps.inspect(round.state.parameters, batch)
-        shards += sharding.local_shards((batch.observations, batch.rows, details.labels, details.log_scales))
+        observations = steps.unshifted(round.state.parameters, batch)
+        shards += sharding.local_shards((observations, batch.rows, details.labels, details.log_scales))
 
     columns = []
     small = jax.device_get([(own.position, own.observed, *rest) for own, *rest in shards])

@@ -65,6 +65,8 @@ class Transfer:
         departures = (draft.counts[0, 1:] * (1 - np.eye(len(draft.names)))).sum(1)
         small = np.flatnonzero((draft.sizes <= SHORT) & (departures <= MOST_VISITS) & ~draft.kept)
         scattered = steps.mesh and steps.mesh.is_multi_process  # No process sees all of a state.
+        if draft._matching is not None:  # A visit's components would have to be matched with those of each state.
+            return []
         if not len(small) or len(draft.names) == 1 or scattered or round.failures(look):
             return []
         round.record_failure(look)

@@ -67,13 +67,20 @@ class Kernel(MCMCKernel):
     def _data(self, model_args: Any, model_kwargs: Any) -> Any:
         others = dict(model_kwargs or {})
         known = others.pop("known", None)
+        groups = others.pop("groups", None)
         given = [*model_args, *([others.pop("data")] if "data" in others else [])]
         if len(given) != 1 or others:
             raise TypeError(
                 f"call run(key, data): {type(self).__name__} takes one argument, not {len(given)} and {list(others)}"
             )
         data = self._prepare(given[0])
-        return data if known is None else self._with_known(data, known)
+        return self._with_groups(data if known is None else self._with_known(data, known), groups)
+
+    def _with_groups(self, data: Any, groups: Any) -> Any:
+        """The prepared data with the labels of `run(key, data, groups=labels)`, which may be None."""
+        if groups is not None:
+            raise TypeError(f"{type(self).__name__} cannot take groups: BlockedGibbs does")
+        return data
 
     def _with_known(self, data: Any, known: Any) -> Any:
         """The prepared data with the labels of `run(key, data, known=labels)`."""

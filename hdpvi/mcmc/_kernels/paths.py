@@ -10,27 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdpvi import emissions as families
 from hdpvi import hmm
 from hdpvi._foundation.checks import count, instance, is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.numerics.stable import dot
 from hdpvi.data import Sequences, as_sequences
-from hdpvi.data._internal import Labelled, labelled
+from hdpvi.data._internal import Groups, Labelled, labelled
+from hdpvi.emissions import Offset, Robust
 from hdpvi.emissions._internal import (
     Observations,
     bytes_per_row,
     checked,
     features_need,
     is_conjugate,
+    layer,
     observe,
+    parts_of,
     too_coarse,
     warn_if_unsuited,
     working_dtype,
 )
-from hdpvi.markov._internal import Lanes, Potentials, block_rows, by_row, filter_segments, log_normalizers
+from hdpvi.markov._internal import (
+    AnyPotentials,
+    GroupPotentials,
+    Lanes,
+    Potentials,
+    block_rows,
+    by_row,
+    filter_segments,
+    log_normalizers,
+)
 from hdpvi.mcmc import _emissions, _transitions
+from hdpvi.mcmc._draws import Draws
 from hdpvi.mcmc._emissions import Emissions, Mixture
 from hdpvi.mcmc._kernels.base import Kernel
+from hdpvi.mcmc._offsets import Offsets, first_offsets, log_shift_prior, sample_offsets
 from hdpvi.mcmc._split_merge import Totals, split_and_merge
 from hdpvi.mcmc._start import agreeing_with_known, check_paths, check_start, first_states
 from hdpvi.mcmc._transitions import Concentrations, Hyperpriors
@@ -44,12 +60,16 @@ ROWS_FOR_SPLIT_MERGES = 60_000  # between those, attempts x rows
 class Parameters(NamedTuple):
     """A draw of the HMM, for C slots. The last column of `log_rows` is the mass of the states beyond them."""
 
-    log_rows: Array  # (C + 1, C + 1) the start distribution, then the transitions
+    log_rows: Array  # (C + 1, C + 1) the start distribution, then the transitions; or (G, C + 1, C + 1)
     emissions: Any
     log_durations: Array | None = None  # (C, max_duration + 1) in a semi-Markov model
+    offsets: Offsets | None = None
 
     def potentials(self, dtype: Any) -> Potentials:
-        return Potentials(self.log_rows[0, :-1].astype(dtype), self.log_rows[1:, :-1].astype(dtype))
+        return Potentials(self.log_rows[..., 0, :-1].astype(dtype), self.log_rows[..., 1:, :-1].astype(dtype))
+
+    def potentials_by_group(self, dtype: Any, groups: Groups | None) -> AnyPotentials:
+        return self.potentials(dtype) if groups is None else GroupPotentials(*self.potentials(dtype), groups.numbers)
 
 
 class State(NamedTuple):
@@ -89,6 +109,39 @@ class PathKernel(Kernel):
         self.hyperpriors = Hyperpriors() if hyperpriors is None else instance("hyperpriors", hyperpriors, Hyperpriors)
         self.start = check_start(start, self.max_states)
         self.hyperpriors._check_start(model)
+        if layer(model.family, Offset) and not isinstance(self, HMMKernel):
+            raise TypeError(f"{type(self).__name__} cannot take an Offset family: BlockedGibbs does")
+
+    def read_parameters(self, state: Any) -> Draws:
+        """The parameters that a state of this kernel holds, by name. It is pure; `mcmc.parameters` reads a whole run.
+
+        Args:
+            state: from `init` or `sample`, for one chain. Parameters are first drawn by `sample`.
+
+        Returns:
+            One draw, with a first axis of slots where the states differ.
+
+        Example:
+            ```python
+            import jax
+            from hdpvi import datasets, emissions, hmm, mcmc
+
+            x = datasets.toy(num_sequences=2, length=100).sequences
+            kernel = mcmc.BlockedGibbs(hmm.HDPHMM(emissions.Gaussian.from_data(x)), split_merges=0)
+            state = kernel.sample(kernel.init(jax.random.key(0), 0, None, (x,), {}), (x,), {})
+            assert kernel.read_parameters(state).emissions["mean"].shape == (20, 2)
+            ```
+        """
+        return self._draws(state.parameters)
+
+    def _draws(self, parameters: Any) -> Draws:
+        family = self._model.family
+        rows = jnp.exp(jax.nn.log_softmax(parameters.log_rows[..., :-1]))
+        draws = Draws(rows[..., 0, :], rows[..., 1:, :], _emissions.by_name(family, parameters.emissions))
+        if parameters.offsets is None or not (offset := layer(family, Offset)):
+            return draws
+        shifts, variances = (dot(x, offset._embedding) for x in parameters.offsets)
+        return draws.replace(others={"offsets": shifts, "spread": jnp.sqrt(variances)})
 
     def _prepare(self, data: Any) -> Labelled:
         return Labelled(checked(self._model.family, as_sequences(data)))
@@ -110,7 +163,8 @@ class PathKernel(Kernel):
         if isinstance(paths, str):
             return None
         if isinstance(paths, hmm.Result):
-            paths = hmm.viterbi(paths.model, paths.posterior, data)
+            pooled = hmm.select_group(paths.model, paths.posterior, None) if paths.posterior._num_groups else None
+            paths = hmm.viterbi(paths.model, pooled or paths.posterior, data)
         check_paths(paths, data, self.max_states)
         return paths
 
@@ -143,13 +197,19 @@ class PathKernel(Kernel):
             )
         return state
 
-    def _observe(self, data: Labelled) -> Observations:
-        return observe(self._model.family, data.sequences, working_dtype(data.sequences), data.known)
+    def _observe(self, data: Labelled, offsets: Offsets | None = None) -> Observations:
+        return observe(
+            self._model.family, self._unshifted(data, offsets), working_dtype(data.sequences), data.known, data.groups
+        )
+
+    def _unshifted(self, data: Labelled, offsets: Offsets | None) -> Sequences:
+        offset = layer(self._model.family, Offset)
+        return offset._subtracted(data.sequences, offsets.shifts) if offset and offsets else data.sequences
 
     def _first_states(self, key: Array, data: Labelled, observations: Observations, start: Any) -> Array:
         """`start` is paths, or None to find some."""
         states = (
-            self._find_states(key, data.sequences, observations)
+            self._find_states(key, data.sequences, observations._replace(groups=None))
             if start is None
             else data.sequences.from_padded(start).astype(jnp.int32)
         )
@@ -170,15 +230,20 @@ class PathKernel(Kernel):
         return Concentrations.of(self._model, {name: samples[name] for name in self.hyperpriors.sampled})
 
     def _samples(self, values: Concentrations, counts: Array, log_joint: Array) -> dict[str, Array]:
-        sizes = {"log_joint": log_joint, "num_states": (counts.sum(0) > 0).sum(dtype=jnp.int32)}
+        sizes = {"log_joint": log_joint, "num_states": (_pooled(counts).sum(0) > 0).sum(dtype=jnp.int32)}
         return sizes | {name: getattr(values, name) for name in ("alpha", "gamma", "kappa")}
 
-    def _log_likelihoods(self, parameters: Any, data: Sequences) -> Array:
+    def _log_likelihoods(self, parameters: Any, rows: Labelled) -> Array:
         """(B,) log p(sequence | parameters)."""
-        observations = self._observe(Labelled(data))
+        if parameters.offsets is not None:
+            raise TypeError(
+                "under an Offset family a new recording's likelihood has no closed form: hmm.log_likelihood bounds it"
+            )
+        data = rows.sequences
+        observations = self._observe(rows)
         values = _emissions.tabulate(self._model.family, parameters.emissions, observations, self.max_states)
         lanes = observations.lanes(data.lanes)
-        potentials = parameters.potentials(values.dtype)
+        potentials = parameters.potentials_by_group(values.dtype, rows.groups)
         if parameters.log_durations is None:
             totals = log_normalizers("auto", len(data), potentials, values, lanes, data.row_sequence)
         else:
@@ -205,6 +270,18 @@ class HMMKernel(PathKernel):
         self.split_merges = None if split_merges is None else count("split_merges", split_merges, 0)
         if mixture and self.split_merges:
             raise ValueError("split_merges must be 0 with a mixture, whose states have no closed marginal likelihood")
+        family = model.family
+        if mixture and (layer(family, families.Mixture) or layer(family, Offset)):
+            raise TypeError("mixture= takes no Mixture or Offset family: put emissions.Mixture in the model instead")
+        if self.integrates_emissions and layer(family, Offset):
+            raise TypeError(f"{type(self).__name__} cannot take an Offset family: BlockedGibbs does")
+        if layer(family, Offset) and (
+            layer(family, Robust) or any(part.robust for part in parts_of(family, family.num_columns or 1))
+        ):
+            raise TypeError(
+                "a Robust family's outliers have a density that follows the rows' level, so an Offset's shift has no "
+                "conjugate draw: use hmm.fit, or a Mixture for the tails"
+            )
 
     def _attempts(self, num_rows: int) -> int:
         """The number of split-merge moves in a sweep."""
@@ -212,6 +289,8 @@ class HMMKernel(PathKernel):
             return 0
         if self.split_merges is not None:
             return self.split_merges
+        if layer(self._model.family, families.Mixture):  # A merge would join the components by their numbers.
+            return 0
         return min(max(ROWS_FOR_SPLIT_MERGES // num_rows, FEWEST_SPLIT_MERGES), MOST_SPLIT_MERGES)
 
     @abstractmethod
@@ -225,25 +304,30 @@ class HMMKernel(PathKernel):
 
     def _begin(self, key: Array, data: Labelled, start: Array | None) -> State:
         path_key, component_key = jax.random.split(key)
-        observations, size, width = (
-            self._observe(data),
-            self.max_states,
-            self.mixture.max_components if self.mixture else 1,
+        offsets = first_offsets(self._model.family, data.sequences)
+        observations = self._observe(data, offsets)
+        size = self.max_states
+        width = self.mixture.max_components if self.mixture else 1
+        states = self._first_states(
+            path_key, data._replace(sequences=self._unshifted(data, offsets)), observations, start
         )
-        states = self._first_states(path_key, data, observations, start)
         components = None
         if self.mixture:
             components = jax.random.randint(component_key, states.shape, 0, (width + 1) // 2, jnp.int32)
         log_weights = jnp.log(jnp.append(jnp.ones(size), not self.weak_limit) / (size + (not self.weak_limit)))
         emissions = Emissions.blank(size, width, observations.num_features(self._model.family))
         latents = _emissions.first_latents(jax.random.fold_in(key, 2), self._model.family, observations, states, size)
-        blank = Parameters(jnp.zeros((size + 1, size + 1)), emissions)
+        groups = (data.groups.count,) if data.groups else ()
+        blank = Parameters(jnp.zeros((*groups, size + 1, size + 1)), emissions, offsets=offsets)
         state = State({}, states, log_weights, blank, components, latents=latents)
         return self._reported(state, data, observations, Concentrations.of(self._model), jnp.array(False))
 
     def _sweep(self, key: Array, state: State, data: Labelled) -> State:
         transitions_key, emissions_key, path_key, component_key, latents_key, moves_key = jax.random.split(key, 6)
-        family, observations, states = self._model.family, self._observe(data), data.sequences.from_padded(state.paths)
+        family = self._model.family
+        offsets = state.parameters.offsets
+        observations = self._observe(data, offsets)
+        states = data.sequences.from_padded(state.paths)
         whole = observations.completed(family, state.latents)
         values, log_weights = self._values(state.samples), state.log_weights
         counts = observations.label_counts(states, self.max_states)
@@ -256,14 +340,16 @@ class HMMKernel(PathKernel):
                 whole,
                 values,
                 states,
-                Totals(log_weights, counts, statistics[:, 0]),
+                Totals(log_weights, _pooled(counts), statistics[:, 0]),
                 weak_limit=self.weak_limit,
                 attempts=attempts,
             )
             log_weights, counts, statistics = totals.log_weights, totals.counts, totals.statistics[:, None]
+            if data.groups:
+                counts = observations.label_counts(states, self.max_states)
         values, log_weights, log_rows = self._sample_transitions(transitions_key, values, log_weights, counts)
         emissions = _emissions.sample_emissions(emissions_key, family, self.mixture, statistics, sizes)
-        parameters = Parameters(log_rows, emissions)
+        parameters = Parameters(log_rows, emissions, offsets=offsets)
 
         # The latents are integrated out of the path's update and drawn after it, unless that update needs them fixed.
         draw_latents = partial(_emissions.sample_latents, latents_key, family, emissions, observations)
@@ -278,6 +364,14 @@ class HMMKernel(PathKernel):
             exceeded |= crowded
         if not self.integrates_emissions:
             latents = draw_latents(states, components)
+        if offsets is not None:
+            whole = observations.completed(family, latents)
+            weights = emissions.weights[:, 0]
+            offsets = sample_offsets(
+                jax.random.fold_in(key, 6), family, offsets, weights, whole, states, data.sequences
+            )
+            parameters = parameters._replace(offsets=offsets)
+            observations = self._observe(data, offsets)
         state = State({}, states, log_weights, parameters, components, latents=latents)
         return self._reported(state, data, observations, values, exceeded)
 
@@ -291,12 +385,17 @@ class HMMKernel(PathKernel):
         counts = observations.label_counts(states, self.max_states)
         summary = _emissions.summarize(family, self.mixture, whole, states, state.components, self.max_states)
         log_joint = _emissions.log_marginal(family, self.mixture, *summary) + whole.log_base.sum()
+        log_joint += log_shift_prior(family, state.parameters.offsets)
         samples = self._samples(
             values, counts, log_joint + _transitions.log_path_probability(values, state.log_weights, counts)
         )
         if self.mixture or not self.weak_limit:
             samples["capacity_exceeded"] = exceeded.astype(jnp.int32)
         return state._replace(samples=samples, paths=self._paths(data, observations, states))
+
+
+def _pooled(counts: Array) -> Array:
+    return counts.sum(0) if counts.ndim == 3 else counts
 
 
 @jax.jit

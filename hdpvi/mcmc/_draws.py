@@ -1,0 +1,26 @@
+"""A sampler's parameters in readable form."""
+
+import dataclasses
+from typing import Any
+
+from hdpvi._foundation.pytrees import Struct
+
+
+class Draws(Struct, saved_as="mcmc.Draws"):
+    """Drawn parameters for K slots, of which those that the path does not use are draws from the prior.
+
+    From `mcmc.parameters`, every array has a first axis of draws. A state's number can differ between chains and
+    between draws, so average a state's parameters only after looking at their trace.
+
+    Attributes:
+        initial: (K,) and
+        transitions: (K, K), from row to column. Both are renormalised over the slots; with groups, each has its own.
+        emissions: the family's parameters by name, each with an axis of slots, in the data's units.
+        others: `offsets` (B, D) and `spread` (D,) under an `Offset` family; and `loadings` (D, L), `intercept` (D,) and
+            `variances` (D,) of a switching linear system, whose `emissions` are its latent dynamics.
+    """
+
+    initial: Any
+    transitions: Any
+    emissions: dict[str, Any]
+    others: dict[str, Any] = dataclasses.field(default_factory=dict)
