@@ -139,7 +139,9 @@ def moseq_sweep(x: np.ndarray) -> harness.Entry:
     with jax.enable_x64():
         data = jax.device_put({"Y": x.astype(np.float64), "mask": np.ones(x.shape[:2])})
         model = slds.init_model(data, trans_hypparams=transitions, ar_hypparams=dynamics, obs_hypparams=noise)
-    return harness.Entry(jax.enable_x64()(lambda: slds.resample_model(data, **model, skip_noise=False)))
+    return harness.Entry(
+        jax.enable_x64()(lambda: slds.resample_model(data | {"y": data["Y"]}, **model, skip_noise=False))
+    )
 
 
 EXPERIMENTS = noisy_dynamics, mocap6, glitches, against_moseq

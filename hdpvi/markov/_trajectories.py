@@ -116,11 +116,9 @@ def draw_states(key: Array, dynamics: Array, loadings: Array, seen: Array, varia
 
 def _observed_rows(loadings: Array, seen: Array, variances: Array) -> Array:
     """(L, L + 1, T) rows (M, c) that say as much about x_t as its D cells do."""
-    weights = jnp.where(jnp.isnan(seen), 0, lax.rsqrt(variances)).T[:, None]
-    values = jnp.where(weights > 0, seen.T[:, None], 0)
-    rows = jnp.concatenate([weights * loadings[..., None], weights * values], axis=1)
-    size = loadings.shape[1]
-    return triangularize(rows, size)
+    weights = jnp.where(jnp.isnan(seen), 0, lax.rsqrt(variances))
+    values = jnp.where(weights > 0, seen, 0)
+    return triangularize(jnp.concatenate([weights * loadings.T[:, None], (weights * values)[None]]))
 
 
 def _links(dynamics: Array, observed: Array) -> Array:

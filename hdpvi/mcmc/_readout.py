@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import real
-from hdpvi._foundation.numerics.draws import log_gamma_draw
+from hdpvi._foundation.numerics.draws import log_gamma_draw, many_gamma_draws
 from hdpvi._foundation.numerics.linalg import whitener
 from hdpvi._foundation.numerics.special import log_rising
 from hdpvi._foundation.numerics.stable import dot
@@ -24,7 +24,7 @@ class Readout(Struct, saved_as="mcmc.Readout"):
         variance_d ~ InverseGamma(dof / 2, dof noise_d / 2)
         w_td ~ Gamma(tail_dof / 2, tail_dof / 2)
 
-    So the noise is Student's t with `tail_dof` degrees of freedom. With None, w is one and the noise is Gaussian.
+    So the noise is Student's t with `tail_dof` degrees of freedom, at least one. With None it is Gaussian.
 
     Attributes:
         loadings: (D, L) the prior mean of C.
@@ -57,7 +57,7 @@ class Readout(Struct, saved_as="mcmc.Readout"):
         self._set(loadings=loadings, dof=real("dof", self.dof, above=0))
         self._set(precision=real("precision", self.precision, above=0))
         if self.tail_dof is not None:
-            self._set(tail_dof=real("tail_dof", self.tail_dof, above=0))
+            self._set(tail_dof=real("tail_dof", self.tail_dof, least=1))
 
 
 class ReadoutDraw(NamedTuple):
@@ -100,9 +100,7 @@ def sample_cell_weights(key: Array, prior: Readout, draw: ReadoutDraw, residuals
     if prior.tail_dof is None:
         return confidences
     rates = (prior.tail_dof + confidences * residuals**2 / draw.variances) / 2
-    return (
-        confidences * jnp.exp(log_gamma_draw(key, jnp.full(rates.shape, (prior.tail_dof + 1) / 2, rates.dtype))) / rates
-    )
+    return confidences * many_gamma_draws(key, (prior.tail_dof + 1) / 2, rates.shape) / rates
 
 
 def log_density(prior: Readout, draw: ReadoutDraw, residuals: Array, confidences: Array) -> Array:

@@ -43,6 +43,31 @@ def log_gamma_draw(key: Array, shape: Array) -> Array:
     return jnp.maximum(draws, jnp.finfo(shape.dtype).min / 4)
 
 
+def many_gamma_draws(key: Array, shape: Any, size: tuple[int, ...]) -> Array:
+    """Gamma(shape, 1) draws for one shape of at least one, by the same method. Only the rejected are tried again.
+
+    `log_gamma_draw` makes every attempt on the whole array, and a large one needs four or five.
+    """
+    count = math.prod(size)
+    d = shape - 1 / 3
+
+    def attempt(index: Any, number: int) -> Array:
+        """Zero where it is rejected."""
+        u = uniform(jax.random.fold_in(key, index), (2, number))
+        w = jax.scipy.special.ndtri(u[0]) / jnp.sqrt(9 * d)
+        return jnp.where(jnp.log(u[1]) < 3 * d * _log1p_remainder(w), d * (1 + w) ** 3, 0)
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, draws = carry
+        spares = attempt(index, 2 * (count // 16 + 8)).reshape(2, -1)
+        spares = jnp.where(spares[0] > 0, spares[0], spares[1])
+        places = jnp.cumsum(draws == 0, dtype=jnp.int32) - 1
+        return index + 1, jnp.where(draws == 0, spares.at[places].get(mode="fill", fill_value=0), draws)
+
+    start = jnp.int32(1), attempt(0, count)
+    return jax.lax.while_loop(lambda carry: (carry[1] == 0).any() & (d > 0), retry, start)[1].reshape(size)
+
+
 def _log1p_remainder(w: Array) -> Array:
     """log(1 + w) - w + w^2/2 - w^3/3, by its series where the terms cancel."""
     series = -(w**4) * (1 / 4 - w * (1 / 5 - w * (1 / 6 - w * (1 / 7 - w / 8))))

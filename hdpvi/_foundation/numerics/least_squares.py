@@ -1,25 +1,25 @@
-"""Many small least-squares problems at once. Their axis comes last, so that the arithmetic runs along it."""
+"""Many small least-squares problems at once. The arithmetic runs along their axis, with no LAPACK call."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi._foundation.numerics.stable import dot
 
-def triangularize(rows: Array, size: int) -> Array:
-    """The first `size` rows of R in the QR factorisation of each of the (m, n, problems) matrices.
 
-    This is modified Gram-Schmidt, which is stable for least squares if the right-hand side is a column (Bjorck, 1967).
+def triangularize(columns: Array) -> Array:
+    """(n, n + 1, problems) the rows (R, Q^T c) for M = Q R, from the (n + 1, problems, m) columns of (M, c).
+
+    This is modified Gram-Schmidt, which is stable for least squares if c is among the columns (Bjorck, 1967).
     A column that is zero gives a row of zeros.
     """
-    columns = jnp.arange(rows.shape[1])[:, None]
-
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        column = rest[:, index]
-        length = jnp.sqrt((column**2).sum(0))
-        direction = (column / jnp.where(length > 0, length, 1))[:, None]
-        row = jnp.where(columns >= index, (direction * rest).sum(0), 0)
-        return rest - direction * row, row
-
-    return lax.scan(eliminate, rows, jnp.arange(size))[1]
+    ones = jnp.ones(columns.shape[2], columns.dtype)  # A product sums several times faster than XLA's own sum.
+    rows = []
+    for index in range(len(columns) - 1):
+        products = dot(columns * columns[0], ones)
+        squares = jnp.where(products[0] > 0, products[0], 1)
+        rows.append(jnp.pad(products * lax.rsqrt(squares), ((index, 0), (0, 0))))
+        columns = columns[1:] - (products[1:] / squares)[..., None] * columns[0]
+    return jnp.stack(rows)
 
 
 def back_substitute(triangles: Array, right: Array) -> Array:

@@ -145,7 +145,7 @@ class SwitchingLinearGibbs(Kernel):
         data = as_sequences(data)
         if count("num_latent", num_latent) > data.values.shape[1] or len(data.values) < 3 + count("order", order):
             raise ValueError(f"num_latent={num_latent} needs as many columns, and order={order} needs {3 + order} rows")
-        tail_dof = None if tail_dof is None else real("tail_dof", tail_dof, above=0)
+        tail_dof = None if tail_dof is None else real("tail_dof", tail_dof, least=1)
         values = _principal.cleaned(data, _confidences(data, confidences), tail_dof is not None)
         readout = _principal.default_readout(values, num_latent, tail_dof)._noted(column_names=data.column_names)
         family = AutoRegressive.from_data(_with_values(data, _principal.projected(readout, values)), order)
