@@ -8,13 +8,14 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 PACKAGE = "hdpvi/markov/kernels/native"
+OLDEST_JAXLIB = ["jaxlib==0.10.0; python_version < '3.15'", "jaxlib>=0.10; python_version >= '3.15'"]
 native = runpy.run_path(str(Path(__file__).parent / PACKAGE / "build.py"))
 
 
 class NativeKernel(BuildHookInterface):
     def dependencies(self) -> list[str]:
-        """jaxlib has the headers."""
-        return ["jaxlib>=0.10"] if native["compiler"]() else []
+        """jaxlib has the headers. It loads a kernel that was built against an older one, but not against a newer."""
+        return OLDEST_JAXLIB if native["compiler"]() else []
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self.scratch = tempfile.TemporaryDirectory()

@@ -116,10 +116,10 @@ def _sample_bits(
     def redraw(bits: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
         block, noise = inputs
         # Each setting is scored by its change from the present one, so that a loud source which stays as it is
-        # cannot round a quiet one away. The barriers have the reason of `_channels._weighted_squares`, and make the
-        # draw subtract the maximum from the very numbers that it was taken of.
+        # cannot round a quiet one away. The barrier makes the draw subtract the maximum from the very numbers that
+        # it was taken of.
         unexplained = total - count * dot(bits - emissions.bits, weights)
-        shifts = lax.optimization_barrier(dot(settings - bits[:, None, block], weights[block]))  # (C, 256, channels)
+        shifts = dot(settings - bits[:, None, block], weights[block])  # (C, 256, channels)
         gains = (shifts * (unexplained[:, None] - count[:, None] * shifts / 2)).sum(2)
         logits = lax.optimization_barrier(gains + dot(settings, log_odds[block]))
         return bits.at[:, block].set(settings[draw_logits(logits, noise)]), None

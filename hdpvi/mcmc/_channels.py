@@ -187,8 +187,6 @@ def log_likelihood(channels: AnyChannels, rows: Residuals) -> Array:
 
 def _weighted_squares(weights: Array, x: Array, means: Array) -> Array:
     """(N, K) sum_c weights[n, c] (x[n, c] - means[k, c])^2, with the short axis first so that it vectorises."""
-    # jaxlib 0.10 gives wrong sums on a CPU if it fuses the matrix products that made these into the reduction.
-    x, means = lax.optimization_barrier((x, means))
     return (weights.T[..., None] * (x.T[..., None] - means.T[:, None]) ** 2).sum(0)
 
 

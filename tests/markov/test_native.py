@@ -1,13 +1,17 @@
 """The native kernel against the reference in JAX. CI also runs this file under the sanitizers."""
 
 import os
+import runpy
+import shutil
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import chex
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -18,8 +22,10 @@ from hdpvi import markov
 from hdpvi._foundation.devices import tuning
 from hdpvi.markov import _packed, kernels
 from hdpvi.markov._lanes import Lanes, Linear, Potentials, Tally
+from hdpvi.markov.kernels._library import library
 from hdpvi.markov.kernels._pieces import num_pieces
 from hdpvi.markov.kernels._products import label_products
+from hdpvi.markov.kernels.native import build
 from tests.markov.test_chains import random_chain
 from tests.oracles import smooth_in_log_space
 
@@ -248,3 +254,58 @@ def test_a_library_that_will_not_load_leaves_plain_jax(tmp_path):
     assert "plain JAX" in output
     assert "would not load" in output
     assert output.split()[-1] == in_new_process(script).split()[-1]
+
+
+TOO_NEW = """
+#include "xla/ffi/api/c_api.h"
+extern "C" {
+int hdpvi_vector_bytes() { return 16; }
+int hdpvi_offered_vector_bytes() { return 16; }
+XLA_FFI_Error* hdpvi_chain(XLA_FFI_CallFrame* frame) {
+  auto* extension = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start);
+  extension->metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, 999};
+  return nullptr;
+}
+XLA_FFI_Error* hdpvi_products(XLA_FFI_CallFrame* frame) { return hdpvi_chain(frame); }
+}
+"""
+needs_compiler = pytest.mark.skipif(build.compiler() is None, reason="there is no C++ compiler")
+
+
+@pytest.mark.ci
+@needs_compiler
+def test_a_library_that_xla_refuses_leaves_plain_jax_even_if_it_is_asked_for_first(tmp_path):
+    (tmp_path / "new.cc").write_text(TOO_NEW)
+    headers = Path(jaxlib.__file__).parent / "include"
+    subprocess.run(
+        [*build.compiler(), "-shared", "-fPIC", "-I", headers, "new.cc", "-o", "new.so"], cwd=tmp_path, check=True
+    )
+    script = """
+try: markov.kernels.Native()
+except ValueError as error: print(error)
+print(markov.kernels.describe(), markov.viterbi(*chain).sum())
+"""
+    refusal, outcome = in_new_process(PRELUDE + script, HDPVI_NATIVE=str(tmp_path / "new.so")).splitlines()
+    assert "not available, since it would not load" in refusal
+    assert outcome.startswith("plain JAX")
+    assert outcome.split()[-1] == in_new_process(PRELUDE + script).split()[-1]
+
+
+def test_the_widest_form_that_this_processor_has_passes_its_trial():
+    assert library().vector_bytes == library().offered_bytes
+
+
+@pytest.mark.ci
+@needs_compiler
+@pytest.mark.skipif(library().offered_bytes < 32, reason="this processor has only the portable form")
+def test_a_vector_form_that_is_wrong_is_passed_over(tmp_path):
+    folder = shutil.copytree(build.FOLDER, tmp_path / "native", ignore=shutil.ignore_patterns("*.so"))
+    source = (folder / "vectors.h").read_text()
+    (folder / "vectors.h").write_text(
+        source.replace("return value - ", "return value + Real(kVectorBytes > 16) / 99 - ")
+    )
+    broken = runpy.run_path(str(folder / "build.py"))["build"](flags=["-O0"])
+    script = PRELUDE + "print(markov.kernels.describe(), markov.forward_backward(*chain).log_likelihood[0])"
+    output = in_new_process(script, HDPVI_NATIVE=str(broken))
+    assert output.startswith("native, with portable vectors, since AVX")
+    assert float(output.split()[-1]) == pytest.approx(float(in_new_process(script).split()[-1]), rel=1e-5)

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import threading
 from functools import cache
 from typing import NamedTuple
 
@@ -13,14 +14,23 @@ from hdpvi.markov.kernels.native import build
 CHAIN, PRODUCTS = "hdpvi_chain", "hdpvi_products"  # the handlers
 REBUILD = "python -m hdpvi.markov.kernels.native.build"
 
+_loading = threading.Lock()
+
 
 class Library(NamedTuple):
-    vector_bytes: int  # the widest that this processor has, or zero if there is no library
+    vector_bytes: int  # the widest form that agrees with the portable one here, or zero if there is no library
     problem: str = ""  # why there is none
+    offered_bytes: int = 0  # the widest that this processor has
+
+
+def library() -> Library:
+    """The kernel, which is loaded on first use."""
+    with _loading:
+        return _load()
 
 
 @cache
-def library() -> Library:
+def _load() -> Library:
     """$HDPVI_NATIVE is 0 to do without, or the path of a library to use in place of the installed one."""
     setting = os.environ.get("HDPVI_NATIVE") or "1"
     if setting == "0":
@@ -31,9 +41,13 @@ def library() -> Library:
     for path in installed if setting == "1" else [setting]:
         try:
             loaded = ctypes.CDLL(str(path))
-            for name, handler in [(name, getattr(loaded, name)) for name in (CHAIN, PRODUCTS)]:
+            handlers = {name: getattr(loaded, name) for name in (CHAIN, PRODUCTS)}
+            found = Library(loaded.hdpvi_vector_bytes(), offered_bytes=loaded.hdpvi_offered_vector_bytes())
+            # Until the backend starts, JAX only queues a handler, and the backend then fails if XLA refuses it.
+            jax.local_devices(backend="cpu")
+            for name, handler in handlers.items():
                 jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            return Library(loaded.hdpvi_vector_bytes())
+            return found
         except (OSError, AttributeError, RuntimeError) as error:
             problem = f"it would not load ({error}): run `{REBUILD}`"
     return Library(0, problem)

@@ -10,6 +10,7 @@
 
 #include "problem.h"
 #include "threads.h"
+#include "trial.h"
 #include "xla/ffi/api/ffi.h"
 
 #define UNROLLED(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < count; ++index)
@@ -63,7 +64,7 @@ constexpr int kVectorBytes = 64;
 END_TARGET
 #endif
 
-int widest_vector() {
+int offered_vector() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
   return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 64 : 32;
@@ -72,18 +73,48 @@ int widest_vector() {
 #endif
 }
 
-// Share the tasks of `work(in, out, ...)` among the threads, in the widest vectors that are allowed.
+// `work(in, out, ...)` in the form whose vectors have this many bytes.
+template <class In, class Out>
+void work_in([[maybe_unused]] int64_t bytes, const In& in, const Out& out, Arena& arena, Tasks& tasks, int64_t task) {
+#if defined(__x86_64__)
+  if (bytes == 64) return avx512::work(in, out, arena, tasks, task);
+  if (bytes == 32) return avx2::work(in, out, arena, tasks, task);
+#endif
+  portable::work(in, out, arena, tasks, task);
+}
+
+bool passes_trial(int bytes) {
+  const auto solver = [](int bytes) {
+    return [bytes](int64_t num_tasks, const auto& in, const auto& out) {
+      Arena arena;
+      Tasks tasks(num_tasks);
+      work_in(bytes, in, out, arena, tasks, tasks.next());
+    };
+  };
+  return bytes <= offered_vector() && agree<float>(solver(bytes), solver(16)) &&
+         agree<double>(solver(bytes), solver(16));
+}
+
+// The widest form within `most_bytes` that the processor has, and that gives what the portable one gives.
+int widest_vector(int64_t most_bytes = 64) {
+  if (most_bytes >= 64) {
+    static const bool passed = passes_trial(64);
+    if (passed) return 64;
+  }
+  if (most_bytes >= 32) {
+    static const bool passed = passes_trial(32);
+    if (passed) return 32;
+  }
+  return 16;
+}
+
+// Share the tasks of `work` among the threads, in the widest vectors that are allowed.
 template <class In, class Out>
 ffi::Error run(ffi::ThreadPool& pool, int64_t num_tasks, int64_t cells, int64_t most_bytes, const In& in,
                const Out& out) {
-  [[maybe_unused]] const int64_t bytes = std::min<int64_t>(most_bytes, widest_vector());
-  return share(pool, num_tasks, cells >= kLeastSharedCells, [&](Arena& arena, Tasks& tasks, int64_t task) {
-#if defined(__x86_64__)
-    if (bytes == 64) return avx512::work(in, out, arena, tasks, task);
-    if (bytes == 32) return avx2::work(in, out, arena, tasks, task);
-#endif
-    portable::work(in, out, arena, tasks, task);
-  });
+  const int bytes = widest_vector(most_bytes);
+  return share(pool, num_tasks, cells >= kLeastSharedCells,
+               [&](Arena& arena, Tasks& tasks, int64_t task) { work_in(bytes, in, out, arena, tasks, task); });
 }
 
 // Null for an empty array.
@@ -165,6 +196,8 @@ ffi::Error handle_products(ffi::ThreadPool pool, ffi::AnyBuffer inputs, ffi::Any
 }  // namespace
 
 EXPORT int hdpvi_vector_bytes() { return widest_vector(); }
+
+EXPORT int hdpvi_offered_vector_bytes() { return offered_vector(); }
 
 // It smooths if it is asked for totals, and otherwise traces a path back.
 EXPORT XLA_FFI_Error* hdpvi_chain(XLA_FFI_CallFrame* frame) {
