@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hdpvi._foundation.devices import forks as _forks  # noqa: F401  (It must see every fork.)
 from hdpvi._version import __version__
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """Data and probes that several test files share. Equal shapes let the tests share compiled code too."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from hdpvi.emissions._internal import observe
 from hdpvi.hmm._bound_steps import Steps
 from hdpvi.hmm._engine import Engine
 from hdpvi.hmm._feed import feed
+from hdpvi.memoized._internal import Search
 
 
 def levels(seed=0, gap=6.0):
@@ -37,6 +39,26 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
+def rising_laps(rounding=1e-6):
+    """Check that no lap within the block lowers the ELBO by more than this share of it.
+
+    A result's `elbo_trace` cannot show that, since a lap that loses is not kept.
+    """
+    gains = []
+    judge = Search._judge
+
+    def record(search, after):
+        if search.state.details and not search.policy.noisy:
+            gains.append((float(after.objective) - search.elbo) / max(abs(search.elbo), 1))
+        judge(search, after)
+
+    with mock.patch.object(Search, "_judge", record):
+        yield
+    assert gains, "no lap was compared with the one before"
+    assert min(gains) >= -rounding
 
 
 def posterior_of(model, x, labels):

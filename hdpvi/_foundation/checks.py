@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from hdpvi._foundation.devices.forks import check_not_forked
+
 T = TypeVar("T")
 
 
@@ -84,6 +86,7 @@ def choice(name: str, value: str, options: Collection[str]) -> str:
 
 def random_key(key: Any) -> jax.Array:
     """A typed JAX key, from either kind of key."""
+    check_not_forked()
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         return key

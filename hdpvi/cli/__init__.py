@@ -34,13 +34,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        from hdpvi.memoized._internal import uninterrupted  # only now, since --help needs no JAX
+
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             note_once = functools.cache(note)  # Fitting and labelling may warn of the same thing.
             warnings.showwarning = lambda message, *_, **__: note_once(f"Warning: {message}")
-            warnings.filterwarnings("error", "the fit was interrupted")
             collector = _rare_full_collections() if arguments is None else nullcontext()
-            with collector, compilation_cache(not options.no_cache):
+            with collector, compilation_cache(not options.no_cache), uninterrupted():
                 options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         note(f"hdpvi: error: {' '.join(str(error).split()) or 'there is not enough memory'}")
         return 1
-    except (KeyboardInterrupt, UserWarning):
+    except KeyboardInterrupt:
         note("hdpvi: interrupted")
         return 130
     return 0

@@ -1,5 +1,6 @@
 """The loop of every memoized fit: restarts in step, with their progress, callbacks and checkpoints."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -73,6 +74,12 @@ def drive(
     _run_together(engine, searches, options, report)
     if monitor:
         monitor.write(result_so_far(), progress)
+    if fall := max(search.fall for search in searches):
+        warnings.warn(
+            f"the ELBO fell by {fall:,.4g} nats in a lap, which exact steps cannot do, so that lap was not kept. "
+            "Check any steps, family or kernel of your own; or else try 64-bit mode",
+            stacklevel=5,
+        )
     return best()
 
 

@@ -11,10 +11,12 @@ from jax import Array
 
 from hdpvi._foundation.checks import check_sizes, count, random_key, real
 from hdpvi._foundation.devices.precision import is_eager, new_views
+from hdpvi.memoized._checkpoints import Checkpoint
+from hdpvi.memoized._digests import digest, settings_digest
 from hdpvi.memoized._driver import Options, drive, generator
 from hdpvi.memoized._engine import BoundSteps
 from hdpvi.memoized._laps import Batch
-from hdpvi.memoized._monitor import Checkpoint, Monitor, digest
+from hdpvi.memoized._monitor import Monitor
 from hdpvi.memoized._moves import Draft, MovesOption, as_moves, moves_label
 from hdpvi.memoized._result import Result
 from hdpvi.memoized._steps import EditableSteps, Steps
@@ -37,7 +39,7 @@ def fit(
 ) -> Result:
     """Fit a model of your own by memoized variational inference. The steps are called in 64-bit mode.
 
-    Ctrl-C returns the fit so far, with a warning.
+    Ctrl-C returns the fit so far, with a warning. A lap that lowers the ELBO is warned of too, and is not kept.
 
     Args:
         key: for the start and the moves. The same key gives the same fit.
@@ -94,7 +96,8 @@ def fit(
         edges = np.linspace(0, num_rows, num_batches + 1).round().astype(int)
         batches = [jax.tree.map(lambda x, a=a, b=b: x[a:b], rows) for a, b in pairwise(edges)]
         engine: BoundSteps[Draft] = BoundSteps(key, steps, rows, batches)
-        best = drive(engine, generator(key), options, monitor, monitor.restore(fingerprint))
+        saved = monitor.restore(fingerprint, settings=settings_digest(steps) if checkpoint else "")
+        best = drive(engine, generator(key), options, monitor, saved)
         return engine.result(best.state, best.trace, best.converged)
 
     return monitor.run(run)

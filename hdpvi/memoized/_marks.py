@@ -10,7 +10,19 @@ from hdpvi.memoized._search import Search
 
 Saved = dict[str, Any]
 
-FIELDS = ("names", "next_name", "trace", "accepted", "history", "rejected", "clock", "quiet", "settled", "capped")
+FIELDS = (
+    "names",
+    "next_name",
+    "trace",
+    "accepted",
+    "history",
+    "rejected",
+    "clock",
+    "quiet",
+    "settled",
+    "capped",
+    "fall",
+)
 
 
 class Mark:

@@ -29,8 +29,8 @@ class Result(Struct, saved_as="memoized.Result"):
 
     Attributes:
         parameters: those of the last global step, as NumPy arrays.
-        elbo_trace: the whole-data ELBO after each lap.
-        converged: false if `max_laps` ended the fit.
+        elbo_trace: the whole-data ELBO of the best fit so far, after each lap.
+        converged: false if `max_laps` ended the fit, or if a lap lowered the ELBO.
     """
 
     parameters: Any

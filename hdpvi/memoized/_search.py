@@ -19,6 +19,8 @@ Laps = Generator[State, State, T]
 
 FAILURES_PER_MOVE = 3  # Proposals come best first, so after this many the rest are unlikely to do better.
 MARGIN, LEAST_MARGIN = 0.01, 1e-6  # by which a proposal must win: a share of the threshold, and nats for rounding
+ROUNDING = 1e-5  # the share of the ELBO that a lap in float32 may seem to lose
+LEAST_FALL = 1e-3  # nats
 
 
 class Search:
@@ -43,6 +45,7 @@ class Search:
         self.quiet = 0  # rounds since one changed anything
         self.settled = False  # whether laps have stopped gaining
         self.capped = False  # whether a move asked for more than max_states
+        self.fall = 0.0  # nats: the most that a lap has lost, if rounding cannot explain it
         self.converged = False
         self.on_mark = lambda: None  # called wherever the search could be saved, and repeat itself exactly
         self._round: Round[Any] | None = None
@@ -61,18 +64,24 @@ class Search:
                 changed = yield from self._take_turns(moves)
                 self.quiet = 0 if changed else self.quiet + 1
             self.on_mark()
-        self.converged = True
+        self.converged = not self.fall
 
     def _advance(self) -> Laps[None]:
-        """One lap of the current state. A lap that loses, by rounding, is not kept."""
+        """One lap of the current state. A lap that loses is not kept, so the trace cannot show it: `fall` does."""
         after = yield self.state
         if not np.isfinite(float(after.objective)):
             raise FloatingPointError("the ELBO is not finite: check that the priors suit the data")
-        if self.policy.noisy or float(after.objective) > self.elbo:
-            self.state = after
+        self._judge(after)
         self.clock += 1
         self.trace.append(self.elbo)
         self.settled = bool(self.policy.settled(self.trace, self.threshold))
+
+    def _judge(self, after: State) -> None:
+        loss = self.elbo - float(after.objective)
+        if self.policy.noisy or loss < 0:
+            self.state = after
+        elif loss > self.threshold + ROUNDING * abs(self.elbo) + LEAST_FALL:
+            self.fall = max(self.fall, loss)
 
     def _take_turns(self, moves: Moves) -> Laps[bool]:
         """A round of moves, and whether it changed anything."""

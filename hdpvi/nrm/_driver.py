@@ -1,8 +1,6 @@
 """The loop of a fit over epochs and blocks of rows, with its checkpoints."""
 
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -14,7 +12,8 @@ from hdpvi._foundation.checks import count, instance, real
 from hdpvi._foundation.devices.precision import new_views, to_host
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import resumed, warn_if_unsuited
-from hdpvi.memoized._internal import Interrupted, Monitor, digest
+from hdpvi.memoized._internal import Monitor, digest
+from hdpvi.memoized._internal import uninterrupted as uninterrupted
 from hdpvi.nrm import _numbers, _rows, _validation
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._result import Result
@@ -79,6 +78,8 @@ def drive(
         return digest(model, before, num_epochs, options.merge_threshold, dtype.name, head, *later)
 
     def run() -> Result:
+        if monitor.checkpoint:  # before any rows are taken from a stream that cannot be read again
+            monitor.checkpoint.check_path()
         reader = _in_mode(_rows.blocks(model.family, data, on_names=names.append), monitor.caller_x64)
         head = list(reader if num_epochs > 1 else islice(reader, 1))
         if not head and before is None:
@@ -90,7 +91,7 @@ def drive(
         revisits_latents = num_epochs > 1 and any(_rows.has_latents(model.family, block) for block, _ in head)
         stream = Stream(new_views(model), before, dtype, num_stored_rows, options.half_life, given, revisits_latents)
 
-        if saved := monitor.restore(partial(fingerprint, head)):
+        if saved := monitor.restore(partial(fingerprint, head), model=model):
             stream.restore(saved)
         else:
             validated = num_epochs > 1 and options.validate and _validation.is_needed(head)
@@ -146,14 +147,3 @@ def _in_mode(items: Iterable[Any], x64: bool) -> Iterator[Any]:
         if item is None:
             return
         yield item
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Within this, Ctrl-C in a fit is raised, and does not just end that fit early."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", Interrupted)
-        try:
-            yield
-        except Interrupted:
-            raise KeyboardInterrupt from None

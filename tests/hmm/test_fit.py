@@ -9,16 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bench.priors import mocap_model
 from hdpvi import datasets, emissions, hmm, metrics
-from tests.support import compilations, engine_of, levels
+from tests.support import compilations, engine_of, levels, rising_laps
 
 KEY = jax.random.key(0)
 
 
 def segment(x, family=emissions.Gaussian, kappa=100, **settings):
     model = hmm.HDPHMM(family.from_data(x), kappa=kappa)
-    result = hmm.fit(KEY, model, x, **settings)
+    with rising_laps():
+        result = hmm.fit(KEY, model, x, **settings)
     assert np.isfinite(result.elbo_trace).all()
-    assert np.diff(result.elbo_trace).min(initial=0) >= 0
     return result, hmm.viterbi(model, result.posterior, x)
 
 

@@ -15,7 +15,7 @@ from hdpvi.hmm._room import resized, trimmed
 from hdpvi.hmm._stochastic import minibatcher, subchains
 from hdpvi.hmm.moves._merge import merge_gains
 from hdpvi.memoized._search import Search
-from tests.support import compilations, engine_of, levels
+from tests.support import compilations, engine_of, levels, rising_laps
 
 KEY = jax.random.key(0)
 
@@ -119,19 +119,20 @@ def tracked_and_recomputed(x, dtype, init_states, num_batches=1):
 
 @pytest.mark.parametrize("init_states", [1, 12])
 def test_the_tracked_elbo_is_exact_after_every_move(init_states):
-    search, pairs = tracked_and_recomputed(levels()[0], float, init_states)
+    with rising_laps(1e-10):
+        _, pairs = tracked_and_recomputed(levels()[0], float, init_states)
     assert len(pairs)
     assert_allclose(pairs[:, 0], pairs[:, 1], rtol=1e-10)
-    assert np.diff(search.trace).min() >= 0
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("init_states", [1, 12])
 def test_the_tracked_elbo_is_exact_in_float32_on_a_million_steps(init_states):
-    search, pairs = tracked_and_recomputed(datasets.toy(num_sequences=100, length=10_000)[0], np.float32, init_states)
+    x = datasets.toy(num_sequences=100, length=10_000)[0]
+    with rising_laps():
+        search, pairs = tracked_and_recomputed(x, np.float32, init_states)
     assert len(search.names) == 8
     assert_allclose(pairs[:, 0], pairs[:, 1], rtol=1e-6)
-    assert np.diff(search.trace).min() >= 0
 
 
 @pytest.mark.parametrize("kappa", [0, 100])

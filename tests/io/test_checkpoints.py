@@ -55,6 +55,24 @@ def test_it_resumes_with_its_own_prior_where_the_default_has_changed(tmp_path, n
     assert metrics.many_to_one_distance(np.arange(size) // 50 % 3, label(model, result.posterior, x)) < 0.01
 
 
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_that_prior_is_known_once_a_later_release_has_saved_it_again(tmp_path, name):
+    fit, kind, _, size = DEFAULTS[name]
+    x = ROWS[:size].round(3)
+    content = hdpvi.load(Path(__file__).parent / "saved" / f"format-1-{name}-default-prior.checkpoint")
+    hdpvi.save(tmp_path / "again", content)
+    result = fit(KEY, kind(emissions.Gaussian.from_data(x)), x, checkpoint=tmp_path / "again")
+    jax.tree.map(assert_array_equal, result.model, content["result"].model)
+
+
+def test_in_doubt_a_prior_of_format_1_is_used_with_a_warning():
+    result = hdpvi.load(Path(__file__).parent / "saved" / "format-1-hmm-default-prior.checkpoint")["result"]
+    x = ROWS[:300].round(3)
+    with pytest.warns(UserWarning, match="saved by hdpvi 0.1"):
+        labels = hmm.viterbi(hmm.HDPHMM(emissions.Gaussian.from_data(x[:200])), result.posterior, x)
+    assert_array_equal(labels, hmm.viterbi(result.model, result.posterior, x))
+
+
 HOLED = np.where((np.arange(300) % 7 == 0)[:, None] & [True, False], np.nan, ROWS[:300].round(3))
 ROBUST = hmm.HDPHMM(emissions.Robust(emissions.Gaussian([5, 5], 0.05, 4, 1.0)))
 LATER_FITS = {

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
 from hdpvi import memoized
+from tests.support import rising_laps
 
 KEY = jax.random.key(0)
 PRICE = 30
@@ -78,11 +79,34 @@ def objective(centres):
 
 @pytest.mark.parametrize("num_batches", [1, 4])
 def test_moves_find_the_centres_and_the_trace_is_the_objective(num_batches):
-    result = memoized.fit(KEY, EditableMeans(1), X, moves=Halve(), num_batches=num_batches)
+    with rising_laps(1e-12):
+        result = memoized.fit(KEY, EditableMeans(1), X, moves=Halve(), num_batches=num_batches)
     assert_allclose(np.sort(result.parameters), [0, 10, 20, 30], atol=0.3)
     assert_allclose(result.elbo, objective(result.parameters))
     assert result.converged
-    assert np.diff(result.elbo_trace).min() >= 0
+
+
+class Falling(Means):
+    """Its global step goes wrong in the second lap."""
+
+    def __init__(self, loss):
+        super().__init__(1)
+        self.losses = iter([0, 0, loss])
+
+    def global_step(self, centres, total):
+        centres, elbo = super().global_step(centres, total)
+        return centres, elbo - next(self.losses)
+
+
+def test_a_lap_that_loses_is_reported_and_not_kept():
+    with pytest.warns(UserWarning, match="the ELBO fell by 1,000 nats"):
+        result = memoized.fit(KEY, Falling(1000), X)
+    assert not result.converged
+    assert result.elbo == pytest.approx(objective(result.parameters))
+
+
+def test_rounding_is_no_fall():
+    assert memoized.fit(KEY, Falling(0.01), X, tolerance=0).converged
 
 
 def test_the_cap_holds_and_repeat_stays_within_one_round():

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.devices.forks import check_not_forked
 
 T = TypeVar("T")
 
 
 def is_eager(*arguments: Any) -> bool:
     """Whether a call on `arguments` would run now, rather than be traced."""
+    check_not_forked()
     return not is_traced(arguments, jax.lax.stop_gradient(jax.device_put(np.float32(0))))
 
 

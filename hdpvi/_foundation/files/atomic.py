@@ -61,7 +61,8 @@ def check_writable(path: _Name) -> None:
     with _naming(path), ExitStack() as cleanup:
         if (target := _destination(path)).exists() and not os.access(target, os.W_OK):
             raise PermissionError("it is read-only")
-        _beside(target, cleanup).touch(exist_ok=False)
+        with open(_beside(target, cleanup), "xb", buffering=0) as file:
+            file.write(b"0")  # A full disk may still take an empty file.
 
 
 def remove_leftovers(path: _Name) -> None:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from hdpvi._foundation.checks import choice
 from hdpvi._foundation.devices import tuning
+from hdpvi._foundation.devices.forks import check_not_forked
 from hdpvi.markov._lanes import Lanes, Load, Sums, Visit, Visited
 from hdpvi.markov.kernels._adapter import Adapter
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Logarithmic, Scaled
@@ -66,6 +67,7 @@ _NAMED: dict[str, Callable[[], LaneKernel]] = {
 
 
 def kernel_for(method: Method) -> LaneKernel:
+    check_not_forked()
     if isinstance(method, type) or not isinstance(method, ChainKernel):
         if isinstance(method, type):
             raise TypeError(f"method must be a kernel and not its class: write {method.__name__}()")
@@ -99,6 +101,10 @@ def describe() -> str:
     """
     if not tuning.on_cpu():
         return f"plain JAX, sequential or associative by shape: the backend is {jax.default_backend()}"
-    if library().vector_bytes:
-        return f"native, with {VECTOR_BYTES[library().vector_bytes]}"
-    return f"plain JAX, sequential: there is no native kernel, since {library().problem}"
+    found = library()
+    if not found.vector_bytes:
+        return f"plain JAX, sequential: there is no native kernel, since {found.problem}"
+    text = f"native, with {VECTOR_BYTES[found.vector_bytes]}"
+    if found.offered_bytes > found.vector_bytes:
+        text += f", since {VECTOR_BYTES[found.offered_bytes]} gave wrong results on a small chain"
+    return text
