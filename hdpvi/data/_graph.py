@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from hdpvi._foundation.checks import count
 from hdpvi._foundation.pytrees import Struct, static
+from hdpvi.data._frames import is_table
+from hdpvi.data._link_columns import link_columns
 from hdpvi.data._node_ids import NodeIds, as_pairs, names, rows_of
 
 
@@ -48,7 +50,11 @@ class Graph(Struct):
         The nodes are those that appear in `pairs` or `missing`, in sorted order where they have one. With
         `num_nodes` they are 0 to num_nodes - 1 instead, so that some may have no link. `weights` has a number
         for each pair, none of them negative; ones make a link's weight the number of times that it is listed.
+
+        In a data frame, columns with names such as `source`, `target` and `weight` are found wherever they stand.
         """
+        if weights is None and is_table(pairs) and (column := link_columns("pairs", pairs)[1]) is not None:
+            weights = usable_weights(column, len(column), "the column of weights")
         pairs = as_pairs("pairs", pairs)
         missing = as_pairs("missing", [] if missing is None else missing)
         weights = None if weights is None else _checked_weights(weights, len(pairs))
@@ -67,7 +73,7 @@ class Graph(Struct):
 
     @classmethod
     def from_sparse(cls, matrix: Any, directed: bool | None = None, missing: Any = None) -> "Graph":
-        """From a square SciPy matrix whose non-zero entries are the weights of links.
+        """From a square matrix, sparse or dense, whose non-zero entries are the weights of links.
 
         By default it is directed unless every link goes both ways.
         """
@@ -100,10 +106,8 @@ class Graph(Struct):
         pairs = list(graph.edges())
         weights = None
         if weight is not None:
-            try:
-                weights = _checked_weights([value for *_, value in graph.edges(data=weight, default=1)], len(pairs))
-            except ValueError as error:
-                warnings.warn(f"the links' {weight!r} is ignored, as with weight=None: {error}", stacklevel=2)
+            values = [value for *_, value in graph.edges(data=weight, default=1)]
+            weights = usable_weights(values, len(pairs), f"the links' {weight!r}")
         return cls._of(pairs, [] if missing is None else missing, list(graph), graph.is_directed(), weights)
 
     @classmethod
@@ -195,13 +199,13 @@ class Graph(Struct):
         return training, self.node_ids[hidden], np.arange(2 * wanted) < wanted
 
 
-def as_graph(graph: Any, weighted: bool = False) -> Graph:
-    """A `Graph` from any of the three forms that it can be built from. It keeps their weights only if `weighted`."""
-    if hasattr(graph, "is_directed"):
-        graph = Graph.from_networkx(graph, weight="weight" if weighted else None)
-    elif not isinstance(graph, Graph):
-        graph = Graph.from_sparse(graph) if hasattr(graph, "tocoo") else Graph.from_edges(graph)
-    return graph if weighted or graph.weights is None else graph.replace(weights=None)
+def usable_weights(values: Any, num_pairs: int, origin: str) -> np.ndarray | None:
+    """Weights that came with a graph. If they cannot be weights, they are ignored with a warning."""
+    try:
+        return _checked_weights(values, num_pairs)
+    except ValueError as error:
+        warnings.warn(f"{origin} is ignored, as if there were no weights: {error}", stacklevel=3)
+        return None
 
 
 def _checked_weights(weights: ArrayLike, num_pairs: int) -> np.ndarray:

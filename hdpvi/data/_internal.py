@@ -1,5 +1,6 @@
 """What other packages may use of `data` beyond its public names. It is no promise to users."""
 
+from hdpvi.data._as_graph import as_graph
 from hdpvi.data._batches import (
     MOST_BUCKETED_ROWS,
     bucket,
@@ -14,9 +15,10 @@ from hdpvi.data._batches import (
 )
 from hdpvi.data._blocks import in_blocks, joined
 from hdpvi.data._documents import BLOCK_ROWS, SMALL_COUNT
-from hdpvi.data._graph import as_graph
+from hdpvi.data._frames import is_table, named_row
 from hdpvi.data._known import Labelled, LabelledBatches, known_rows, labelled, per_row
-from hdpvi.data._names import Names, column_numbers, names_of, places, shown
+from hdpvi.data._link_columns import named_ends, names_weights
+from hdpvi.data._names import Names, column_numbers, names_of, places, shown, words_of
 from hdpvi.data._node_ids import NodeIds, names, rows_of
 from hdpvi.data._packing import ranges
 from hdpvi.data._runs import runs_of
@@ -39,11 +41,15 @@ __all__ = [
     "end_to_end",
     "in_blocks",
     "in_one_lane",
+    "is_table",
     "joined",
     "known_rows",
     "labelled",
+    "named_ends",
+    "named_row",
     "names",
     "names_of",
+    "names_weights",
     "pad",
     "per_row",
     "places",
@@ -56,4 +62,5 @@ __all__ = [
     "split",
     "take",
     "take_rows",
+    "words_of",
 ]

@@ -1,24 +1,23 @@
 """The names of a table's columns, by which later tables are matched to the one that was fitted."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from hdpvi.data._frames import column_labels, is_table
+
 Names: TypeAlias = tuple[str, ...]
-
-
-def is_table(x: Any) -> bool:
-    """Whether it is like a DataFrame."""
-    return hasattr(x, "columns") and hasattr(x, "items")
 
 
 def names_of(x: Any) -> Names | None:
     """Those of a DataFrame, of the first one in a list, or that `Sequences` keep."""
     if isinstance(x, list | tuple):
         return next((names_of(part) for part in x if is_table(part)), None)
-    return tuple(map(str, x.columns)) if is_table(x) else getattr(x, "column_names", None)
+    names = column_labels(x) if is_table(x) else getattr(x, "column_names", None)
+    return None if names is None else tuple(map(str, names))
 
 
 def places(wanted: Names | None, found: Names | None) -> list[int] | None:
@@ -56,3 +55,8 @@ def column_numbers(columns: Any, names: Names | None, size: int) -> list[int]:
             raise ValueError(f"the data have no column {column!r}: they have {size}" + f", {names}" * bool(names))
         numbers.append(known.index(column))
     return numbers
+
+
+def words_of(name: str) -> str:
+    """The name as lower-case words: "SubjectID" gives "subject id", and "Time (s)" gives "time s"."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()

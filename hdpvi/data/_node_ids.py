@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from hdpvi._foundation.pytrees import Struct
+from hdpvi.data._frames import is_table
+from hdpvi.data._link_columns import link_columns
 
 
 class NodeIds(Struct, saved_as="data.NodeIds"):
@@ -48,7 +50,9 @@ def names(ids: NodeIds | None, num_nodes: int) -> np.ndarray:
 
 def as_pairs(name: str, pairs: Any) -> np.ndarray:
     """An (n, 2) array of ids: integers, strings, or objects where they are mixed."""
-    if not hasattr(pairs, "__array__"):
+    if is_table(pairs):
+        pairs = _side_by_side(*link_columns(name, pairs)[0])
+    elif not hasattr(pairs, "__array__"):
         pairs = list(pairs)
         if any(isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
             raise ValueError(f"{name} must be a list of pairs of nodes")
@@ -64,7 +68,19 @@ def as_pairs(name: str, pairs: Any) -> np.ndarray:
             raise ValueError(f"row {absent.any(1).argmax()} of {name} has a missing node")
     if array.dtype.kind == "O":
         array = np.asarray(NodeIds.of(array.ravel()) or np.arange(array.size)).reshape(-1, 2)
-    if array.dtype.kind in "iu" and array.max() < 2**63:
+    return _as_whole_numbers(array)
+
+
+def _side_by_side(sources: Any, targets: Any) -> np.ndarray:
+    """NumPy alone would join signed and unsigned integers as floats, which merges large ids."""
+    columns = [_as_whole_numbers(np.asarray(column)) for column in (sources, targets)]
+    is_alike = columns[0].dtype.kind == columns[1].dtype.kind
+    return np.column_stack([column if is_alike else column.astype(object) for column in columns])
+
+
+def _as_whole_numbers(array: np.ndarray) -> np.ndarray:
+    """As int64, if that loses nothing."""
+    if array.dtype.kind in "iu" and array.max(initial=0) < 2**63:
         return array.astype(np.int64)
     whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == np.floor(array)).all()
     return array.astype(np.int64) if whole else array

@@ -1,6 +1,7 @@
 """Sequences of unequal length, stored end to end."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +9,14 @@ import numpy as np
 from jax import Array
 
 from hdpvi._foundation.checks import is_traced
+from hdpvi._foundation.devices import memory
 from hdpvi._foundation.pytrees import Struct, note, static
-from hdpvi.data._names import Names, is_table, names_of, places
+from hdpvi.data._axes import warn_if_transposed
+from hdpvi.data._frames import column_labels, columns_of, is_table
+from hdpvi.data._names import Names, names_of, places
 from hdpvi.data._packing import pack, ranges
+
+DENSE_COPIES = 3  # of a sparse matrix, while it is read
 
 
 class Sequences(Struct):
@@ -99,8 +105,9 @@ def as_sequences(x: Any, lengths: Any = None) -> Sequences:
     """Validate and pack observations.
 
     Args:
-        x: one sequence as a (T,) or (T, D) array or a DataFrame, several as a list of those, or a (B, T, D)
-            array. A row of NaN is a step with no observation. The columns of DataFrames are matched by name.
+        x: one sequence as a (T,) or (T, D) array, sparse matrix or data frame; several as a list of those, or a
+            (B, T, D) array. A row of NaN is a step with no observation. The columns of data frames are matched by
+            name. Without names or `lengths`, a shape that suggests time along another axis is warned of.
         lengths: the true lengths of padded sequences, whose padding is then never read; or, for one array
             that holds sequences end to end, where to cut it.
 
@@ -114,6 +121,8 @@ def as_sequences(x: Any, lengths: Any = None) -> Sequences:
     if not is_traced(data):
         missing = np.isnan(data.values)
         data._refuse(missing & missing.all(0), "fills this whole column, in every sequence; drop the column")
+        if lengths is None and data is not x and data.column_names is None:
+            warn_if_transposed(x, data.values, data.lengths)
     return data
 
 
@@ -180,7 +189,8 @@ def _stack(x: Any) -> tuple[Any, np.ndarray]:
             raise ValueError(f"sequence {index} must have shape (T,) or (T, D), got {part.shape}")
         parts[index] = part = part if part.ndim == 2 else part[:, None]
         if part.shape[1] != parts[0].shape[1]:
-            raise ValueError(f"sequence {index} has {part.shape[1]} columns, but sequence 0 has {parts[0].shape[1]}")
+            problem = f"sequence {index} has {part.shape[1]} columns, but sequence 0 has {parts[0].shape[1]}"
+            raise ValueError(f"{problem}: each must have shape (T, D), with a row for each step")
     return (jnp if is_traced(parts) else np).concatenate(parts), np.array([len(part) for part in parts])
 
 
@@ -188,7 +198,7 @@ def _is_one_table(x: list[Any] | tuple[Any, ...]) -> bool:
     """Whether plain lists spell one array, as `array.tolist()` does, rather than several sequences."""
     if all(isinstance(item, list | tuple) for item in x):
         return len({len(item) for item in x}) <= 1
-    return not isinstance(x[0], list | tuple) and np.ndim(x[0]) == 0
+    return not isinstance(x[0], list | tuple) and not is_table(x[0]) and np.ndim(x[0]) == 0
 
 
 def _as_floats(x: Any, name: str) -> Any:
@@ -196,7 +206,12 @@ def _as_floats(x: Any, name: str) -> Any:
         x = jnp.asarray(x)
         return x.astype(jnp.promote_types(x.dtype, jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else float)
     if is_table(x):
-        return np.stack([_as_floats(column, f"column {label!r} of {name}") for label, column in x.items()], axis=1)
+        columns = zip(column_labels(x), columns_of(x), strict=True)
+        return np.column_stack([_as_floats(column, f"column {label!r} of {name}") for label, column in columns])
+    if hasattr(x, "todense"):
+        size = DENSE_COPIES * 8 * math.prod(x.shape)
+        memory.check(memory.Need(size, "a sparse matrix made dense", "keep fewer of its columns"))
+        x = x.todense()
     if hasattr(x, "isna") and x.dtype.kind in "biuf" and not isinstance(x.dtype, np.dtype):
         x = x.to_numpy(np.float64, na_value=np.nan)
     try:

@@ -4,6 +4,7 @@ A column is an array of `TEXT`, of ASCII bytes from a regular file, or of the nu
 """
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -32,6 +33,8 @@ _NUMBER = re.compile(
 _FRACTION = re.compile(r"[-+]?\d*(?P<decimal>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((?P<thousands>[,.'\u2019\s])\d{3})+(?P<decimal>[.,])\d+")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ODD_SPACE = re.compile(r"[\u00a0\u2000-\u200a\u202f]")
+_UNSEEN = re.compile(r"[\u200b\u2060\ufeff]")
 
 
 def is_number(cell: str) -> bool:
@@ -81,6 +84,20 @@ def as_text(cells: np.ndarray) -> np.ndarray:
 def cell_at(cells: np.ndarray, row: int | np.integer) -> str:
     """One cell as text."""
     return as_text(cells[[int(row)]])[0]
+
+
+def respellings(names: Iterable[str]) -> dict[str, str]:
+    """For each name that looks the same as an earlier one, that earlier one.
+
+    They differ only in the kind of a space, in invisible marks, or in whether an accent is a character of its own.
+    """
+    first_by_look: dict[str, str] = {}
+    found = {}
+    for name in names:
+        look = name if name.isascii() else unicodedata.normalize("NFC", _ODD_SPACE.sub(" ", _UNSEEN.sub("", name)))
+        if (first := first_by_look.setdefault(look, name)) != name:
+            found[name] = first
+    return found
 
 
 def is_empty(cells: np.ndarray) -> np.ndarray:

@@ -50,6 +50,10 @@ class Columns:
         flags = {name for name in self.cells if are_flags(filled[name])}
         self.numeric = [name for name in self.cells if name in flags or is_numeric(filled[name])]
         self.calendar = roles.calendar_parts(list(self.cells))
+        # A point that moves one way looks like a clock, so what a header says of a column is believed.
+        self.measured = roles.coordinates(list(self.cells))
+        if grid.times is not None:
+            self.measured = {name for name in self.cells if name not in grid.times and not roles.names_time(name)}
         voters = named["--columns"] or self.free
         last = [name for name in voters if roles.names_sequences(name) or roles.names_time(name)]  # 1.2 may be an id
         votes = (
@@ -65,6 +69,10 @@ class Columns:
         }
 
     def _time_evidence(self, name: str, rows: list[np.ndarray]) -> str | None:
+        if name in self.measured:
+            return None
+        if name in (self.grid.times or ()):
+            return "the header makes it a time or a frame"
         if name in self.grid.unnamed_index:
             return "it is an unnamed index"
         if name in self.calendar:
@@ -133,7 +141,8 @@ class Columns:
             if reason := self._time_evidence(name, rows):
                 self.notes.append(f"Fitting {name!r} as asked, although {reason}.")
         words = self._words(free, rows) if as_counts and not chosen else set()
-        confidences = [] if as_counts else [name for name in roles.confidences(list(self.cells)) if name in free]
+        declared = {*self.grid.confidences, *roles.confidences(list(self.cells))}
+        confidences = [] if as_counts else [name for name in free if name in declared]
         if confidences and not chosen:
             left_out.append(f"Left out a tracker's confidences, {listed(confidences, 3)}; --columns overrides this.")
         for name in (name for name in free if name not in confidences):
@@ -162,7 +171,8 @@ class Columns:
                 left_out.append(f"Left out {name!r}: {reason}{override}.")
             elif not chosen:
                 fitted.append(name)
-                if name in self.parsed and not as_counts and (doubt := clocks.doubt(name, self.parsed[name], rows)):
+                may_be_time = name in self.parsed and name not in self.measured and not as_counts
+                if may_be_time and (doubt := clocks.doubt(name, self.parsed[name], rows)):
                     self.notes.append(
                         f"Fitting {name!r}, which may be a time or an index: {doubt}; --ignore leaves it out."
                     )

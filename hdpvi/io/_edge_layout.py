@@ -6,7 +6,7 @@ from itertools import chain, islice, takewhile
 
 import numpy as np
 
-from hdpvi.io import _roles as roles
+from hdpvi.data._internal import named_ends
 from hdpvi.io._cells import MISSING, is_number, is_numeric, is_word, shape
 from hdpvi.io._header import has_row_names
 from hdpvi.io._records import HEAD, collect, split, trim
@@ -78,7 +78,7 @@ def _count_title_rows(rows: list[list[str]], width: int, numeric: list[int], may
     if may_have_header:
         text = list(takewhile(is_text, rows[start:-1][:_MAX_TITLE]))
         for n, row in enumerate(rows[start : start + len(text) + 1]):
-            if fits(row) and roles.named_ends(row):
+            if fits(row) and named_ends(row):
                 return start + n
         if (numeric[:2] == [0, 1] or max(numeric, default=0) > 1) and text:
             return start + len(text) - fits(text[-1])
@@ -88,7 +88,7 @@ def _count_title_rows(rows: list[list[str]], width: int, numeric: list[int], may
 def starts_with_header(cells: list[np.ndarray], line: int, notes: list[str]) -> bool:
     """Whether the first row names the columns, as it does if it is unlike every other."""
     first = [column[0] for column in cells]
-    if roles.named_ends(first):
+    if named_ends(first):
         return True
     if not first[0] and len(cells) > 2 and cells[0][1:3].tolist() in (["0", "1"], ["1", "2"]):  # pandas' or R's index
         return True

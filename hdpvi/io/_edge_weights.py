@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from hdpvi.data._internal import names_weights
 from hdpvi.io._cells import TEXT, to_numbers
 from hdpvi.io._clocks import are_unix_times
 
@@ -11,7 +12,6 @@ __all__: list[str] = []
 
 IGNORE_HINT = "--no-weights ignores them."
 
-_NAME = re.compile(r"((edge|link)[ _]?)?(weight|count|value|strength)s?|w", re.IGNORECASE)
 _IN_BRACES = re.compile(r"\{.*'weight': (?:np\.\w+\()?([^,})]+).*\}$")
 _ENOUGH = 5  # rows from which a steady rise is no accident
 _YEARS = 1800, 2100
@@ -36,7 +36,7 @@ def choose_weights(
                 f"--weights: link {bad.argmax() + 1:,} has {cell!r}, but a weight is a number from zero up"
             )
         return wanted, values
-    name = next(filter(_NAME.fullmatch, others), None)
+    name = next(filter(names_weights, others), None)
     if name is None and follows_ends and others and not _like_times(_numbers(next(iter(others.values())))):
         name = next(iter(others))
     if name is None or wanted is False:

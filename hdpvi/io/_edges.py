@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdpvi.io._cells import TEXT, as_text, is_number, is_numeric, is_word
+from hdpvi.io._cells import TEXT, as_text, is_number, is_numeric, is_word, respellings
 from hdpvi.io._edge_counts import check_declared, read_declared, without_counts
 from hdpvi.io._edge_layout import NOT_IDS, read_columns, starts_with_header
 from hdpvi.io._edge_weights import IGNORE_HINT, in_braces
@@ -62,7 +62,7 @@ def read_edges(
         header: Whether the first row names the columns.
         encoding: The name of the text encoding.
         delimiter: The character between cells, or "tab" or "space".
-        variable: Which array to read from a file that has several.
+        variable: Which array to read from a file that has several, or which network of a Pajek project.
         weights: The name of the column of weights, or False to read none.
 
     Returns:
@@ -96,13 +96,13 @@ def read_edges(
     notes = notes_of(sources)
     if len(parts) > 1:
         notes.append(f"The links of the {len(parts)} files make one graph, in which an id is always the same node.")
-    links = _joined(parts)
+    links = _joined(parts, notes)
     if weights is False:
         notes = [note for note in notes if not note.endswith(IGNORE_HINT)]
     return EdgeList(links.pairs, notes, links.nodes, links.directed, None if weights is False else links.weights)
 
 
-def _joined(parts: list[Links]) -> Links:
+def _joined(parts: list[Links], notes: list[str]) -> Links:
     """With ids of one type. Beside directed links, an undirected one goes both ways."""
     kinds = {part.directed for part in parts}
     directed = True if True in kinds else False if kinds == {False} else None
@@ -120,9 +120,17 @@ def _joined(parts: list[Links]) -> Links:
         ids = np.concatenate(arrays)
     else:
         text = np.concatenate([array.astype(TEXT) for array in arrays])
-        ids = np.array(text.tolist()) if (numbers := _as_integers(text)) is None else numbers
+        ids = _spelled_alike(text.tolist(), notes) if (numbers := _as_integers(text)) is None else numbers
     ends, declared = np.split(ids, [2 * sum(map(len, pairs))])
     return Links(ends.reshape(-1, 2), np.unique(declared) if nodes else None, directed, weights)
+
+
+def _spelled_alike(ids: list[str], notes: list[str]) -> np.ndarray:
+    if first_spellings := respellings(dict.fromkeys(ids)):
+        other, first = next(iter(first_spellings.items()))
+        notes.append(f"Ids that look the same are one node, such as {first!a} and {other!a}.")
+        ids = [first_spellings.get(name, name) for name in ids]
+    return np.array(ids)
 
 
 def _read(
@@ -135,10 +143,10 @@ def _read(
 ) -> Links:
     if source.format is Format.PAIRS:
         raise ValueError(f"this is {source.format.value}, not a graph; hdpvi cluster reads it")
-    if source.format in GRAPHS and (columns or variables):
+    if source.format in GRAPHS and (columns or (variables and source.format is not Format.PAJEK)):
         raise ValueError(f"this is {source.format.value}, which has no columns or arrays to choose among")
     if source.format in GRAPHS:
-        return read_graph(source)
+        return read_graph(source, variables)
     if source.format is Format.TEXT and not variables:
         return _read_text(source, columns, header, delimiter, weights)
     try:

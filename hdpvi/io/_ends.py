@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hdpvi.data._internal import named_ends
 from hdpvi.io import _roles as roles
 from hdpvi.io._cells import is_integer, is_number, to_numbers
 from hdpvi.io._clocks import are_unix_times, holds_dates
@@ -34,12 +35,12 @@ def choose_columns(
     names = [name or number for name, number in zip(header, found, strict=True)]
     body = [cells[int(has_header) :] for cells in found.values()]
     if columns is None:
-        if not roles.named_ends(names) and (kind := _kind_of_matrix(body)):
+        if not named_ends(names) and (kind := _kind_of_matrix(body)):
             raise ValueError(
                 f"{place} begins a {kind}; save it with numpy.save or scipy.io.mmwrite, or with one link on each line; "
                 "if it does list links, name two columns with --columns"
             )
-        ends = roles.named_ends(names) or _likeliest(header, names, body, notes)
+        ends = named_ends(names) or _likeliest(header, names, body, notes)
     elif isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
         raise ValueError(f"--columns must name two different columns, the source and the target, not {columns!r}")
     elif unknown := [name for name in columns if name not in names]:

@@ -30,6 +30,8 @@ class Grid(NamedTuple):
     unnamed_index: list[str]  # the columns before the first that the header names
     delimiter: str  # empty if the file is not delimited text; its rows are then counted in place of lines
     keys: list[str] | None = None  # the columns that tell sequences apart, if the format settles that
+    times: list[str] | None = None  # likewise those of times and frames; no other is then taken for one
+    confidences: tuple[str, ...] = ()  # those that the format declares to be a tracker's errors
 
     @property
     def unit(self) -> str:
@@ -78,7 +80,8 @@ def read_tracked(layout: Layout, wanted: Collection[str], notes: list[str]) -> G
         )
     if unseen := [name for name, cells in grid.columns.items() if name not in wanted and not has_values(cells)]:
         notes.append(f"Left out {listed(unseen)}: no frame has a value.")
-    return grid._replace(columns={name: cells for name, cells in grid.columns.items() if name not in unseen}, keys=[])
+    seen = {name: cells for name, cells in grid.columns.items() if name not in unseen}
+    return grid._replace(columns=seen, keys=[], times=layout.names[: layout.num_times], confidences=layout.confidences)
 
 
 def _flags_as_numbers(top: list[Record]) -> list[Record]:

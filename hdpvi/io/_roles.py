@@ -2,10 +2,12 @@
 
 import re
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from hdpvi.io._cells import as_text, cell_at
+from hdpvi.data._internal import words_of
+from hdpvi.io._cells import as_text, cell_at, respellings
 
 __all__: list[str] = []
 
@@ -27,29 +29,27 @@ _TIME_WORD = re.compile(
     rf"\b({_TIME}|{_UNIT}|{_NUMBERING}|{'|'.join(_CALENDAR)}|t|ts|step|sample|row|tick|epoch|elapsed|millis"
     r"|obs|level \d|datum|temps|tempo)\b"
 )
-_END = r"((node|vertex|user) ?)?({})( ?(node|vertex|user))?( ?(id|name))?"
-_SOURCE_NAME = re.compile(_END.format("source|src|from|sender|origin"))
-_TARGET_NAME = re.compile(_END.format("target|tgt|dst|dest|destination|to|receiver|recipient"))
 _LINK_DETAIL = re.compile(r"((edge|link|row) ?)?(id|no|nr|number|weight|count|value|type|year|t|ts)?")
 _CONFIDENCE = re.compile(
     r"(?P<point>.*?) ?\b(likelihood|confidence|conf|visibility|presence|(?<= )(score|error|ncams))"
 )
+_COORDINATE = re.compile(r"(?P<point>.+) [xyz]")
 _OVERALL_CONFIDENCE = re.compile(r"(instance|track|tracking) score")
 
 
 def names_sequences(name: str) -> bool:
     """Whether the name is a conventional one for a column of sequence ids."""
-    return names_recordings(name) or bool(_ID_NAME.fullmatch(_words(name)))
+    return names_recordings(name) or bool(_ID_NAME.fullmatch(words_of(name)))
 
 
 def names_recordings(name: str) -> bool:
     """Whether the name says that the ids are those of sequences, as "trial" does and "item id" does not."""
-    return bool(_SEQUENCE_NAME.fullmatch(_words(name)))
+    return bool(_SEQUENCE_NAME.fullmatch(words_of(name)))
 
 
 def confidences(names: list[str]) -> list[str]:
     """Those of the names that are a tracker's confidence in a point: "nose score" beside "nose x" and "nose y"."""
-    words = {name: _words(name) for name in names}
+    words = {name: words_of(name) for name in names}
     known = set(words.values())
     points = {name: match["point"] for name in names if (match := _CONFIDENCE.fullmatch(words[name]))}
     found = [name for name, point in points.items() if {f"{point} {axis}".strip() for axis in "xy"} <= known]
@@ -57,24 +57,31 @@ def confidences(names: list[str]) -> list[str]:
     return [name for name in names if name in found or (has_points and _OVERALL_CONFIDENCE.fullmatch(words[name]))]
 
 
+def coordinates(names: list[str]) -> set[str]:
+    """Those of the names that are the axes of a named point: "hip x" beside "hip y"."""
+    points = {name: match for name in names if (match := _COORDINATE.fullmatch(words_of(name)))}
+    known = {match[0] for match in points.values()}
+    return {name for name, match in points.items() if {f"{match['point']} {axis}" for axis in "xy"} <= known}
+
+
 def names_time(name: str) -> bool:
     """Whether the name is a conventional one for a time or an index."""
-    return name in ("#", "...1") or bool(_TIME_NAME.fullmatch(_words(name)))  # "...1" is readr's unnamed index
+    return name in ("#", "...1") or bool(_TIME_NAME.fullmatch(words_of(name)))  # "...1" is readr's unnamed index
 
 
 def names_frames(name: str) -> bool:
     """Whether the name is one for the number of a video's frame."""
-    return names_time(name) and _words(name).startswith("frame")
+    return names_time(name) and words_of(name).startswith("frame")
 
 
 def hints_at_time(name: str) -> bool:
     """Whether the name has a word that a time's or an index's may have, but a measurement's too."""
-    return bool(_TIME_WORD.search(_words(name)))
+    return bool(_TIME_WORD.search(words_of(name)))
 
 
 def calendar_parts(names: list[str]) -> list[str]:
     """Those of the names that are parts of a date, such as "year" and "month", side by side."""
-    return [name for pair in pairwise(names) if all(_words(part) in _CALENDAR for part in pair) for name in pair]
+    return [name for pair in pairwise(names) if all(words_of(part) in _CALENDAR for part in pair) for name in pair]
 
 
 def is_zero_padded(cells: np.ndarray) -> bool:
@@ -89,28 +96,31 @@ def is_zero_padded(cells: np.ndarray) -> bool:
 
 def names_labels(name: str) -> bool:
     """Whether the name is a conventional one for a column of true labels."""
-    return _words(name) in ("label", "labels", "class", "state", "truth", "true label", "true state")
-
-
-def named_ends(names: list[str]) -> list[int] | None:
-    """The places of the first conventional names for the source and the target of a link, if both are there."""
-    ends = [[k for k, name in enumerate(names) if end.fullmatch(_words(name))] for end in (_SOURCE_NAME, _TARGET_NAME)]
-    return [places[0] for places in ends] if all(ends) else None
+    return words_of(name) in ("label", "labels", "class", "state", "truth", "true label", "true state")
 
 
 def names_link_detail(name: str) -> bool:
     """Whether the name is blank, or a conventional one for a link's number, weight or time."""
-    return bool(_LINK_DETAIL.fullmatch(_words(name)) or names_time(name))
+    return bool(_LINK_DETAIL.fullmatch(words_of(name)) or names_time(name))
 
 
 def group(*columns: np.ndarray) -> np.ndarray:
-    """For each row, the number of its combination of cells, in order of first appearance."""
+    """For each row, the number of its combination of cells, in order of first appearance.
+
+    Cells that look the same are the same, as when one has a no-break space.
+    """
     starts = np.flatnonzero(np.append(True, np.any([cells[1:] != cells[:-1] for cells in columns], axis=0)))
-    firsts = [cells[starts].tolist() for cells in columns]  # one look for each run of equal rows
+    firsts = [_spelled_alike(cells[starts]) for cells in columns]  # one look for each run of equal rows
     keys = firsts[0] if len(columns) == 1 else zip(*firsts, strict=True)
     seen: dict[object, int] = {}
     codes = np.array([seen.setdefault(key, len(seen)) for key in keys])
     return np.repeat(codes, np.diff(starts, append=len(columns[0])))
+
+
+def _spelled_alike(cells: np.ndarray) -> list[Any]:
+    values = cells.tolist()
+    first_spellings = respellings(dict.fromkeys(values)) if cells.dtype.kind in "TU" else {}
+    return [first_spellings.get(value, value) for value in values] if first_spellings else values
 
 
 def distinct(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -137,8 +147,3 @@ def has_runs_from(cells: np.ndarray, starts: np.ndarray) -> bool:
     if len({cells[0], *cells[starts]}) <= len(starts):
         return False
     return np.array_equal(np.flatnonzero(cells[1:] != cells[:-1]) + 1, starts)
-
-
-def _words(name: str) -> str:
-    """The name as lower-case words: "SubjectID" gives "subject id", and "Time (s)" gives "time s"."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()

@@ -53,12 +53,13 @@ _BINARY_MARKS = {
     rb"PAR1[\x00-\x08\x15]": Format.PARQUET,
     rb"ARROW1\x00": Format.FEATHER,
 }
+PAJEK_EXTRAS = "partition", "vector", "permutation", "cluster", "hierarchy"  # in a project, beside its networks
 _TEXT_MARKS = {
     r'\s*"?%%?MatrixMarket': Format.MATRIX_MARKET,
     r"\s*<(?s:.*?)\bgraphml\b": Format.GRAPHML,
     r"\s*<(?s:.*?)\bgexf\b": Format.GEXF,
     r"(\s*+(#|Creator|Version).*\n)*+\s*graph\s*\[": Format.GML,
-    r"(\s*+(%|/\*|\*network).*\n)*+\s*\*vertices\s": Format.PAJEK,
+    rf"(\s*+(%|/\*|\*(network|{'|'.join(PAJEK_EXTRAS)})).*\n)*+\s*\*vertices\s": Format.PAJEK,
     # A number and then id:value. Clock times, such as 10:30, are told apart in `_holds_pairs`.
     r"(\s*+(#.*|[-+.\d]+ *)\n)*+[ \t]*[-+.,\de]*[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\d]": Format.PAIRS,
 }
@@ -136,6 +137,8 @@ class Source:
                 raise ValueError(f"this is {what}")
         if self.path.suffix.lower() in _UNREAD_SUFFIXES:
             raise ValueError(f"this is {_UNREAD_SUFFIXES[self.path.suffix.lower()]}")
+        if self.path.suffix.lower() == ".paj":  # A project may begin with any amount of prose.
+            return Format.PAJEK
         text = "\n".join(self.first_lines) + "\n"
         found = next((found for mark, found in _TEXT_MARKS.items() if re.match(mark, text, re.I)), Format.TEXT)
         return Format.TEXT if found is Format.PAIRS and not self._holds_pairs() else found

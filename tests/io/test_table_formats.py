@@ -247,3 +247,39 @@ def test_several_files_share_their_symbols_but_not_their_sequences(write):
     table = read_table(paths, symbols=True)
     assert (table.symbols, table.sequence_ids) == (["A", "G", "T"], ["1", "1"])
     np.testing.assert_equal([part[:, 0].tolist() for part in table.sequences], [[1, np.nan, 2], [0, 1]])
+
+
+def save_cells(path, cells):
+    """A cell array `c`, as MATLAB 7.3 lays it out."""
+    with h5py.File(path, "w") as file:
+        references = []
+        for place, cell in enumerate(cells):
+            if sparse.issparse(cell):
+                node = file.create_group(f"#refs#/{place}")
+                node.update({"data": cell.data, "ir": cell.indices, "jc": cell.indptr})
+                node.attrs["MATLAB_sparse"] = cell.shape[0]
+            else:
+                node = file.create_dataset(f"#refs#/{place}", data=np.atleast_2d(cell).T)
+            node.attrs["MATLAB_class"] = np.bytes_("double")
+            references.append([node.ref])
+        file.create_dataset("c", data=references, dtype=h5py.ref_dtype).attrs["MATLAB_class"] = np.bytes_("cell")
+
+
+def save_old_cells(path, cells):
+    held = np.empty(len(cells), object)
+    for place, cell in enumerate(cells):
+        held[place] = cell
+    io.savemat(path, {"c": held})
+
+
+@pytest.mark.parametrize("save", [save_cells, save_old_cells])
+def test_matlab_cells_of_scalars_and_of_sparse_matrices(save):
+    save("scalars.mat", list(X[:, 0]))
+    np.testing.assert_equal(read_table("scalars.mat").sequences, [X[:, :1]])
+    save("sparse.mat", [sparse.csc_array(X[:4]), sparse.csc_array(X[4:])])
+    np.testing.assert_equal(read_table("sparse.mat").sequences, [X[:4], X[4:]])
+
+
+def test_a_setting_of_each_trial_needs_no_choice():
+    io.savemat("in.mat", {"trials": np.array([(X, 100.0), (X, 50.0)], [("x", object), ("rate", object)])})
+    np.testing.assert_equal(read_table("in.mat").sequences, [X, X])

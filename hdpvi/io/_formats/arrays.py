@@ -4,16 +4,13 @@ import io
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from hdpvi.io._formats import hdf5
-from hdpvi.io._formats.stored import Stored, Value, as_column
+from hdpvi.io._formats.stored import Stored, Value, as_column, stored_cells
 from hdpvi.io._source import CONTAINERS, FRAMES, Format, Source, listed
-
-if TYPE_CHECKING:
-    pass
 
 __all__: list[str] = []
 
@@ -47,6 +44,7 @@ def _contents(source: Source, file: BinaryIO) -> Iterator[Stored]:
 
 def _choose(found: dict[str, Stored], variables: list[str], notes: list[str]) -> list[str]:
     able = [name for name, stored in found.items() if stored.is_data and math.prod(stored.shape) > 1]
+    able = [name for name in able if not found[name].is_last_resort] or able
     if not variables and len(able) == 1:
         if len(found) > 1:
             notes.append(f"Read {able[0]!r}, the only array of numbers; --variable chooses another.")
@@ -102,12 +100,18 @@ def _matlab(name: str, value: Any) -> Iterator[Stored]:
         items = value if isinstance(value, list) else list(value.ravel())
         if items and all(isinstance(item, dict) for item in items):
             yield from _matlab(name, {field: [item.get(field) for item in items] for field in items[0]})
-        elif items and all(isinstance(item, np.ndarray) and item.dtype.kind in "biuf" for item in items):
-            yield Stored(name, (len(items), *items[0].shape), lambda: items)
+        elif items and all(map(_holds_numbers, items)):
+            stored = stored_cells(name, list(map(np.shape, items)), lambda: items)
+            is_plain = all(isinstance(item, np.ndarray) for item in items)
+            yield stored if is_plain else stored._replace(is_last_resort=True)
         elif all(isinstance(item, str) for item in items):
             yield _in_memory(name, np.array(items, str))
     elif is_array and not value.dtype.names:  # those with fields are MATLAB's opaque objects
         yield _in_memory(name, value)
+
+
+def _holds_numbers(cell: Any) -> bool:
+    return cell.dtype.kind in "biuf" if hasattr(cell, "dtype") else isinstance(cell, int | float)
 
 
 def _matrix_market(source: Source) -> Value:

@@ -1,20 +1,20 @@
-"""The links in GML, GraphML, GEXF and Pajek files, by NetworkX, and those of a stored matrix."""
+"""The links in GML, GraphML, GEXF and Pajek files, and those of a stored matrix."""
 
-import io
 import re
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdpvi.io._cells import TEXT, is_number, to_numbers
+from hdpvi.io._cells import TEXT, to_numbers
 from hdpvi.io._edge_weights import usable
+from hdpvi.io._formats.declared import WEIGHT_KEYS, Declared, Link
+from hdpvi.io._formats.pajek import read_pajek
+from hdpvi.io._formats.xml_graphs import read_gexf, read_graphml
 from hdpvi.io._source import Format, Source
 
 __all__: list[str] = []
-
-_PAJEK_SECTION = re.compile(r"^[ \t]*(?=\*)", re.MULTILINE)
-_WEIGHT_KEYS = "weight", "Weight", "value"
 
 
 class Links(NamedTuple):
@@ -57,69 +57,47 @@ def matrix_links(matrix: Any, first_id: int, notes: list[str]) -> Links:
     return Links(pairs, np.arange(matrix.shape[0]) + first_id, directed, weights)
 
 
-def read_graph(source: Source) -> Links:
-    """The nodes are called by their labels if each has one of its own, and otherwise by their ids."""
-    networkx = source.require("networkx", "networkx")
+def read_graph(source: Source, chosen: Sequence[str]) -> Links:
+    """The nodes are called by their labels if each has one of its own, and otherwise by their ids.
+
+    Beside directed links, an undirected one goes both ways. `chosen` names a network of a Pajek project.
+    """
     with source.read_by_library():
-        if source.format is Format.GML:
-            graph = _gml(networkx, source.utf8().decode())
-        elif source.format is Format.PAJEK:
-            graph = _pajek(networkx, source.utf8().decode())
-        else:
-            read = networkx.read_graphml if source.format is Format.GRAPHML else networkx.read_gexf
-            graph = read(io.BytesIO(re.sub(rb"\A\s*(<\?xml.*?\?>)?", b"", source.utf8())))  # it is UTF-8 by now
-    names = {node: str(node) for node in graph}
+        nodes, links = _declared(source, chosen)
+    nodes |= {end: {} for link in links for end in link[:2] if end not in nodes}
+    names = {node: node for node in nodes}
     for key in "name", "label":
-        labels = {node: str(label) for node, label in graph.nodes(data=key) if label not in (None, "")}
-        if len(set(labels.values())) == len(graph):
+        labels = {node: attributes[key] for node, attributes in nodes.items() if attributes.get(key)}
+        if len(set(labels.values())) == len(nodes):
             names = labels
-    pairs = np.array([[names[end] for end in link] for link in graph.edges()], TEXT).reshape(-1, 2)
-    attributes = [data for *_, data in graph.edges(data=True)]
-    weight = next((key for key in _WEIGHT_KEYS if any(key in data for data in attributes)), None)
+    directed = any(link.directed for link in links)
+    if directed:
+        links += [link._replace(source=link.target, target=link.source) for link in links if not link.directed]
+    pairs = np.array([[names[link.source], names[link.target]] for link in links], TEXT).reshape(-1, 2)
     weights = None
-    if weight:
-        values = np.array([str(data.get(weight, 1)) for data in attributes], TEXT)
+    if weight := next((key for key in WEIGHT_KEYS if any(key in link.attributes for link in links)), None):
+        values = np.array([link.attributes.get(weight, "1") for link in links], TEXT)
         weights = usable(to_numbers(values, "."), f"the links' {weight!r}", source.notes)
-    return Links(pairs, np.array(list(names.values()), TEXT), graph.is_directed(), weights)
+    return Links(pairs, np.array(list(names.values()), TEXT), directed, weights)
 
 
-def _gml(networkx: ModuleType, text: str) -> Any:
+def _declared(source: Source, chosen: Sequence[str]) -> Declared:
+    if source.format is Format.GML:
+        return _gml(source.require("networkx", "networkx"), source.utf8().decode())
+    if source.format is Format.PAJEK:
+        return read_pajek(source.utf8().decode(), chosen, source.notes)
+    content = re.sub(rb"\A\s*(<\?xml.*?\?>)?", b"", source.utf8())  # It is UTF-8 by now, whatever it declares.
+    return (read_graphml if source.format is Format.GRAPHML else read_gexf)(content, source.notes)
+
+
+def _gml(networkx: ModuleType, text: str) -> Declared:
     """NetworkX refuses a repeated link unless the file says "multigraph", which no other program writes."""
     if not re.search(r"^\s*multigraph\s", text, re.MULTILINE):
         text = re.sub(r"^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1, flags=re.MULTILINE)
-    return networkx.parse_gml(text, label=None)
+    graph = networkx.parse_gml(text, label=None)
 
+    def as_text(attributes: dict[str, Any]) -> dict[str, str]:
+        return {name: str(value) for name, value in attributes.items()}
 
-def _pajek(networkx: ModuleType, text: str) -> Any:
-    """Not by `parse_pajek`, which passes over lists and later sections in silence, and merges nodes of one label."""
-    labels: dict[int, str] = {}
-    links: dict[str, list[tuple[int, int, str]]] = {"edges": [], "arcs": []}
-    for section in _PAJEK_SECTION.split(text)[1:]:
-        title, *lines = (line.strip() for line in section.splitlines() if line.strip() and line.lstrip()[0] != "%")
-        kind, *sizes = title[1:].lower().split()
-        if kind == "vertices" and not labels:
-            labels = dict.fromkeys(range(1, int(sizes[0]) + 1), "")
-            found = re.findall(r'^(\d+)[ \t]*("[^"]*"|\S*)', "\n".join(lines), re.MULTILINE)
-            labels |= {int(number): label.strip('"') for number, label in found}
-        elif kind in links:
-            links[kind] += [
-                (int(source), int(target), rest[0] if rest and is_number(rest[0]) else "1")
-                for source, target, *rest in map(str.split, lines)
-            ]
-        elif kind.removesuffix("list") in links:
-            rows = [[abs(int(cell)) for cell in line.split()] for line in lines]
-            links[kind.removesuffix("list")] += [(row[0], target, "1") for row in rows for target in row[1:]]
-        elif kind == "matrix" and (matrix := np.loadtxt(lines, ndmin=2)).shape == (len(labels), len(labels)):
-            links["arcs"] += [
-                (row + 1, column + 1, str(matrix[row, column])) for row, column in np.argwhere(matrix).tolist()
-            ]
-        elif kind != "network":
-            raise ValueError(f"its section {title!r} is not read; save one network with its *Edges or *Arcs")
-    graph = networkx.MultiGraph()
-    graph.add_nodes_from((number, {"label": label}) for number, label in labels.items())
-    graph.add_weighted_edges_from(links["edges"])
-    graph = graph.to_directed() if links["arcs"] else graph
-    graph.add_weighted_edges_from(links["arcs"])
-    if unknown := set(graph) - set(labels):
-        raise ValueError(f"a link ends at {min(unknown)}, but there are {len(labels):,} vertices")
-    return graph
+    links = [Link(str(a), str(b), as_text(data), graph.is_directed()) for a, b, data in graph.edges(data=True)]
+    return Declared({str(node): as_text(data) for node, data in graph.nodes(data=True)}, links)

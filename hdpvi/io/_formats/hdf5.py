@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hdpvi.io._cells import as_text
-from hdpvi.io._formats.stored import Stored, Value, as_column
+from hdpvi.io._formats.stored import Stored, Value, as_column, stored_cells
 
 __all__: list[str] = []
 
@@ -31,8 +31,7 @@ def contents(h5py: ModuleType, file: BinaryIO) -> Iterator[Stored]:
             elif "pandas_type" in node.attrs:
                 yield Stored(node.name[1:], node["axis1"].shape if "axis1" in node else (2,), partial(_pandas, node))
             elif "MATLAB_sparse" in node.attrs or _attribute(node, "encoding-type") in ("csr_matrix", "csc_matrix"):
-                matrix = _sparse(node)
-                yield Stored(node.name[1:], matrix.shape, matrix.tocsr)
+                yield Stored(node.name[1:], _shape(node), partial(_sparse, node))
             elif isinstance(node, h5py.Group):
                 yield from walk(node)
 
@@ -58,15 +57,28 @@ def _dataset(h5py: ModuleType, node: Any) -> Iterator[Stored]:
     if h5py.check_ref_dtype(node.dtype):  # a cell array, or a field of a struct array
         items = [node.file[reference] for reference in node[()].ravel() if reference]
         if items and all(_attribute(item, "MATLAB_class").startswith(_MATLAB_NUMBERS) for item in items):
-            yield Stored(name, (len(items), *items[0].shape[::-1]), lambda: [_matlab(item) for item in items])
+            yield stored_cells(name, list(map(_shape, items)), lambda: list(map(_matlab, items)))
     elif not matlab_class:
         yield Stored(name, node.shape, partial(_unpacked, node), node.dtype.kind not in "SO")
     elif matlab_class.startswith(_MATLAB_NUMBERS):
         yield Stored(name, node.shape[::-1], partial(_matlab, node))
 
 
-def _matlab(node: Any) -> np.ndarray:
+def _shape(node: Any) -> tuple[int, ...]:
+    """That of a sparse matrix, or of an array of MATLAB's."""
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+    if "MATLAB_empty" in node.attrs:
+        return (0,)
+    return node.shape[::-1] if "MATLAB_class" in node.attrs else tuple(map(int, node.attrs["shape"]))
+
+
+def _matlab(node: Any) -> Any:
     """MATLAB stores an array's axes in reverse, and has no vectors but matrices."""
+    if "MATLAB_sparse" in node.attrs:
+        return _sparse(node)
+    if "MATLAB_empty" in node.attrs:  # It holds its shape in place of values.
+        return np.zeros(0)
     if node.dtype.names:
         raise ValueError("its numbers are complex")
     return node[()].T.squeeze()
@@ -87,13 +99,13 @@ def _sparse(group: Any) -> Any:
 
     if "MATLAB_sparse" in group.attrs:
         parts = [group[name][()] if name in group else np.zeros(0, int) for name in ("data", "ir", "jc")]
-        matrix = sparse.csc_array(tuple(parts), shape=(int(group.attrs["MATLAB_sparse"]), len(parts[-1]) - 1))
+        matrix = sparse.csc_array(tuple(parts), shape=_shape(group))
     else:
         build = sparse.csr_array if _attribute(group, "encoding-type") == "csr_matrix" else sparse.csc_array
         parts = [group[name][()] for name in ("data", "indices", "indptr")]
-        matrix = build(tuple(parts), shape=tuple(group.attrs["shape"]))
+        matrix = build(tuple(parts), shape=_shape(group))
     matrix.check_format()
-    return matrix
+    return matrix.tocsr()
 
 
 def _pandas(group: Any) -> Value:

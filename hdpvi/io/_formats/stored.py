@@ -1,7 +1,8 @@
 """An array as a container file holds it."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,18 @@ class Stored(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], Value]
     is_data: bool = True  # and not text that describes the data
+    is_last_resort: bool = False  # to be chosen unasked only if the file has no other data
+
+
+def stored_cells(name: str, shapes: list[tuple[int, ...]], load: Callable[[], list[Any]]) -> Stored:
+    """A MATLAB cell array of numbers: a vector if its cells are scalars, and otherwise a recording for each."""
+    if all(math.prod(shape) == 1 for shape in shapes):  # as a rule a setting of each trial
+        return Stored(name, (len(shapes),), lambda: np.array([_dense(cell).item() for cell in load()]), True, True)
+    return Stored(name, (len(shapes), *shapes[0]), lambda: list(map(_dense, load())))
+
+
+def _dense(cell: Any) -> np.ndarray:
+    return np.atleast_1d(cell.toarray() if hasattr(cell, "toarray") else cell)
 
 
 def as_column(values: np.ndarray) -> np.ndarray:

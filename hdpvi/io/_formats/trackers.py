@@ -1,6 +1,7 @@
-"""The headers of DeepLabCut, Vicon, Motive and TRC files, which spread a column's name over several lines."""
+"""The headers of DeepLabCut, Vicon, Motive, TRC and OpenSim files, which say what each column is."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
@@ -14,25 +15,28 @@ __all__: list[str] = []
 
 _MARKS = {  # the start of a line, which captures the delimiter
     "DeepLabCut": rb'scorer[" ]*([,;\t]).*\n+(.*\n+){1,2}[" ]*coords\b',
-    "TRC": rb'PathFileType[" ]*([,;\t])',
+    "TRC": rb'PathFileType\b(?:(?:.*\n){1,9}?[" ]*Frame#)?[" ]*([,;\t ])',
     "Vicon": rb'(?:Frame|Field #)[" ]*([,;\t])[" ]*(Sub ?Frame[" ]*\1|(?<=#.)X\1)',
-    "Motive": rb'Format Version[" ]*([,;\t]).*Take Name',
+    "Motive": rb'Format Version[" ]*([,;\t]).*(Take Name|Frame Rate)',
+    "OpenSim": rb'endheader\b.*\s+"?time[" ]*([,;\t ])',
 }
 _MARK_BYTES = 2**17  # room for a header of thousands of columns
-_HEADER_ROWS = 12  # more than any of these tools writes, with a title
+_HEADER_ROWS = 40  # more than any of these tools writes, with a title
 _VICON_SECTION = re.compile(
     rb'^"?([A-Za-z][A-Za-z ]*)"?[,;\t ]*\n+"?[\d.]+"?[,;\t ]*(?:Hz[,;\t ]*)?\n|^"?(Events)"?[,;\t ]*\n', re.M
 )
 
 
 class Layout(NamedTuple):
-    """Where a tracker's rows are, and what their columns are called."""
+    """Where a tracker's rows are, and what their columns are."""
 
     names: list[str]  # empty for a column that has none
     first_line: int
-    delimiter: str
-    content: bytes  # up to the last row
+    num_times: int  # the first columns, which hold frames and times
     num_frames: int = 0  # if the header declares it
+    confidences: tuple[str, ...] = ()
+    delimiter: str = ""
+    content: bytes = b""  # up to the last row
 
 
 def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str], notes: list[str]) -> Layout | None:
@@ -41,6 +45,8 @@ def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str]
     marks = {tool: found for tool, mark in _MARKS.items() if (found := re.search(rb'(?im)^[" ]*' + mark, head))}
     if "Vicon" in marks and not head[: marks["Vicon"].start()].strip():  # A plain table has no markers above.
         del marks["Vicon"]
+    if "OpenSim" in marks and head.count(b"\n", 0, marks["OpenSim"].end()) >= _HEADER_ROWS:  # Skip it as a title.
+        del marks["OpenSim"]
     if sections and "Vicon" not in marks:
         raise ValueError("--variable chooses among a file's arrays, but this is one table; use --columns")
     if not marks:
@@ -51,14 +57,12 @@ def find_layout(content: bytes, wanted: Collection[str], sections: Sequence[str]
     filled = ((line, trim(row)) for line, row in records if trim(row))
     top = [record for _, record in zip(range(_HEADER_ROWS), filled, strict=False)]
     notes.append(f"Read the header as that of a {tool} file.")
+    readers = {"TRC": _trc, "Vicon": _vicon, "Motive": _motive, "OpenSim": _opensim}
     try:
-        if tool == "TRC":
-            names, last_line, num_frames = _trc(top)
-            return Layout(names, last_line + 1, delimiter, content, num_frames)
-        names, last_line = _deeplabcut(top, wanted) if tool == "DeepLabCut" else _under_markers(top, tool)
+        layout = _deeplabcut(top, wanted) if tool == "DeepLabCut" else readers[tool](top)
     except (LookupError, StopIteration):
         raise ValueError(f"the header begins like that of a {tool} file, but lacks some of its lines") from None
-    return Layout(names, last_line + 1, delimiter, content)
+    return layout._replace(delimiter=delimiter, content=content)
 
 
 def _place(top: list[Record], *first_cells: str) -> int:
@@ -69,38 +73,64 @@ def _joined(*rows: list[str]) -> list[str]:
     return [" ".join(filter(None, parts)) for parts in zip_longest(*rows)]
 
 
-def _deeplabcut(top: list[Record], wanted: Collection[str]) -> tuple[list[str], int]:
+def _deeplabcut(top: list[Record], wanted: Collection[str]) -> Layout:
     """Rows of scorers, perhaps individuals, body parts and coordinates, each after a label of its own."""
     last = _place(top, "coords")
     scorers, *levels = (row for _, row in top[_place(top, "scorer") : last + 1])
     in_full = _joined(scorers, *levels)
-    if set(wanted) & set(in_full):
-        return in_full, top[last][0]
-    return ["frame", *_joined(*levels)[1:]], top[last][0]  # the scorer differs between files that are otherwise alike
+    short = ["frame", *_joined(*levels)[1:]]  # The scorer differs between files that are otherwise alike.
+    return Layout(in_full if set(wanted) & set(in_full) else short, top[last][0] + 1, num_times=1)
 
 
-def _trc(top: list[Record]) -> tuple[list[str], int, int]:
+def _trc(top: list[Record]) -> Layout:
     """Settings above their values, then the markers, and then X1, Y1, Z1 and so on."""
     place = _place(top, "Frame#")
-    settings = dict(zip(top[place - 2][1], top[place - 1][1], strict=False))
+    keys, values = (" ".join(row).split() for _, row in (top[place - 2], top[place - 1]))
+    declared = dict(zip(keys, values, strict=False)).get("NumFrames", "")
     frame, time, *markers = filter(None, top[place][1])
     names = [frame, time, *(f"{marker} {axis}" for marker in markers for axis in "XYZ")]
     has_axes = not is_number(top[place + 1][1][0])
-    declared = settings.get("NumFrames", "")
-    return names, top[place + has_axes][0], int(declared) if declared.isdigit() else 0
+    return Layout(names, top[place + has_axes][0] + 1, 2, int(declared) if declared.isdigit() else 0)
 
 
-def _under_markers(top: list[Record], tool: str) -> tuple[list[str], int]:
+def _vicon(top: list[Record]) -> Layout:
     """A row of axes that begins with "Frame", below the markers and perhaps above the units."""
     place = _place(top, "Frame", "Field #")
     line, axes = top[place]
-    if tool == "Motive":  # which names the marker above every column, and then whether it is a position or a rotation
-        markers = next(row for _, row in top if row[:2] == ["", "Name"])
-        return [*axes[:2], *_joined(markers, top[place - 1][1], axes)[2:]], line
     above = next((row for _, row in top[:place] if not row[0]), []) + [""] * len(axes)
     markers = [next(filter(None, above[k::-1]), "") for k in range(len(axes))]  # each stands above its first axis
     units = list(takewhile(lambda record: not any(map(is_number, record[1])), top[place + 1 :]))
-    return _joined(markers, axes), units[-1][0] if units else line
+    return Layout(_joined(markers, axes), (units[-1][0] if units else line) + 1, 2 if axes[0].lower() == "frame" else 1)
+
+
+def _motive(top: list[Record]) -> Layout:
+    """Rows of types, names, ids and perhaps parents, labelled or not; then what is measured; then axes."""
+    place = _place(top, "Frame")
+    line, axes = top[place]
+    *levels, measures = (row for _, row in top[_place(top, "Format Version") + 1 : place] or [(0, [])])
+    labelled = {label: row for row in levels for label in row[:2]}
+    types, markers, ids = (labelled.get(label) or _nth(levels, k) for k, label in enumerate(("Type", "Name", "ID")))
+    if not markers:
+        raise LookupError
+    num_times = next(k for k, measure in enumerate(measures) if measure and k > 1)
+    names = _joined(markers, measures, axes)[num_times:]
+    for detail in types, ids:  # A marker and its model on a bone have one name.
+        counts = Counter(names)
+        longer = _joined(detail[num_times:], names)
+        names = [name if counts[name] == 1 else longer[k] for k, name in enumerate(names)]
+    measured = zip(names, measures[num_times:], strict=False)
+    confidences = tuple(name for name, measure in measured if re.search("error|quality", measure, re.IGNORECASE))
+    return Layout([*axes[:num_times], *names], line + 1, num_times, confidences=confidences)
+
+
+def _nth(rows: list[list[str]], place: int) -> list[str]:
+    return rows[place] if place < len(rows) else []
+
+
+def _opensim(top: list[Record]) -> Layout:
+    """Settings up to "endheader", and then the names, of which the first is the time."""
+    line, names = top[_place(top, "endheader") + 1]
+    return Layout(names, line + 1, num_times=1)
 
 
 def _vicon_section(content: bytes, chosen: Sequence[str], notes: list[str]) -> bytes:
