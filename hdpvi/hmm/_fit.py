@@ -130,7 +130,7 @@ def fit(
 
     def run() -> Result:
         common = sharding.shared_digest(mesh, _options_digest(plan, moves, dtype))
-        saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(parts)), mesh)
+        saved = monitor.restore(lambda: sharding.shared_digest(mesh, common, _data_digest(parts)), mesh, model=model)
         try:
             result, capped = plan.run(data, np.dtype(saved["dtype"]) if saved else first_dtype, monitor, saved)
         except TooCoarse:
