@@ -139,7 +139,7 @@ def fit(
     def run() -> Result:
         common = sharding.shared_digest(mesh, options_digest())
         whole = _pooled(mesh, graph)
-        saved = monitor.restore(lambda: common + digest(whole), mesh)
+        saved = monitor.restore(lambda: common + digest(whole), mesh, model=model, settings=str(max_communities))
         engine = Engine(key, new_views(model), whole, dtype, size, schedule, mesh, start_kind, num_batches)
         best = drive(engine, generator(key), options, monitor, saved)
         closing = float(engine.elbo(best.state.parameters))

@@ -52,7 +52,7 @@ def fit(
         return digest(beginning, search, graph, graph.directed, repr(graph.node_ids.tolist()))
 
     def run() -> Result:
-        saved = monitor.restore(fingerprint)
+        saved = monitor.restore(fingerprint, model=model)
         monitor.show("grouping the nodes", steps=0)
         start_rng, search_rng = generator(key).spawn(2)
         engine = Engine(start_rng, model, graph, dtype, first, init_communities, max_communities)
