@@ -13,6 +13,7 @@ from hdpvi._foundation.devices.precision import call_in_float64, is_eager
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.data import Sequences
+from hdpvi.data._internal import is_table, named_row
 from hdpvi.emissions import Family
 from hdpvi.emissions._internal import causal_form, observation_model, observe
 from hdpvi.hmm._model import HDPHMM, Posterior
@@ -110,9 +111,10 @@ def filter(
 
 def _with_rows(family: Family, data: Any) -> Any:
     width = family.num_columns or 1
-    if width > 1 and hasattr(data, "to_frame") and data.shape == (width,):  # a row of a DataFrame
-        return data.to_frame().T
-    return data[None] if width > 1 and getattr(data, "shape", None) == (width,) else data
+    if width == 1 or getattr(data, "shape", None) != (width,) or is_table(data):
+        return data
+    row = named_row(data)
+    return row if row is not data else (data if isinstance(data, Array) else np.asanyarray(data))[None]
 
 
 def _check_state(state: FilterState, shape: tuple[int, int, int], num_states: int) -> None:
