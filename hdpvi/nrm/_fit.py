@@ -9,6 +9,7 @@ from jax import Array
 
 from hdpvi._foundation.checks import instance, random_key
 from hdpvi._foundation.devices.precision import is_eager
+from hdpvi.data._internal import is_table, read_sequences
 from hdpvi.memoized._internal import Monitor
 from hdpvi.nrm._driver import MERGE_THRESHOLD, Options, drive, uninterrupted
 from hdpvi.nrm._model import NRMMixture, Posterior
@@ -83,8 +84,9 @@ def _shuffled(key: Array, data: Any) -> Any:
     if not hasattr(data, "shape"):
         raise TypeError("only an array or a sparse matrix can be shuffled, not a stream")
     order = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(data.shape[0])
-    if hasattr(data, "iloc"):  # A table keeps its columns' names.
-        return data.iloc[order]
+    if is_table(data):  # It keeps its columns' names.
+        rows = read_sequences(data)
+        return rows.replace(values=rows.values[order])
     return (data.tocsr() if hasattr(data, "tocsr") else np.asarray(data))[order]
 
 

@@ -15,7 +15,17 @@ from hdpvi._foundation.checks import is_traced
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi.data import Documents, Sequences
-from hdpvi.data._internal import BLOCK_ROWS, BadValue, Names, end_to_end, in_blocks, names_of, pad, places
+from hdpvi.data._internal import (
+    BLOCK_ROWS,
+    BadValue,
+    Names,
+    end_to_end,
+    in_blocks,
+    named_row,
+    names_of,
+    pad,
+    read_sequences,
+)
 from hdpvi.emissions import Family, ObservationModel
 from hdpvi.emissions._internal import (
     Observations,
@@ -34,9 +44,11 @@ DENSE_COPIES = 3  # of a chunk, while it is checked and cut into blocks
 
 def read_rows(family: Family, x: Any, first_row: int = 0, width: int | None = None) -> Data:
     """One chunk, checked. A vector is one row, unless rows are known to have one column, or `width` is unknown too."""
+    if (family.num_columns or width or 1) > 1:
+        x = named_row(x)
     if takes_documents(family) and (isinstance(x, Documents) or not is_traced(x)):
-        if order := places(family.column_names, names_of(x)):
-            x = np.asarray(x)[:, order]
+        if names_of(x):
+            x = read_sequences(x)._arranged(family.column_names).values
         data = x if isinstance(x, Documents) else Documents.from_counts(_without_gaps(family, x), first_row)
         if data.vocab_size != family.vocab_size:
             raise ValueError(f"the counts have {data.vocab_size} columns, but vocab_size is {family.vocab_size}")
@@ -84,6 +96,7 @@ def blocks(
         for chunk in [x] if whole else x:
             if not isinstance(chunk, Data) and np.shape(chunk)[:1] == (0,):
                 continue
+            chunk = chunk if whole else named_row(chunk)
             if family.column_names is None and (names := names_of(chunk)):
                 family = family._noted(column_names=names)
                 on_names(names)

@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import hdpvi
 from hdpvi import emissions, hmm, nrm
@@ -70,3 +72,28 @@ def test_a_stream_matches_its_chunks_and_later_rows(family):
     for read in (nrm.log_predictive, nrm.update):
         jax.tree.map(assert_array_equal, read(model, posterior, first[["b", "a"]]), read(model, expected, first.values))
     assert nrm.fit(KEY, model, first, shuffle=True).posterior.column_names == ("a", "b")
+
+
+def test_a_row_of_a_frame_is_matched_by_its_names(fitted):
+    model, result = fitted
+    row = SWAPPED[0].iloc[7]
+    expected = hmm.filter(model, result.posterior, X[0][7]).probabilities
+    for data in row, pl.Series(X[0][7]), pl.from_pandas(SWAPPED[0][7:8]):
+        assert_array_equal(hmm.filter(model, result.posterior, data).probabilities, expected)
+    mixture = nrm.NRMMixture(emissions.Poisson())
+    counts = TABLES[0].abs().round()
+    posterior = nrm.fit(KEY, mixture, pl.from_pandas(counts), shuffle=True).posterior
+    expected = nrm.log_predictive(mixture, posterior, counts.values[:50])
+    rows = (row for _, row in counts[["b", "a"]][:50].iterrows())
+    assert_array_equal(nrm.log_predictive(mixture, posterior, rows), expected)
+    assert nrm.log_predictive(mixture, posterior, counts[["b", "a"]].iloc[7]) == expected[7]
+
+
+def test_cluster_takes_any_container():
+    table = pd.concat(TABLES[:2], ignore_index=True)
+    found = hdpvi.cluster(pl.from_pandas(table))
+    assert found.num_clusters == 3
+    assert_array_equal(found.predict(pl.from_pandas(table[["b", "a"]])), found.labels)
+    assert_array_equal(found.predict(sparse.dok_array(table.values)), found.labels)
+    for first in np.unique(found.labels, return_index=True)[1]:
+        assert found.predict(table[["b", "a"]].iloc[first]) == found.labels[first]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hdpvi.data import Documents, Sequences
-from hdpvi.data._internal import BadValue, Names, joined, names_of, places, read_sequences
+from hdpvi.data._internal import BadValue, Names, joined, named_row, names_of, places, read_sequences
 
 Table: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -16,6 +16,8 @@ CHUNK_CELLS = 2**22  # that are copied at a time
 
 def is_whole(rows: Any) -> bool:
     """Whether `rows` is one table, and not a stream of them."""
+    if sparse.issparse(rows):  # One of its formats is a dict.
+        return True
     if isinstance(rows, list | tuple):
         return not rows or not (hasattr(rows[0], "shape") and len(rows[0].shape) == 2)
     if isinstance(rows, str | bytes | dict) or not (
@@ -40,6 +42,8 @@ class Tables:
         chunk = next(self._chunks)
         while not isinstance(chunk, Documents | Sequences) and np.shape(chunk)[:1] == (0,):
             chunk = next(self._chunks)
+        if not self._whole or (self._width or 1) > 1:
+            chunk = named_row(chunk)
         table = self._checked(chunk)
         if order := places(self.names, names_of(chunk)):
             table = table[:, order]
