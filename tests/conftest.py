@@ -1,6 +1,10 @@
+import gc
 import os
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -18,20 +22,60 @@ LEAST_COMPILE_SECONDS = 0.5  # Counting the maps after every quick test would sl
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+QUICK_SELECTIONS = "not slow and not ci", "ci and not slow"
+GRADIENT_TESTS = re.compile(r"gradient|derivative|differentia|_grad\b")  # by name, beside those marked `optimized`
+GC_THRESHOLDS = 50_000, 20, 100  # Tracing makes many objects that last, and Python's default keeps searching them.
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_cmdline_main(config):
+    """Give each worker a run of neighbouring tests. They share their programs, which both would otherwise compile."""
+    if getattr(config.option, "numprocesses", None) and config.option.dist == "no":
+        config.option.dist = "worksteal"
+    return (yield)
 
 
 def pytest_configure(config):
-    """The default tests mostly wait for XLA, so they ask it to optimise less, if it still knows these flags.
+    gc.set_threshold(*GC_THRESHOLDS)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # They would take a third of the lowering.
+    if hasattr(config, "workerinput"):
+        return
+    if config.getoption("markexpr") in QUICK_SELECTIONS and "XLA_FLAGS" not in os.environ:
+        _compile_quickly()
+    if getattr(config.option, "numprocesses", None):
+        _prepare_workers(config)
 
-    The slow tests, and any run with XLA_FLAGS set, use the compiler as users do.
+
+def _compile_quickly():
+    """Most tests mostly wait for XLA, so they ask it to optimise less, if it still knows these flags.
+
+    Any other selection, and any run with XLA_FLAGS set, uses the compiler as users do.
     """
-    if config.getoption("markexpr") in ("not slow and not ci", "ci and not slow") and "XLA_FLAGS" not in os.environ:
-        environment = os.environ | {"XLA_FLAGS": QUICK_COMPILE}
-        probe = subprocess.run(
-            [sys.executable, "-c", "import jax; jax.devices()"], env=environment, capture_output=True
-        )
-        if probe.returncode == 0:
-            os.environ["XLA_FLAGS"] = QUICK_COMPILE
+    environment = os.environ | {"XLA_FLAGS": QUICK_COMPILE}
+    probe = subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], env=environment, capture_output=True)
+    if probe.returncode == 0:
+        os.environ["XLA_FLAGS"] = QUICK_COMPILE
+
+
+def _prepare_workers(config):
+    """The workers inherit this environment: one cache of programs for the run, and no BLAS threads to spin."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="hdpvi-programs-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # jaxlib 0.10.1 logs a false error for each program in the cache.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if GRADIENT_TESTS.search(item.name.partition("[")[0]):
+            item.add_marker(pytest.mark.optimized)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The modules and the tests last to the end.
 
 
 @pytest.fixture(autouse=True)

@@ -36,3 +36,15 @@ def test_poisson_draws_follow_the_distribution(mean):
     assert_allclose(
         (draws[:, None] <= points).mean(0), stats.poisson(mean).cdf(points), atol=0.03 if mean > 1e7 else 0.008
     )
+
+
+@pytest.mark.optimized
+def test_this_jaxlib_sums_a_matrix_product_rightly():
+    """jaxlib 0.10.2 does not, and is excluded: jax-ml/jax#39103."""
+    rng = np.random.default_rng(0)
+    rows, matrix = rng.normal(size=(40_000, 3)).astype(np.float32), rng.normal(size=(3, 3)).astype(np.float32)
+
+    def squares(rows, matrix):
+        return ((matrix @ rows.T) ** 2).sum(0)
+
+    np.testing.assert_allclose(jax.jit(squares)(rows, matrix), squares(rows, matrix), rtol=1e-3, atol=1e-3)

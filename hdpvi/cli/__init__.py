@@ -31,6 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (_segment, _communities, _cluster):
         command.register(commands)
     options = parser.parse_args(arguments)
+    if arguments is None and not options.no_cache:
+        # jaxlib 0.10.1 logs a false error for each program that it takes from the cache. Real ones are raised.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

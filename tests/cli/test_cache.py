@@ -1,6 +1,11 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from hdpvi.cli import _segment, main
 
@@ -9,8 +14,18 @@ def compile_something(_=None):
     assert jax.jit(lambda x: 3 * x + 1)(np.float32(2)) == 7
 
 
+@pytest.fixture
+def without_the_suites_cache():
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+    reset_cache()
+
+
 @pytest.fixture(autouse=True)
-def a_quick_command(monkeypatch):
+def a_quick_command(monkeypatch, without_the_suites_cache):
     monkeypatch.setattr(_segment, "run", compile_something)
     before = dict(jax.config.values)
     yield
@@ -53,3 +68,12 @@ def test_a_folder_that_others_can_write_to_is_not_trusted(cache):
     cache.chmod(0o777)
     assert main(["segment"]) == 0
     assert not list(cache.iterdir())
+
+
+@pytest.mark.ci
+def test_a_run_from_the_cache_prints_no_log():
+    script = "import hdpvi.cli as cli; cli._segment.run = lambda _: __import__('jax').numpy.ones(3) + 1; cli.main()"
+    environment = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    for _ in range(2):
+        run = subprocess.run([sys.executable, "-c", script, "segment"], env=environment, capture_output=True)
+        assert (run.returncode, run.stderr) == (0, b"")

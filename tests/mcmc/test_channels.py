@@ -18,6 +18,7 @@ def correlated(rng, size):
     return CorrelatedChannels(np.zeros((2, size)), np.linalg.inv(np.linalg.cholesky(covariance))), covariance
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("missing", [0, 0.3])
 def test_likelihoods_are_the_marginals_of_the_cells_present(missing):
     """At a size at which XLA uses its library's fusions."""
