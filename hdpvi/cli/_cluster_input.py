@@ -216,5 +216,4 @@ def _table(options: argparse.Namespace, family: Any) -> Input:
     except BadValue as error:
         place = _common.locate(table, *_common.sequence_and_row(table, error.row), error.column)
         raise ValueError(f"{place}: {error.problem}") from None
-    _common.note_partly_missing(table, family)
     return _of_table(table, rows, rows, family, table.columns if is_counts else None)

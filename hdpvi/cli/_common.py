@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import warnings
 from bisect import bisect_right
 from collections.abc import Callable
 from itertools import accumulate
@@ -109,23 +108,6 @@ def note_table(table: Any) -> None:
         note(sentence)
     more = f" and {len(table.columns) - MAX_NAMES:,} more" * (len(table.columns) > MAX_NAMES)
     note(f"Columns fitted: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
-
-
-def note_partly_missing(table: Any, family: Any) -> None:
-    """Give the library's warning of rows that `family` cannot use, with a place in the file instead of in the data."""
-    import numpy as np
-
-    missing = np.isnan(np.concatenate(table.sequences))
-    if not family.factorizes and len(partly := np.flatnonzero(missing.any(1) & ~missing.all(1))):
-        first = partly[np.concatenate(table.rows)[partly].argmin()]
-        sequence, row = sequence_and_row(table, int(first))
-        place = _line(table, sequence, row) + (f" of {table.files[sequence]}" if len(set(table.files)) > 1 else "")
-        note(
-            f"Warning: {counted(len(partly), 'partly missing row')} (first on {place}, column "
-            f"{table.columns[missing[first].argmax()]!r}) will count as unobserved, since {type(family).__name__} "
-            "cannot use part of a row; --family diagonal can."
-        )
-        warnings.filterwarnings("ignore", r"\d+ partly missing rows")
 
 
 def write_labels(text: str, file: BinaryIO) -> None:

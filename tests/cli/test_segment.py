@@ -38,12 +38,13 @@ def test_a_table_is_segmented_and_everything_written(table, tmp_path, capsys, st
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_partly_missing_rows_that_cannot_be_used_are_reported_once_with_their_line(table, capsys):
+def test_a_partly_missing_row_is_used_and_not_warned_of(table, capsys):
     table.loc[203, "v"] = np.nan
     table.to_csv("in.csv", index=False)
-    assert main(["cluster", "in.csv", "--ignore", "take", "--truth", "what", "--family", "gaussian"]) == 0
-    (warning,) = (line for line in capsys.readouterr().err.splitlines() if "partly missing" in line)
-    assert "line 205, column 'v'" in warning
+    options = ["--ignore", "take", "--truth", "what", "--family", "gaussian", "--labels", "out.csv"]
+    assert main(["cluster", "in.csv", *options]) == 0
+    assert "partly missing" not in capsys.readouterr().err
+    assert pd.read_csv("out.csv").cluster.notna().all()
 
 
 def test_with_no_file_it_runs_on_generated_data(capsys):
