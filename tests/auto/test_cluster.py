@@ -182,6 +182,7 @@ def test_awkward_tables():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", [*list(vectors.DATA)[:4], "20 blobs in 2 columns"])
 def test_it_is_as_good_as_scikit_learn(name):
     row = vectors.scores(name)

@@ -118,7 +118,8 @@ def test_bad_arguments_are_named(options, message):
         hdpvi.communities([(0, 1)], **options)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("name", "least"),
     [("karate", 0.55), ("dolphins", 0.56), ("polbooks", 0.54), ("polblogs", 0.62), ("football", 0.88)],
@@ -136,6 +137,7 @@ def test_overlapping_lfr(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("seed", range(3))
 def test_link_prediction_on_grqc(shared, seed):
     graph, pairs, truth = grqc_split()

@@ -19,6 +19,7 @@ from hdpvi.mmsb._corrected import overlapping, predict, separate
 from hdpvi.mmsb._corrected.terms import Data, best_sticks
 from hdpvi.mmsb._network import Network
 from hdpvi.mmsb._partition import Partition, label_evidence, rate_evidence
+from tests.support import rising_laps
 
 KEY, MODEL = jax.random.key(0), mmsb.DegreeCorrected()
 NODES, SIZE, ROOM = 7, 2, 3
@@ -187,10 +188,10 @@ def test_the_dispersion_is_that_of_the_counts(mean):
     ids=str,
 )
 def test_the_answer_does_not_hang_on_the_start(options):
-    result = mmsb.fit(KEY, MODEL, GRAPH, **options)
+    with rising_laps():
+        result = mmsb.fit(KEY, MODEL, GRAPH, **options)
     assert (result.num_communities, result.converged) == (4, True)
     assert metrics.hamming_distance(TRUE, mmsb.memberships(result.posterior).argmax(1)) < 0.02
-    assert np.diff(result.elbo_trace).min(initial=0) >= 0
 
 
 def test_probabilities_add_up_to_the_links(tolerance):

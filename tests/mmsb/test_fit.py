@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import networkx as nx
 import numpy as np
@@ -10,7 +12,7 @@ from bench.communities import grqc_split
 from hdpvi import Graph, datasets, metrics, mmsb
 from hdpvi.mmsb._engine import Engine
 from hdpvi.mmsb._starts import of_memberships
-from tests.support import compilations
+from tests.support import compilations, rising_laps
 
 KEY, MODEL = jax.random.key(0), mmsb.HDPMMSB()
 TOY = datasets.toy_graph()
@@ -28,12 +30,12 @@ def misplaced(true, posterior):
     "options", [{}, {"start": "random"}, {"num_batches": 20}, {"schedule": mmsb.Stochastic(non_links=50)}], ids=str
 )
 def test_the_toy_graph_has_six_communities(options):
-    result = mmsb.fit(KEY, MODEL, GRAPH, max_communities=20, **options)
+    with nullcontext() if "schedule" in options else rising_laps():
+        result = mmsb.fit(KEY, MODEL, GRAPH, max_communities=20, **options)
     assert (result.num_communities, result.converged) == (6, True)
     assert misplaced(TOY.memberships, result.posterior) < 0.1
     exact = "schedule" not in options
     assert_allclose(result.elbo, mmsb.elbo(MODEL, result.posterior, GRAPH), rtol=1e-5 if exact else 0.1)
-    assert not exact or np.diff(result.elbo_trace).min() >= 0
 
 
 def test_memoized_laps_never_lower_the_elbo():
