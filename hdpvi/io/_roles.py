@@ -58,9 +58,12 @@ def confidences(names: list[str]) -> list[str]:
 
 
 def coordinates(names: list[str]) -> set[str]:
-    """Those of the names that are the axes of a named point: "hip x" beside "hip y"."""
+    """Those of the names that are the axes of a named point: "hip x" beside "hip y".
+
+    A join of two frames leaves "time_x" and "time_y", which are not.
+    """
     points = {name: match for name in names if (match := _COORDINATE.fullmatch(words_of(name)))}
-    known = {match[0] for match in points.values()}
+    known = {match[0] for match in points.values() if not hints_at_time(match["point"])}
     return {name for name, match in points.items() if {f"{match['point']} {axis}" for axis in "xy"} <= known}
 
 

@@ -75,7 +75,7 @@ class CheckpointFile:
         if not isinstance(content, dict) or "fingerprint" not in content:
             raise ValueError(f"{self.path} exists and is not a checkpoint: choose another path")
         same_values = all(content.get(name, value) == value for name, value in self.identity.items())
-        same_structure = model is None or jax.tree.structure(_model_in(content)) == jax.tree.structure(model)
+        same_structure = model is None or _structure(_model_in(content)) == _structure(model)
         if not (same_values and same_structure):
             raise ValueError(
                 f"{self.path} is the checkpoint of a fit with another key, model, data or options, or from a newer "
@@ -101,3 +101,8 @@ class CheckpointFile:
 def _model_in(content: Any) -> Any:
     result = content.get("result") if isinstance(content, dict) else None
     return getattr(result, "model", None)
+
+
+def _structure(model: Any) -> object:
+    """Its classes and static fields."""
+    return jax.tree.structure(model)

@@ -38,6 +38,7 @@ def settings_digest(steps: Any) -> str:
             return value
         if id(value) in outer:
             return None
+        parts: dict[Any, Any]
         if isinstance(value, list | tuple):
             parts = dict(enumerate(value))
         elif isinstance(value, dict):

@@ -59,6 +59,7 @@ def test_a_devices_channel_is_no_clock_but_an_unexplained_count_is(write):
     vicon = "Devices\n1000\n,,Plate,\nFrame,Sub Frame,Cx,Fz\n,,mm,N\n" + body("{},0,", WALK[:, :2])
     assert read_table(write(vicon)).columns == ["Plate Cx", "Plate Fz"]
     assert read_table(write("x,y\n" + body("", WALK[:, :2]))).columns == ["y"]
+    assert read_table(write("time_x,a,b,time_y\n" + body("", WALK[:, :4]))).columns == ["a", "b"]
 
 
 def test_deeplabcut_and_sleap_keep_a_walking_animal(write):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import takewhile, zip_longest
+from itertools import dropwhile, takewhile, zip_longest
 from typing import NamedTuple
 
 from hdpvi.io._cells import is_number
@@ -22,6 +22,7 @@ _MARKS = {  # the start of a line, which captures the delimiter
 }
 _MARK_BYTES = 2**17  # room for a header of thousands of columns
 _HEADER_ROWS = 40  # more than any of these tools writes, with a title
+_MOTIVE_TYPES = {"Marker", "Bone", "Bone Marker", "Rigid Body", "Rigid Body Marker"}
 _VICON_SECTION = re.compile(
     rb'^"?([A-Za-z][A-Za-z ]*)"?[,;\t ]*\n+"?[\d.]+"?[,;\t ]*(?:Hz[,;\t ]*)?\n|^"?(Events)"?[,;\t ]*\n', re.M
 )
@@ -107,11 +108,12 @@ def _motive(top: list[Record]) -> Layout:
     """Rows of types, names, ids and perhaps parents, labelled or not; then what is measured; then axes."""
     place = _place(top, "Frame")
     line, axes = top[place]
-    *levels, measures = (row for _, row in top[_place(top, "Format Version") + 1 : place] or [(0, [])])
-    labelled = {label: row for row in levels for label in row[:2]}
-    types, markers, ids = (labelled.get(label) or _nth(levels, k) for k, label in enumerate(("Type", "Name", "ID")))
-    if not markers:
-        raise LookupError
+    *above, measures = (row for _, row in top[:place] or [(0, [])])
+    labelled = {label: row for row in above for label in row[:2]}
+    levels = list(dropwhile(lambda row: not _MOTIVE_TYPES.intersection(row), above))
+    markers = labelled.get("Name") or levels[1]
+    types = labelled.get("Type") or next(iter(levels), [])
+    ids = labelled.get("ID") or next(iter(levels[2:]), [])
     num_times = next(k for k, measure in enumerate(measures) if measure and k > 1)
     names = _joined(markers, measures, axes)[num_times:]
     for detail in types, ids:  # A marker and its model on a bone have one name.
@@ -121,10 +123,6 @@ def _motive(top: list[Record]) -> Layout:
     measured = zip(names, measures[num_times:], strict=False)
     confidences = tuple(name for name, measure in measured if re.search("error|quality", measure, re.IGNORECASE))
     return Layout([*axes[:num_times], *names], line + 1, num_times, confidences=confidences)
-
-
-def _nth(rows: list[list[str]], place: int) -> list[str]:
-    return rows[place] if place < len(rows) else []
 
 
 def _opensim(top: list[Record]) -> Layout:
