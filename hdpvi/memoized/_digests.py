@@ -35,14 +35,15 @@ def settings_digest(steps: Any) -> str:
         if isinstance(value, enum.Enum | np.dtype):
             return str(value)
         if value is None or isinstance(value, int | float | str | np.generic | np.ndarray | jax.Array):
-            return value
+            is_objects = isinstance(value, np.ndarray) and value.dtype.hasobject
+            return None if is_objects else value
         if id(value) in outer:
             return None
         parts: dict[Any, Any]
         if isinstance(value, list | tuple):
             parts = dict(enumerate(value))
         elif isinstance(value, dict):
-            parts = value
+            parts = {name: part for name, part in value.items() if isinstance(name, str | int)}
         elif isinstance(value, functools.partial):
             parts = {"function": value.func, "args": value.args, "keywords": value.keywords}
         elif callable(value) and hasattr(value, "__name__"):
