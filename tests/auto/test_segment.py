@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import hdpvi
 from bench import fields, regimes
 from hdpvi import datasets, hmm, metrics
-from tests.support import compilations, levels, rising_laps
+from tests.support import compilations, levels
 
 TIME = np.arange(3000)
 KNEE_RAISE = 3  # its label in mocap6
@@ -25,8 +25,7 @@ def rhythms(order=(0, 1, 2, 0, 1), length=600, seed=0):
 
 @pytest.fixture(scope="module")
 def found():
-    with rising_laps():
-        return hdpvi.segment(rhythms()[0])
+    return hdpvi.segment(rhythms()[0])
 
 
 def test_rhythms_are_found_and_their_changes_placed_within_a_window(found):
@@ -43,6 +42,7 @@ def test_the_result_is_an_hdp_hmm_of_the_raw_rows(found):
     assert_allclose(hmm.marginals(model, posterior, x), found.probabilities, atol=1e-3)
     assert_allclose(hmm.elbo(model, posterior, x), found.result.elbo, rtol=1e-5)
     assert found.result.converged
+    assert np.diff(found.result.elbo_trace).min() > -1e-3  # Here the trace has every lap, whatever it gains.
 
 
 def test_the_tables_agree_with_the_labels(found):
@@ -290,13 +290,11 @@ def test_mocap6_beats_the_published_sticky_hdp_hmm_with_any_key(shared):
     assert max(distances_over_keys(*datasets.mocap6(shared / "data/mocap6.mat"))) < 0.43
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_speakers_of_a_real_meeting(shared):
     """docs/results.md gives the range over these keys, to two decimals."""
     meeting = np.load(shared / "data/meeting-ES2005a.npz")
     distances = distances_over_keys(meeting["embeddings"], meeting["speaker"])
-    print(distances)
     assert np.median(distances) <= 0.15
     assert round(max(distances), 2) <= 0.16
 

@@ -153,10 +153,10 @@ def _laps(
 
 
 def _settled(engine: Engine, guess: hmm.Statistics, threshold: float) -> tuple[State, list[float], bool]:
-    """The last state, the ELBO after each lap, and whether the last gained no more than `threshold`."""
+    """The last state, the ELBO after each lap, and whether the last changed it by no more than `threshold`."""
     state, trace, converged = engine.begin(guess), list[float](), False
     while len(trace) < MOST_LAPS and not converged:
         state = engine.lap(state)
         trace.append(float(state.objective))
-        converged = len(trace) > 1 and trace[-1] - trace[-2] <= threshold
+        converged = len(trace) > 1 and abs(trace[-1] - trace[-2]) <= threshold
     return state, [*trace[:-1], engine.closing_elbo(state)], converged
