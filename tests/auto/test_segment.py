@@ -117,10 +117,10 @@ def test_recordings_of_any_length_share_states_that_change_at_the_row():
 
 
 @pytest.mark.ci
-@pytest.mark.xfail(reason="0.039: it chooses blocks of 4 rows, where single rows would do better")
-def test_hundreds_of_short_visits_are_all_found():
-    x, z = datasets.wide(num_sequences=8)
-    assert metrics.hamming_distance(z, hdpvi.segment(x).labels) < 0.01
+@pytest.mark.parametrize("seed", range(3))
+def test_hundreds_of_short_visits_are_all_found(seed):
+    x, z = datasets.wide(seed, num_sequences=8)
+    assert metrics.hamming_distance(z, hdpvi.segment(x, jax.random.key(seed)).labels) < 0.01
 
 
 def test_a_rare_state_outside_the_sample_is_found():

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from hdpvi import hmm
 from hdpvi.auto._segment.candidates import Candidate, compact
@@ -80,7 +81,11 @@ def fit(rows: Rows, states: States) -> Fitted:
 
 
 def fit_beyond(rows: Rows, states: States, sampled: np.ndarray, most: int, settings: Settings) -> Fitted:
-    """`fit`, with a new state for each stretch that is explained far worse than any of the `sampled` rows are."""
+    """`fit`, with a new state for each stretch that is explained far worse than any of the `sampled` rows are.
+
+    The sample may hold too little of a state to have shown it. So a stretch is also tried if it lies about as far
+    from its state as the closest two states lie apart. It is kept if the ELBO rises and all stay about that far apart.
+    """
     fitted, length = fit(rows, states), STRETCH * rows.length
     seen = np.unique(sampled // length).clip(0, rows.num_rows // length - 1)
     values = np.nan_to_num(rows.values[:: rows.length, : states.means.shape[1]])
@@ -89,18 +94,28 @@ def fit_beyond(rows: Rows, states: States, sampled: np.ndarray, most: int, setti
         states = States.of(values, np.zeros(len(values), int), labels)
         # Laps have drawn some state towards the one that was missed, so its mean is taken from the sample.
         inside, size = sampled // rows.length, len(states.means)
-        known = np.isin(np.arange(size), labels[inside])[:, None]
+        known = np.bincount(labels[inside], minlength=size)[:, None] >= STRETCH
         means = np.where(known, group_means(values[inside], labels[inside], size), states.means)
         residuals = (values - means[labels]) * ~np.isnan(rows.values[:: rows.length, :1])
         errors = residuals[: rows.num_rows // length * STRETCH].reshape(-1, STRETCH, values.shape[1]).mean(1)
         worst = (misfits := (errors**2).sum(1)).argmax()
-        if misfits[worst] <= settings.missed_ratio * misfits[seen].max() + 1 / STRETCH:
+        is_unseen = misfits[worst] > settings.missed_ratio * misfits[seen].max() + 1 / STRETCH
+        least_distance = settings.missed_share * _closest(states.means)
+        if not is_unseen and misfits[worst] <= least_distance:
             break
         again = fit(rows, states._replace(means=means).added(values[STRETCH * worst :][:STRETCH].mean(0), STRETCH))
         if again.result.num_states <= fitted.result.num_states:
             break
+        is_distinct = _closest(group_means(values, compact(again.labels[:: rows.length]))) > least_distance
+        if not (is_unseen or (is_distinct and again.result.elbo > fitted.result.elbo)):
+            break
         fitted = again
     return fitted
+
+
+def _closest(means: np.ndarray) -> float:
+    """The least squared distance between two of them."""
+    return float(pdist(means, "sqeuclidean").min(initial=np.inf))
 
 
 def fit_all(rows: Rows, states: States) -> Fitted:

@@ -47,6 +47,7 @@ class Settings:
 
     # A state that the sample missed.
     missed_ratio: float = 2.0  # by which its squared residual exceeds the worst in the sample
+    missed_share: float = 0.5  # or of the squared distance between the closest two states
 
     # What the caller asks for, and the alternatives.
     stated_power: float = 0.5  # of the separation, in the score of a stated number of states
