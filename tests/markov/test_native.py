@@ -305,7 +305,7 @@ def test_a_vector_form_that_is_wrong_is_passed_over(tmp_path):
         source.replace("return value - ", "return value + Real(kVectorBytes > 16) / 99 - ")
     )
     broken = runpy.run_path(str(folder / "build.py"))["build"](flags=["-O0"])
-    script = PRELUDE + "print(markov.kernels.describe(), markov.forward_backward(*chain).log_likelihood[0])"
+    script = PRELUDE + "print(markov.kernels.describe(), markov.forward_backward(*chain).marginals[0, 0, 0])"
     output = in_new_process(script, HDPVI_NATIVE=str(broken))
     assert output.startswith("native, with portable vectors, since AVX")
     assert float(output.split()[-1]) == pytest.approx(float(in_new_process(script).split()[-1]), rel=1e-5)
