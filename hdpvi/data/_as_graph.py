@@ -69,13 +69,18 @@ def _of_table(table: Any, weighted: bool) -> Graph:
 def _of_array(array: np.ndarray) -> Graph:
     if _is_adjacency(array):
         return Graph.from_sparse(array)
+    if array.shape == (3, 3):
+        raise ValueError(
+            "graph has shape (3, 3) and a diagonal that is not zero, so it may be a matrix or three links with "
+            "weights: say which with Graph.from_sparse or Graph.from_edges"
+        )
     if array.ndim == 2 and array.shape[1] == 3 and len(array) != 2:
         return Graph.from_edges(array[:, :2], weights=usable_weights(array[:, 2], len(array), "the third column"))
     if array.ndim == 2 and len(array) == 2 and array.shape[1] > 3:
         return Graph.from_edges(array.T)
     if array.size and array.shape[1:] != (2,):
         raise ValueError(
-            f"graph must have shape (n, 2) for links, (n, 3) with their weights, or (n, n) for an adjacency matrix, "
+            "graph must have shape (n, 2) for links, (n, 3) with their weights, or (n, n) for an adjacency matrix, "
             f"got {array.shape}"
         )
     return Graph.from_edges(array)
@@ -93,7 +98,7 @@ def _of_list(rows: list[Any]) -> Graph:
 
 
 def _is_adjacency(array: np.ndarray) -> bool:
-    """Two rows of two are links. Three rows of three are links with weights, unless the diagonal is zero."""
+    """Two rows of two are links. Three rows of three may be links with weights, unless the diagonal is zero."""
     is_square = array.ndim == 2 and array.shape[0] == array.shape[1] > 2 and array.dtype.kind in "biuf"
     return is_square and (len(array) > 3 or not array.diagonal().any())
 

@@ -158,7 +158,8 @@ def test_a_model_that_a_jitted_function_closed_over_still_fits():
 
 
 def test_progress_bar_and_summary(capsys):
-    result, _ = segment(levels()[0], progress=True, max_laps=1)
+    x = levels().sequences
+    result = hmm.fit(KEY, hmm.HDPHMM(emissions.Gaussian.from_data(x), kappa=100), x, progress=True, max_laps=1)
     assert "laps" in capsys.readouterr().err
     assert "not converged" in repr(result)
     assert len(str(result).splitlines()) == result.num_states + 2
