@@ -42,7 +42,7 @@ def test_the_result_is_an_hdp_hmm_of_the_raw_rows(found):
     assert_allclose(hmm.marginals(model, posterior, x), found.probabilities, atol=1e-3)
     assert_allclose(hmm.elbo(model, posterior, x), found.result.elbo, rtol=1e-5)
     assert found.result.converged
-    assert np.diff(found.result.elbo_trace).min() > -1e-3
+    assert np.diff(found.result.elbo_trace).min() > -1e-3  # Here the trace has every lap, whatever it gains.
 
 
 def test_the_tables_agree_with_the_labels(found):
@@ -117,10 +117,10 @@ def test_recordings_of_any_length_share_states_that_change_at_the_row():
 
 
 @pytest.mark.ci
-@pytest.mark.xfail(reason="0.039: it chooses blocks of 4 rows, where single rows would do better")
-def test_hundreds_of_short_visits_are_all_found():
-    x, z = datasets.wide(num_sequences=8)
-    assert metrics.hamming_distance(z, hdpvi.segment(x).labels) < 0.01
+@pytest.mark.parametrize("seed", range(3))
+def test_hundreds_of_short_visits_are_all_found(seed):
+    x, z = datasets.wide(seed, num_sequences=8)
+    assert metrics.hamming_distance(z, hdpvi.segment(x, jax.random.key(seed)).labels) < 0.01
 
 
 def test_a_rare_state_outside_the_sample_is_found():
@@ -280,12 +280,27 @@ def test_mocap6_is_four_fifths_right(exercises):
     assert metrics.hamming_distance(*exercises) <= 0.20
 
 
-def test_the_speakers_of_a_real_meeting(shared):
-    meeting = np.load(shared / "data/meeting-ES2005a.npz")
-    assert metrics.hamming_distance(meeting["speaker"], hdpvi.segment(meeting["embeddings"]).labels) <= 0.15
+def distances_over_keys(x, truth):
+    return [metrics.hamming_distance(truth, hdpvi.segment(x, jax.random.key(seed)).labels) for seed in range(5)]
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
+def test_mocap6_beats_the_published_sticky_hdp_hmm_with_any_key(shared):
+    assert max(distances_over_keys(*datasets.mocap6(shared / "data/mocap6.mat"))) < 0.43
+
+
+@pytest.mark.optimized
+def test_the_speakers_of_a_real_meeting(shared):
+    """docs/results.md gives the range over these keys, to two decimals."""
+    meeting = np.load(shared / "data/meeting-ES2005a.npz")
+    distances = distances_over_keys(meeting["embeddings"], meeting["speaker"])
+    assert np.median(distances) <= 0.15
+    assert round(max(distances), 2) <= 0.16
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_real_recordings_of_every_field(shared):
     published = next(row for row in regimes.recordings() if row["collection"] == regimes.MEAN)
     assert published["covering"] >= 0.774
