@@ -44,12 +44,14 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - A study of several subjects: study.md
   - How to:
       - Choose a model: choosing.md
       - Segment a recording: regimes.md
       - Fit an HMM that you state: sequences.md
       - Set the priors: priors.md
       - Handle data that are not Gaussian: awkward-data.md
+      - Allow for modes, subjects and sensors: studies.md
       - Filter, forecast and fill gaps: online.md
       - Sample the posterior: samplers.md
       - Find communities: graphs.md

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from examples import censoring, dp_mixture, driven_transitions, own_move
+from examples import alternating, censoring, dp_mixture, driven_transitions, own_move
 from tests.support import rising_laps
 
 pytestmark = pytest.mark.ci
@@ -39,3 +39,7 @@ def test_a_new_way_of_observing_rows_works_in_all_three_engines():
     rates = censoring.main()
     assert rates.pop("as reported") < 12
     assert_allclose(list(rates.values()), 14, atol=0.6)
+
+
+def test_a_kernel_alternates_with_nuts():
+    assert_allclose(list(alternating.main().values()), list(alternating.TRUE.values()), rtol=0.15)

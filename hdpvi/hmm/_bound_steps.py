@@ -113,7 +113,9 @@ class Steps:
         size = len(names)
         rho, *parts = jax.device_get((parameters.posterior.sticks.rho, total, parameters.earlier))
         parts = [resized(part, size) for part in parts]
-        mixture = layer(self.device_model.family, Mixture)
+        matching = None
+        if mixture := layer(self.device_model.family, Mixture):
+            matching = partial(matched_order, partial(_evidence_in_tiles, mixture.family), mixture.max_components)
         return Draft(
             counts=np.stack([part.counts.reshape(-1, size + 1, size).sum(0) for part in parts]),
             emissions=np.stack([part.emissions for part in parts]),
@@ -121,8 +123,7 @@ class Steps:
             names=names,
             num_known=self.batches.num_known,
             _groups=(names, parts[0].counts) if self.batches.num_groups else None,
-            _matching=mixture
-            and partial(matched_order, partial(_evidence_in_tiles, mixture.family), mixture.max_components),
+            _matching=matching,
             _offsets=parts[0].offsets,
         )
 

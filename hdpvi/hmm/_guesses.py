@@ -78,8 +78,8 @@ class Start:
 def _offsets_for(family: Family, batches: Feed, source: str | Result) -> OffsetStatistics:
     """A table of all the recordings, with their first shifts."""
     parts = [np.asarray(_signatures(family, batch.data))[np.asarray(batch.data.lengths) > 0] for batch in batches]
-    continues = isinstance(source, Result) and _same(family, source.model.family)
-    return to_host(_first_offsets(np.concatenate(parts), source.posterior.offsets if continues else None))  # type: ignore[union-attr]
+    earlier = source.posterior.offsets if isinstance(source, Result) and _same(family, source.model.family) else None
+    return to_host(_first_offsets(jax.device_put(np.concatenate(parts)), earlier))
 
 
 def _centred(family: Family, offsets: OffsetStatistics, data: Sequences) -> Sequences:

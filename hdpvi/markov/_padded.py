@@ -58,7 +58,7 @@ def each_sequence(
 
 
 def as_batch(
-    initial: ArrayLike, transitions: ArrayLike, values: ArrayLike, mask: ArrayLike | None, varying: bool = False
+    initial: Any, transitions: Any, values: ArrayLike, mask: ArrayLike | None, varying: bool = False
 ) -> tuple[tuple[Potentials, Array, Any], bool]:
     """Check shapes, and give one sequence a batch axis. If `varying`, transitions may have axes of steps."""
     if differ_by_sequence(initial, transitions):

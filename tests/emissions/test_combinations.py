@@ -46,6 +46,8 @@ def build(names, x):
         return FAMILIES[name][0](x)
     if name == "Robust":
         return emissions.Robust(build(rest, x))
+    if name == "Mixture":
+        return emissions.Mixture(build(rest, x), max_components=2)
     if name == "Product":
         width = x.shape[1]
         return emissions.Product([build(rest, x[:, :-1]), emissions.Poisson()], [range(width - 1), [width - 1]])
@@ -71,7 +73,8 @@ def cases():
         if wrapper != "Windowed" or name not in DISCRETE | {"Exponential"}
     ]
     nested = [(*pair, "Gaussian") for pair in itertools.product(WRAPPERS, repeat=2)]
-    for names in alone + wrapped + nested:
+    mixed = [("Mixture", "Categorical"), ("Mixture", "Product", "AutoRegressive"), ("Robust", "Mixture", "Gaussian")]
+    for names in alone + wrapped + nested + mixed:
         quick = names == ("Robust", "Poisson")
         yield pytest.param(names, id="-".join(names), marks=[] if quick else [pytest.mark.ci])
 

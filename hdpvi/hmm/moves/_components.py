@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +104,7 @@ class ComponentBirth(ComponentMove):
 
     def edits(self, round: Round[Draft], rows: Observations, components: np.ndarray) -> list[np.ndarray]:
         sizes = components[:, 0]
-        free = sizes.argmin()
+        free = int(sizes.argmin())
         if sizes[free] > EMPTY:
             return []
         by_size = np.argsort(round.once(survey).rng.exponential(size=len(sizes)) / np.maximum(sizes, EMPTY**2))
@@ -113,7 +114,7 @@ class ComponentBirth(ComponentMove):
         family = round.steps.device_model.family
         halves = np.asarray(_halves(family, rows, components, parents, tails, axes))
         edits = []
-        for parent, pair in zip(parents, halves, strict=True):
+        for parent, pair in zip(parents.tolist(), halves, strict=True):
             edits.append(components.copy())
             edits[-1][[parent, free]] = pair * sizes[parent] / max(pair[:, 0].sum(), EMPTY)
         return edits
@@ -143,7 +144,7 @@ class ComponentMerge(ComponentMove):
 
 
 @driver_jit()
-def _refined(family: Family, rows: Observations, starts: Array, weight: Array) -> tuple[Array, Array]:
+def _refined(family: Family, rows: Observations, starts: chex.Array, weight: chex.Numeric) -> tuple[Array, Array]:
     """Variational EM from each of the (S, F) statistics, where a row counts `weight` times: bounds and statistics."""
     model = observation_model(family)
     dtype = rows.inputs.dtype
@@ -161,7 +162,9 @@ def _refined(family: Family, rows: Observations, starts: Array, weight: Array) -
 
 
 @driver_jit()
-def _halves(family: Family, rows: Observations, components: Array, parents: Array, tails: Array, axes: Array) -> Array:
+def _halves(
+    family: Family, rows: Observations, components: chex.Array, parents: chex.Array, tails: chex.Array, axes: chex.Array
+) -> Array:
     """(S, 2, 1 + F) the statistics of two parts of each of the S `parents`."""
     model = observation_model(family)
     dtype = rows.inputs.dtype

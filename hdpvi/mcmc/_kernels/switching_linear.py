@@ -242,7 +242,8 @@ class SwitchingLinearGibbs(Kernel):
 
     def _sample_latents(self, key: Array, dynamics: Array, data: Cells, draw: ReadoutDraw, weights: Array) -> Array:
         observed = draw.loadings, data.rows.sequences.values - draw.intercept, draw.variances / weights
-        return draw_states(key, dynamics, *(x.astype(dynamics.dtype) for x in observed), self.method).astype(float)
+        loadings, seen, variances = (x.astype(dynamics.dtype) for x in observed)
+        return draw_states(key, dynamics, loadings, seen, variances, self.method).astype(float)
 
     def _reported(self, chain: ChainState, data: Cells, latents: Array, draw: ReadoutDraw) -> State:
         sequences = data.rows.sequences
