@@ -12,7 +12,7 @@ from bench.samplers import sweep_entry, trace
 from hdpvi import datasets, emissions, hmm, mcmc, metrics
 
 KEY = jax.random.key(0)
-SWEEPS = 500
+SWEEPS = 300
 
 
 def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
@@ -21,7 +21,7 @@ def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
 
 
 def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.ndarray:
-    """The same sampler without the readout, on the principal components, with straight lines across gaps."""
+    """`hmm.fit` of an autoregression on the principal components, with straight lines across gaps."""
     filled = [own.copy() for own in x]
     for column in (column for own in filled for column in own.T):
         seen = np.flatnonzero(~np.isnan(column))
@@ -29,7 +29,8 @@ def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.nd
     rows = np.concatenate(filled)
     axes = np.linalg.svd(rows - rows.mean(0), full_matrices=False)[2][:num_latent]
     components = [(own - rows.mean(0)) @ axes.T for own in filled]
-    return last_paths(mcmc.BlockedGibbs(hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order))), components)
+    model = hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order))
+    return hmm.viterbi(model, hmm.fit(KEY, model, components, max_states=20, progress=False).posterior, components)
 
 
 def compared(x: list[np.ndarray], labels: Any, num_latent: int) -> harness.Row:
@@ -41,10 +42,10 @@ def compared(x: list[np.ndarray], labels: Any, num_latent: int) -> harness.Row:
 
 
 def noisy_dynamics() -> list[harness.Row]:
-    """Hamming distance of the 500th draw on generated dynamics, under default priors; medians of 5 data sets."""
+    """Hamming distance of the 300th draw on generated dynamics, under default priors; medians of 3 data sets."""
     return [
         harness.summarize(
-            [compared(*datasets.switching_dynamics(seed, noise=noise), 2) for seed in range(5)],
+            [compared(*datasets.switching_dynamics(seed, noise=noise), 2) for seed in range(3)],
             "switching linear",
             noise=str(noise),
         )

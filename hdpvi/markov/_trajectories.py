@@ -102,11 +102,17 @@ def residual_rows(coefficients: Array, intercept: Array, covariance: Array) -> A
     )
 
 
-def draw_states(key: Array, dynamics: Array, loadings: Array, seen: Array, variances: Array, method: str) -> Array:
-    """(T, L) from each step's `residual_rows`. A sequence begins with `order` steps whose coefficients are zero."""
+def draw_states(
+    key: Array | None, dynamics: Array, loadings: Array, seen: Array, variances: Array, method: str
+) -> Array:
+    """(T, L) from each step's `residual_rows`. A sequence begins with `order` steps whose coefficients are zero.
+
+    With no key, this gives the posterior mean.
+    """
     steps, size, _ = dynamics.shape
     links = _links(dynamics, _observed_rows(loadings, seen, variances))
-    noise = jax.random.normal(key, (links.shape[1] // 2, links.shape[2]), links.dtype)
+    shape = links.shape[1] // 2, links.shape[2]
+    noise = jnp.zeros(shape, links.dtype) if key is None else jax.random.normal(key, shape, links.dtype)
     if method == "auto":
         blocks = lax.platform_dependent(links, noise, cpu=_in_sequence, default=_in_halves)
     else:

@@ -1,15 +1,18 @@
-"""The default prior of a switching linear system, and its first trajectory, from principal components on the host."""
+"""The default prior of a switching linear system, from principal components on the host."""
 
 import numpy as np
 from scipy.ndimage import median_filter
 from scipy.stats import median_abs_deviation
 
 from hdpvi.data import Sequences
+from hdpvi.emissions import AutoRegressive
 from hdpvi.mcmc._readout import Readout
 
 MEDIAN_ROWS = 5  # A running median of this many removes glitches of one or two rows.
 LEAST_CONFIDENCE = 0.5  # of a column's median, for a cell to count here
 LEAST_NOISE = 1e-6  # of a column's variance
+UNPREDICTED = 0.25  # of the variance of a step. The rest is taken for the sensors' noise and for predictable motion.
+RIDGE = 1e-3  # of a latent's variance
 
 
 def cleaned(data: Sequences, confidences: np.ndarray, robust: bool) -> np.ndarray:
@@ -53,3 +56,18 @@ def projected(readout: Readout, values: np.ndarray) -> np.ndarray:
     """(N, L) the latents that best explain each cleaned row, under the prior's means."""
     weights = 1 / np.sqrt(readout.noise)
     return ((values - readout.intercept) * weights) @ np.linalg.pinv(readout.loadings * weights[:, None]).T
+
+
+def default_dynamics(latents: Sequences, order: int) -> AutoRegressive:
+    """A prior around each latent's autocorrelation that is worth L rows, and so leaves a state cheap to open."""
+    usual = AutoRegressive.from_data(latents, order)
+    size = usual.num_columns
+    history = np.hstack([np.roll(latents.values, lag, axis=0) for lag in range(order)])
+    return AutoRegressive(
+        mean=usual.mean,
+        precision=size * (np.atleast_2d(np.cov(history.T)) + RIDGE * np.eye(order * size)),
+        dof=2 * size + 2,
+        scale=(size + 1) * UNPREDICTED * usual.scale,
+        center=usual.center,
+        intercept_precision=1.0,
+    )

@@ -148,8 +148,7 @@ class SwitchingLinearGibbs(Kernel):
         tail_dof = None if tail_dof is None else real("tail_dof", tail_dof, least=1)
         values = _principal.cleaned(data, _confidences(data, confidences), tail_dof is not None)
         readout = _principal.default_readout(values, num_latent, tail_dof)._noted(column_names=data.column_names)
-        family = AutoRegressive.from_data(_with_values(data, _principal.projected(readout, values)), order)
-        model = HDPHMM(family.replace(limits=None, jitter=0.0, constant=()))
+        model = HDPHMM(_principal.default_dynamics(_with_values(data, _principal.projected(readout, values)), order))
         return cls(model if duration is None else model.with_duration(duration), readout, **options)
 
     @property
@@ -202,16 +201,20 @@ class SwitchingLinearGibbs(Kernel):
         return self._reported(self._chain._begin(key, _on_latents(data, latents), start), data, latents, draw)
 
     def _first_latents(self, key: Array, data: Cells, draw: ReadoutDraw) -> Array:
-        """Smoothed under the prior's mean dynamics, a few times so that glitches lose their weight."""
+        """Smoothed under the prior's mean dynamics, a few times so that glitches lose their weight.
+
+        These are means, since the noise in a draw would hide the states' dynamics from the start.
+        """
         family = self.dynamics.family
         nothing = jnp.zeros(widths(family, len(self.initial_covariance)).features)
         dynamics = self._dynamics(family.mean_weights(nothing)[None], jnp.zeros(len(data.confidences), int), data)
 
         def smooth(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            latent_key, weight_key = jax.random.split(jax.random.fold_in(key, index))
-            latents = self._sample_latents(latent_key, dynamics, data, draw, carry[1])
+            latents = self._sample_latents(None, dynamics, data, draw, carry[1])
             residuals = draw.residuals(data.rows.sequences.values, latents)
-            return latents, sample_cell_weights(weight_key, self.readout, draw, residuals, data.confidences)
+            return latents, sample_cell_weights(
+                jax.random.fold_in(key, index), self.readout, draw, residuals, data.confidences
+            )
 
         blank = jnp.zeros((len(data.confidences), len(self.initial_covariance)))
         return jax.lax.fori_loop(0, FIRST_SMOOTHINGS, smooth, (blank, jnp.asarray(data.confidences, float)))[0]
@@ -240,7 +243,9 @@ class SwitchingLinearGibbs(Kernel):
         table = jnp.concatenate([later, first[None]]).astype(working_dtype(data.rows.sequences))
         return table[jnp.where(data.rows.sequences.row_step < family.order, len(later), states)]
 
-    def _sample_latents(self, key: Array, dynamics: Array, data: Cells, draw: ReadoutDraw, weights: Array) -> Array:
+    def _sample_latents(
+        self, key: Array | None, dynamics: Array, data: Cells, draw: ReadoutDraw, weights: Array
+    ) -> Array:
         observed = draw.loadings, data.rows.sequences.values - draw.intercept, draw.variances / weights
         loadings, seen, variances = (x.astype(dynamics.dtype) for x in observed)
         return draw_states(key, dynamics, loadings, seen, variances, self.method).astype(float)
