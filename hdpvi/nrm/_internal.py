@@ -3,10 +3,18 @@
 from hdpvi.nrm._driver import Options, drive, uninterrupted
 from hdpvi.nrm._rows import Data, DenseRows, Rows, as_rows, num_rows, read_rows
 from hdpvi.nrm._steps import absorb, of_labels
+from hdpvi.nrm._host import HostDocuments, HostRows, has_host_rows, host_rows
+from hdpvi.nrm._stream import check_finite, check_room
 
 __all__ = [
     "Data",
     "DenseRows",
+    "HostDocuments",
+    "HostRows",
+    "check_finite",
+    "check_room",
+    "has_host_rows",
+    "host_rows",
     "Options",
     "Rows",
     "absorb",

@@ -87,8 +87,9 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         births: (C,) how many rows had been seen when it opened; -1 in a free slot.
         num_rows: rows seen, not counting empty or missing ones.
         num_refused: rows that would have opened a cluster, had there been a slot. Zero after `nrm.fit`.
-        numbers: (C,) the number of each slot's cluster, and in a free slot the number that a new one will get. None
-            until a continued stream retires a number: clusters are then numbered from 0 in the order of their slots.
+        numbers: (C,) the number of each slot's cluster, and in a free slot the number that a new one will get. The
+            pieces of a cluster that `hdpvi.cluster` has joined share a number. None if clusters are numbered from 0
+            in the order of their slots.
         num_forgotten: how many rows' worth has been forgotten, or None.
         column_names: those of the fitted table, by which other tables are matched to it.
     """
@@ -111,6 +112,7 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
 
     @property
     def num_clusters(self) -> Any:
+        """The slots in use. Pieces that share a number count singly here, and as one in `Result.num_clusters`."""
         return self.active.sum()
 
     @property

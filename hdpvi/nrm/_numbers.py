@@ -28,10 +28,10 @@ def numbered(start: Posterior | None, posterior: Posterior) -> Posterior:
     waiting = np.flatnonzero(numbers < 0)
     waiting = waiting[np.argsort(np.where(host.active, -host.sizes, 1)[waiting], kind="stable")]
     numbers[waiting] = (0 if start is None else start._num_numbers) + np.arange(len(waiting))
-    order = np.argsort(numbers)
+    order = np.argsort(numbers, kind="stable")
     host = jax.tree.map(lambda x: np.take(x, order, -1) if x.ndim else x, host)
-    has_gaps = numbers.max() >= len(numbers)
-    return host.replace(numbers=numbers[order].astype(np.int32) if has_gaps else None)
+    are_places = np.array_equal(numbers[order], np.arange(len(numbers)))
+    return host.replace(numbers=None if are_places else numbers[order].astype(np.int32))
 
 
 def with_faded(merges: list[Merge], start: Posterior | None, posterior: Posterior) -> np.ndarray:

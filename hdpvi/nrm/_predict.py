@@ -13,7 +13,7 @@ from hdpvi._foundation.checks import count as whole_number
 from hdpvi._foundation.devices.precision import call_in_float64, is_eager, new_views
 from hdpvi._foundation.numerics.stable import logsumexp
 from hdpvi._foundation.pytrees import Struct
-from hdpvi.emissions._internal import Tokens, gaussian_within, tokens_of
+from hdpvi.emissions._internal import Tokens, gaussian_within, takes_documents, tokens_of
 from hdpvi.nrm import _rows
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._scorers import scorer_of
@@ -24,6 +24,8 @@ GAUSSIAN_BATCH = 128  # rows that are scored in one matrix product
 
 class Parameters(Struct, saved_as="nrm.Parameters"):
     """Posterior means, for the K clusters. A number that a continued stream has retired has no size and no weight.
+
+    A cluster of several pieces has the parameters of all its rows together.
 
     Attributes:
         sizes: (K,) the expected number of rows.
@@ -85,10 +87,7 @@ def responsibilities(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
         ```
     """
     shares = _per_row("shares", model, posterior, rows)
-    if not isinstance(shares, np.ndarray):
-        return shares
-    slots = _slots(posterior)
-    return shares[:, slots] * np.asarray(posterior.active)[slots]
+    return by_number(posterior, shares) if isinstance(shares, np.ndarray) else shares
 
 
 def assignments(model: NRMMixture, posterior: Posterior, rows: Any) -> Any:
@@ -138,13 +137,30 @@ def parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
         assert topics.shape == (result.num_clusters, 64)
         ```
     """
-    model, slots = check_pair(model, posterior), _slots(posterior)
-    found = jax.tree.map(lambda x: x[slots], call_in_float64(_parameters, model, posterior))
-    return found.replace(weights=found.weights * np.asarray(posterior.active)[slots])
+    model = check_pair(model, posterior)
+    found = call_in_float64(_parameters, model, posterior)
+    emissions = jax.tree.map(lambda x: x[_slots(posterior)], found.emissions)
+    return Parameters(by_number(posterior, found.sizes), by_number(posterior, found.weights), emissions)
+
+
+def by_number(posterior: Posterior, x: Any) -> np.ndarray:
+    """(..., K) the sums of (..., C) values over the slots that have each number."""
+    active = np.asarray(posterior.active)
+    sums = np.zeros((*np.shape(x)[:-1], posterior._num_numbers), np.asarray(x).dtype)
+    np.add.at(sums.T, np.asarray(posterior._slot_numbers)[active], np.asarray(x).T[active])
+    return sums
+
+
+def _pooled(posterior: Posterior, x: Array) -> Array:
+    """(..., C) in each slot, the sum over the slots of its cluster."""
+    if posterior.numbers is None:
+        return x
+    first = (posterior.numbers == posterior.numbers[:, None]).argmax(1)
+    return jnp.zeros_like(x).at[..., first].add(x)[..., first]
 
 
 def _slots(posterior: Posterior) -> np.ndarray:
-    """(K,) the slot of each number; for a retired one, a free slot."""
+    """(K,) a slot of each number; for a retired one, a free slot."""
     active = np.asarray(posterior.active)
     slots = np.full(posterior._num_numbers, active.argmin())
     slots[np.asarray(posterior._slot_numbers)[active]] = np.flatnonzero(active)
@@ -176,7 +192,12 @@ def top_words(
         print(nrm.top_words(model, result.posterior, count=8)[0])
         ```
     """
-    probabilities = parameters(model, posterior).emissions.get("probabilities")
+    family = check_pair(model, posterior).family
+    probabilities: Any
+    if takes_documents(family):  # The counts rank the words, and need nothing compiled.
+        probabilities = by_number(posterior, posterior.statistics[:-1]).T + np.asarray(family.concentration)
+    else:
+        probabilities = parameters(model, posterior).emissions.get("probabilities")
     if probabilities is None:
         raise TypeError(f"top_words needs Multinomial or Categorical emissions, not {type(model.family).__name__}")
     words = np.arange(probabilities.shape[1]) if vocabulary is None else np.asarray(vocabulary)
@@ -224,7 +245,8 @@ def _score(
         shares = jax.nn.softmax(logits, where=posterior.active)
         if output == "shares":
             return shares
-        return jnp.where(rows.present[row] & posterior.active.any(), posterior._slot_numbers[shares.argmax()], -1)
+        likeliest = posterior._slot_numbers[_pooled(posterior, shares).argmax()]
+        return jnp.where(rows.present[row] & posterior.active.any(), likeliest, -1)
 
     batch = GAUSSIAN_BATCH if gaussian_within(model.family) and len(rows.present) % GAUSSIAN_BATCH == 0 else None
     return lax.map(visit, jnp.arange(len(rows.present), dtype=jnp.int32), batch_size=batch)
@@ -232,5 +254,6 @@ def _score(
 
 @jax.jit
 def _parameters(model: NRMMixture, posterior: Posterior) -> Parameters:
-    emissions = jax.vmap(lambda s: model.family.parameters(model.family.mean_weights(s)), 1)(posterior.statistics)
+    statistics = _pooled(posterior, posterior.statistics)
+    emissions = jax.vmap(lambda s: model.family.parameters(model.family.mean_weights(s)), 1)(statistics)
     return Parameters(posterior.sizes, jax.nn.softmax(posterior._log_urn(model)[0]), emissions)

@@ -10,7 +10,7 @@ from hdpvi._foundation.printing import table
 from hdpvi._foundation.pytrees import Struct
 from hdpvi.emissions._internal import takes_documents
 from hdpvi.nrm._model import NRMMixture, Posterior
-from hdpvi.nrm._predict import top_words
+from hdpvi.nrm._predict import by_number, top_words
 
 
 class Result(Struct, saved_as="nrm.Result"):
@@ -37,7 +37,11 @@ class Result(Struct, saved_as="nrm.Result"):
 
     @property
     def num_clusters(self) -> int:
-        return int(self.posterior.num_clusters)
+        return len(self._numbers)
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        return np.unique(np.asarray(self.posterior._slot_numbers)[self.posterior.active])
 
     def renumber(self, labels: Any) -> np.ndarray:
         """Labels from earlier in this stream, with each merged cluster's number replaced by that of its heir.
@@ -66,8 +70,8 @@ class Result(Struct, saved_as="nrm.Result"):
         Returns:
             The text that `print` shows.
         """
-        sizes = np.asarray(self.posterior.sizes)[self.posterior.active]
-        numbers = np.asarray(self.posterior._slot_numbers)[self.posterior.active]
+        numbers = self._numbers
+        sizes = by_number(self.posterior, self.posterior.sizes)[numbers]
         columns: dict[str, Any] = {"rows": (sizes, ",.1f"), "share": (sizes / sizes.sum(), ".1%")}
         if takes_documents(self.model.family):
             words = top_words(self.model, self.posterior, vocabulary, 8)

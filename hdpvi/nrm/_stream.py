@@ -18,6 +18,7 @@ from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import score_block
 from hdpvi.nrm._rows import Data
 from hdpvi.nrm._sweep import Span, sweep
+from hdpvi.emissions import Family
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
 FIRST_SLOTS, FIRST_SLOTS_FOR_DOCUMENTS = 32, 128  # Each doubling compiles again.
@@ -48,7 +49,7 @@ class Stream:
     ) -> None:
         self.model, self.host_family = jax.device_put(model), model.family
         self.start, self.dtype, self.half_life, self.labels = start, dtype, half_life, labels
-        self.num_stored_rows = num_stored_rows or 0
+        self.bytes_per_slot = np.dtype(dtype).itemsize * (num_stored_rows or 0)
         self.posterior: Any = start and start.replace(numbers=None)
         self.stored: list[np.ndarray] | None = None if num_stored_rows is None else []  # for each block
         self.merges: list[_numbers.Merge] = []
@@ -107,13 +108,19 @@ class Stream:
                 self.stored[index] = np.array(np.asarray(swept.stored)[:size])
             if self.half_life is not None and int(self.posterior.num_rows) == span.most_rows:
                 self.posterior = _faded(self.model, self.posterior, 0.5 ** (self._fade_rows / self.half_life))
+        check_finite(self.posterior)
 
     def log_predictive(self, block: Data) -> float:
         return float(score_block("density", self.model, self.posterior, block, self.dtype).sum())
 
     def merge(self, threshold: float) -> None:
-        while self.posterior is not None and (pairs := _merges.redundant_pairs(self.model, self.posterior, threshold)):
+        while self.posterior is not None:
             numbers = _numbers.inherited(self.start, self.posterior).tolist()
+            pairs = _merges.redundant_pairs(self.model, self.posterior, threshold)
+            # A piece of a larger cluster stays in it.
+            pairs = [(a, b) for a, b in pairs if min(numbers[a], numbers[b]) < 0 or numbers.count(numbers[b]) == 1]
+            if not pairs:
+                return
             # A cluster that has a number outlives one that has none.
             pairs = [(b, a) if numbers[a] < 0 <= numbers[b] else (a, b) for a, b in pairs]
             seen = int(self.posterior.num_rows)
@@ -143,7 +150,7 @@ class Stream:
         if len(self.labels):  # Most of the clusters are known, and every slot is scored.
             slots = max(slots // 2, 1 << int(self.labels.max() + SPARE_SLOTS).bit_length())
         num_features = _rows.num_features(self.host_family, _rows.num_columns(block))
-        self._check_room(num_features, slots)
+        check_room(self.host_family, num_features, slots, self.bytes_per_slot)
         return _steps.empty(num_features, slots)
 
     def _log_vacancies(self) -> Any:
@@ -153,19 +160,10 @@ class Stream:
     def num_clusters(self) -> int:
         return int((np.asarray(self.posterior.births) >= 0).sum())
 
-    def _check_room(self, num_features: int, slots: int) -> None:
-        sparse = takes_documents(self.host_family)
-        copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
-        way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
-        clusters = Need(
-            8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
-        )
-        stored = np.dtype(self.dtype).itemsize * slots * self.num_stored_rows
-        memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
 
     def _grow(self) -> None:
         slots = len(self.posterior.sizes)
-        self._check_room(len(self.posterior.statistics), 2 * slots)
+        check_room(self.host_family, len(self.posterior.statistics), 2 * slots, self.bytes_per_slot)
         more = _steps.empty(len(self.posterior.statistics), slots)
         fields = (*_steps.SUMS, "births")
         self.posterior = self.posterior.replace(
@@ -173,6 +171,27 @@ class Stream:
         )
         by_slot = self.stored, self.earlier, self.anchor
         self.stored, self.earlier, self.anchor = jax.tree.map(lambda x: np.pad(x, ((0, 0), (0, slots))), by_slot)
+
+
+def check_room(family: Family, num_features: int, slots: int, bytes_per_slot: int = 0) -> None:
+    """Refuse a posterior that would not fit in memory, with `bytes_per_slot` of soft assignments."""
+    sparse = takes_documents(family)
+    copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
+    way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
+    clusters = Need(
+        8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
+    )
+    stored = slots * bytes_per_slot
+    memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
+
+
+def check_finite(posterior: Posterior) -> None:
+    """A posterior that has overflowed, or lost its digits, is no result."""
+    if not all(np.isfinite(np.asarray(getattr(posterior, name))).all() for name in _steps.SUMS):
+        raise FloatingPointError(
+            "the fit is not finite: some rows lie too far from the prior, or a cluster has no width. Take the prior "
+            "from the data, as from_data does, and mark fill values as NaN"
+        )
 
 
 @driver_jit()

@@ -1,4 +1,4 @@
-"""Gaussian clusters of a sample, on the host: their evidence, and the prior that maximises it.
+"""Gaussian pieces of a sample, on the host: their evidence, and the prior that maximises it.
 
 The n rows have d columns and are centred. The prior is `emissions.Gaussian`'s, with mean zero, and the labels have the
 Dirichlet process's with mass one. Terms that depend on neither labels nor prior are left out.
@@ -9,18 +9,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from hdpvi._foundation.numerics.groups import sums_by, triangle
 from hdpvi.emissions._internal import wishart
 
-STRENGTH_PER_ENTRY, LEAST_STRONGEST = 0.5, 32  # rows that the prior may be worth: for each of d^2, and at least
-NUM_STRENGTHS = 12
-SCALINGS = np.geomspace(1 / 16, 2, 11)  # of the pooled covariance, which a few broad clusters can dominate
+STRENGTH_PER_ENTRY = 0.5  # rows that the prior may be worth, for each of d^2,
+LEAST_STRONGEST = 32  # or this many if that is more
+NUM_STRENGTHS = 8
+SCALINGS = np.geomspace(1 / 16, 2, 11)  # of the pooled covariance, which a few broad pieces can dominate
 MEAN_PRECISIONS = np.geomspace(1e-8, 0.5, 24)
-LEAST_VARIANCE = 1e-10  # of a column within clusters, as a share of its whole, so that copies of rows can be factorised
+LEAST_VARIANCE = 1e-10  # of a column within pieces, as a share of its whole, so that it can be factorised
 
 
 class Sample(NamedTuple):
     rows: np.ndarray  # (n, d)
+    counts: np.ndarray  # (n,) how many observations each row stands for
     jitter: np.ndarray  # (d, d), as in `emissions.Gaussian`
+    features: np.ndarray  # (n, F) the upper triangle of the outer product of (1, row)
+
+    @classmethod
+    def of(cls, rows: np.ndarray, counts: np.ndarray, jitter: np.ndarray) -> "Sample":
+        inputs = np.column_stack([np.ones(len(rows)), rows])
+        features = np.concatenate([inputs[:, [first]] * inputs[:, first:] for first in range(inputs.shape[1])], 1)
+        return cls(rows, counts, jitter, np.ascontiguousarray(features))
 
 
 class Prior(NamedTuple):
@@ -30,7 +40,7 @@ class Prior(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of K clusters."""
+    """Of K pieces."""
 
     sizes: np.ndarray  # (K,)
     means: np.ndarray  # (K, d)
@@ -38,7 +48,8 @@ class Moments(NamedTuple):
 
     def joined(self, first: np.ndarray, second: np.ndarray) -> "Moments":
         """Those of the unions of pairs."""
-        sizes, gaps = self.sizes[first] + self.sizes[second], self.means[second] - self.means[first]
+        sizes = self.sizes[first] + self.sizes[second]
+        gaps = self.means[second] - self.means[first]
         shares = self.sizes[second] / sizes
         between = _outer(gaps, self.sizes[first] * shares)
         means = self.means[first] + shares[:, None] * gaps
@@ -47,81 +58,113 @@ class Moments(NamedTuple):
 
 def moments(sample: Sample, labels: np.ndarray) -> Moments:
     """For (n,) `labels` that use every number from 0 to K - 1."""
-    sizes = np.bincount(labels)
-    parts = np.split(sample.rows[np.argsort(labels, kind="stable")], np.cumsum(sizes)[:-1])
-    means = np.array([part.mean(0) for part in parts])
-    residuals = (part - mean for part, mean in zip(parts, means, strict=True))
-    return Moments(sizes, means, np.array([part.T @ part + len(part) * sample.jitter for part in residuals]))
+    sums = sums_by(labels, sample.features, sample.counts)[:, triangle(len(sample.jitter) + 1).places]
+    sizes = sums[:, 0, 0]
+    means = sums[:, 0, 1:] / sizes[:, None]
+    return Moments(sizes, means, sums[:, 1:, 1:] - _outer(means, sizes) + sizes[:, None, None] * sample.jitter)
 
 
-def log_evidence(prior: Prior, clusters: Moments) -> np.ndarray:
-    """(K,) each cluster's term of log p(rows, labels)."""
-    sizes, log_det_prior = clusters.sizes, _log_det(prior.scale)
-    log_det_scale = _log_det(_posterior_scales(prior, clusters)) - log_det_prior
-    fit = wishart.log_evidence(
-        sizes, prior.dof, len(prior.scale), np.log1p(sizes / prior.mean_precision), log_det_scale
-    )
-    return gammaln(sizes) + fit - sizes * log_det_prior / 2
+def log_evidence(prior: Prior, pieces: Moments) -> np.ndarray:
+    """(K,) each piece's term of log p(rows, labels)."""
+    sizes = pieces.sizes
+    log_det_prior = _log_det(prior.scale)
+    log_det_scale = _log_det(posterior_scales(prior, pieces)) - log_det_prior
+    log_det_precision = np.log1p(sizes / prior.mean_precision)
+    fit = wishart.log_evidence(sizes, prior.dof, len(prior.scale), log_det_precision, log_det_scale)
+    return gammaln(np.maximum(sizes, 1)) + fit - sizes * log_det_prior / 2
 
 
-def log_assignments(prior: Prior, sample: Sample, labels: np.ndarray, clusters: Moments) -> np.ndarray:
-    """(K, n) log p(row and its being in the cluster | the other rows and their labels).
+def log_assignments(prior: Prior, sample: Sample, labels: np.ndarray, pieces: Moments) -> np.ndarray:
+    """(n, K) log p(row and its being in the piece | the other rows and their labels).
 
-    For a row that is alone, its own cluster stands for a new one. Jitter is taken to first order.
+    For a row that is alone, its own piece stands for a new one. Jitter is taken to first order.
     """
-    size, logits = len(prior.scale), np.empty((len(clusters.sizes), len(labels)))
-    whiteners = np.linalg.inv(np.linalg.cholesky(_posterior_scales(prior, clusters)))
+    size = len(prior.scale)
+    scales = posterior_scales(prior, pieces)
+    inverses = np.linalg.inv(scales)
+    dofs = prior.dof + pieces.sizes
+    precisions = prior.mean_precision + pieces.sizes
+    shared = -(_log_det(scales) + dofs * (inverses * sample.jitter).sum((1, 2))) / 2
 
-    def constant(count: int) -> float:
-        return np.log(max(count, 1)) + wishart.predictive_constant(prior.dof + count, size)
+    def constants(counts: np.ndarray) -> np.ndarray:
+        return shared + np.log(np.maximum(counts, 1)) + wishart.predictive_constant(prior.dof + counts, size)
 
-    for label, (count, mean, whiten) in enumerate(zip(clusters.sizes, clusters.means, whiteners, strict=True)):
-        dof, precision, own = prior.dof + count, prior.mean_precision + count, labels == label
-        residuals = sample.rows @ whiten.T
-        residuals -= whiten @ mean * count / precision
-        distances = np.einsum("nd,nd->n", residuals, residuals)
-        remaining = np.maximum(1 - distances[own] * precision / (precision - 1), np.finfo(float).eps)
-        logits[label] = constant(count) + wishart.predictive_kernel(dof, size, 1 / precision, distances)
-        logits[label, own] = constant(count - 1) + ((dof - 1) * np.log(remaining) + size * np.log1p(-1 / precision)) / 2
-        logits[label] += np.log(np.diag(whiten)).sum() - dof * (whiten @ sample.jitter * whiten).sum() / 2
+    distances = _distances(sample, pieces.means * (pieces.sizes / precisions)[:, None], inverses)
+    own = np.arange(len(labels)), labels
+    others = np.maximum(pieces.sizes - 1, 0)
+    ratios = (prior.mean_precision + others) / precisions
+    remaining = np.maximum(1 - distances[own] / ratios[labels], np.finfo(float).eps)
+
+    logits = distances  # Student's t is worked out in place, since this is where the search spends its time.
+    logits *= precisions / (precisions + 1)
+    logits += 1
+    np.log(np.maximum(logits, 1, out=logits), out=logits)
+    logits *= -(dofs + 1) / 2
+    logits += constants(pieces.sizes) - size * np.log1p(1 / precisions) / 2
+    logits[own] = (constants(others) + size * np.log(ratios) / 2)[labels] + (dofs[labels] - 1) * np.log(remaining) / 2
     return logits
 
 
-def best_prior(sample: Sample, clusters: Moments) -> Prior:
+def best_prior(sample: Sample, pieces: Moments) -> Prior:
     """Empirical Bayes, on a grid: covariances are a priori near a multiple of the pooled one, as near as they look.
 
-    In the units of the pooled covariance the scale is s I, so one eigendecomposition a cluster serves the whole grid.
+    In the units of the pooled covariance the scale is s I, so one eigendecomposition a piece serves the whole grid.
+    The mean precision hardly depends on the other two, and is chosen before and after them.
     """
-    sizes, size, pooled = clusters.sizes, sample.rows.shape[1], _pooled(sample, clusters)
+    sizes = pieces.sizes
+    size = sample.rows.shape[1]
+    pooled = _pooled(pieces)
     whiten = np.linalg.inv(np.linalg.cholesky(pooled))
-    spectra, axes = np.linalg.eigh(whiten @ clusters.scatters @ whiten.T)
-    squared_means = np.einsum("kd,kde->ke", clusters.means @ whiten.T, axes) ** 2
+    spectra, axes = np.linalg.eigh(whiten @ pieces.scatters @ whiten.T)
+    squared_means = ((pieces.means @ whiten.T)[:, None] @ axes)[:, 0] ** 2
 
-    strengths = np.geomspace(1, max(LEAST_STRONGEST, STRENGTH_PER_ENTRY * size**2), NUM_STRENGTHS)
-    dofs, scales = size + 1 + strengths[:, None], np.outer(strengths, SCALINGS)
+    strongest = max(LEAST_STRONGEST, STRENGTH_PER_ENTRY * size**2)
+    strengths = strongest ** (np.arange(NUM_STRENGTHS) / (NUM_STRENGTHS - 1))
+    dofs = size + 1 + strengths
+    scales = np.outer(strengths, SCALINGS)
     widened = scales[..., None, None] + np.maximum(spectra, 0)  # (strengths, scalings, K, d)
-    precisions = MEAN_PRECISIONS[:, None, None, None]
-    offsets = np.log1p(precisions * sizes / (precisions + sizes) * (squared_means / widened).sum(-1))
-    log_dets = np.log(widened).sum(-1) + offsets  # (precisions, strengths, scalings, K)
+    offsets = (squared_means / widened).sum(-1)
+
+    def best_precision(strength: int, scaling: int) -> float:
+        precisions = MEAN_PRECISIONS[:, None]
+        log_dets = np.log1p(precisions * sizes / (precisions + sizes) * offsets[strength, scaling])
+        costs = size * np.log1p(sizes / precisions) + (dofs[strength] + sizes) * log_dets
+        return float(MEAN_PRECISIONS[costs.sum(1).argmin()])
+
+    precision = best_precision(NUM_STRENGTHS // 2, int(np.abs(SCALINGS - 1).argmin()))
     log_det_prior = size * np.log(scales)[..., None]
-    terms = wishart.log_evidence(sizes, dofs[..., None], size, np.log1p(sizes / precisions), log_dets - log_det_prior)
-    terms -= sizes * log_det_prior / 2
+    log_dets = np.log(widened).sum(-1) + np.log1p(precision * sizes / (precision + sizes) * offsets) - log_det_prior
+    terms = wishart.log_evidence(sizes, dofs[:, None, None], size, 0, log_dets) - sizes * log_det_prior / 2
+    strength, scaling = divmod(int(terms.sum(-1).argmax()), len(SCALINGS))
+    return Prior(best_precision(strength, scaling), float(dofs[strength]), scales[strength, scaling] * pooled)
 
-    precision, strength, scaling = np.unravel_index(terms.sum(-1).argmax(), terms.shape[:-1])
-    return Prior(float(MEAN_PRECISIONS[precision]), float(dofs[strength, 0]), scales[strength, scaling] * pooled)
+
+def posterior_scales(prior: Prior, pieces: Moments) -> np.ndarray:
+    """(K, d, d)"""
+    weights = prior.mean_precision * pieces.sizes / (prior.mean_precision + pieces.sizes)
+    return prior.scale + pieces.scatters + _outer(pieces.means, weights)
 
 
-def _pooled(sample: Sample, clusters: Moments) -> np.ndarray:
-    """(d, d) the covariance within clusters, with d rows' worth of its diagonal added."""
-    num_rows, size = sample.rows.shape
-    scatter, free_rows = clusters.scatters.sum(0), max(num_rows - len(clusters.sizes), 1)
-    variances = np.maximum(np.diag(scatter) / free_rows, LEAST_VARIANCE * (sample.rows**2).mean(0))
+def _distances(sample: Sample, means: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """(n, K) squared Mahalanobis distances. They are linear in the features, so they take one matrix product."""
+    size = means.shape[1] + 1
+    pulls = (inverses @ means[..., None])[..., 0]
+    forms = np.empty((len(means), size, size))
+    forms[:, 0, 0] = (pulls * means).sum(1)
+    forms[:, 0, 1:] = -pulls
+    forms[:, 1:, 1:] = inverses
+    rows, columns, _ = triangle(size)
+    return sample.features @ (forms[:, rows, columns] * (2 - (rows == columns))).T
+
+
+def _pooled(pieces: Moments) -> np.ndarray:
+    """(d, d) the covariance within pieces, with d rows' worth of its diagonal added."""
+    size = pieces.means.shape[1]
+    scatter = pieces.scatters.sum(0)
+    free_rows = max(pieces.sizes.sum() - len(pieces.sizes), 1)
+    least = LEAST_VARIANCE * (pieces.sizes @ pieces.means**2) / pieces.sizes.sum()
+    variances = np.maximum(np.diag(scatter) / free_rows, least)
     return (scatter + size * np.diag(variances)) / (free_rows + size)
-
-
-def _posterior_scales(prior: Prior, clusters: Moments) -> np.ndarray:
-    weights = prior.mean_precision * clusters.sizes / (prior.mean_precision + clusters.sizes)
-    return prior.scale + clusters.scatters + _outer(clusters.means, weights)
 
 
 def _log_det(matrices: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
 """What `cluster` returns."""
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +13,8 @@ import numpy as np
 from hdpvi import nrm
 from hdpvi._foundation.printing import counted
 from hdpvi._foundation.pytrees import Struct, static
-from hdpvi.auto._cluster.rows import Table, Tables, in_order
+from hdpvi.auto._cluster.mixture import labels_of
+from hdpvi.auto._cluster.rows import Table, Tables
 from hdpvi.data._internal import in_blocks
 from hdpvi.memoized._internal import Monitor
 from hdpvi.nrm._internal import Options, drive, uninterrupted
@@ -26,12 +30,14 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         labels: (N,) each row's cluster, or -1 for an empty or missing row.
         description: what was chosen.
         half_life: that of `cluster`, which `update` keeps to.
+        alternatives: up to three other answers with more or fewer clusters, from fine to coarse. Each is a `Clustering`.
     """
 
     result: nrm.Result
     labels: Any
     description: str = static()
     half_life: float | None = static(default=None)
+    alternatives: tuple[Clustering, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def num_clusters(self) -> int:
@@ -41,20 +47,25 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         """(N,) labels of other rows with the same columns. Each gets one of the clusters found here."""
         return labels_of(self.result, self._tables(rows))
 
-    def update(self, rows: Any, progress: bool | None = None) -> "Clustering":
+    def update(self, rows: Any, progress: bool | None = None) -> Clustering:
         """The clustering once the stream has gone on with `rows`, in their order. Its `labels` are theirs.
 
         Clusters keep their numbers, and new ones get new numbers. `result.merges` records any that are retired, and
-        `result.renumber` brings earlier labels up to date.
+        `result.renumber` brings earlier labels up to date. It has no `alternatives`, but each of this one's can be updated.
         """
-        return continued(self.replace(labels=self.labels[:0]), self._tables(rows), progress)
+        return continued(self.replace(labels=self.labels[:0], alternatives=()), self._tables(rows), progress)
 
     def summary(self, vocabulary: Sequence[str] | None = None) -> str:
-        """What was chosen, and a line for each cluster, with its top words if it is of documents."""
+        """What was chosen, and a line for each cluster, with its top words if it is of documents. Then the alternatives."""
         rows = counted(int(self.result.posterior.num_rows), "row")
         fading = "" if self.half_life is None else f" A row's weight halves every {self.half_life:,g} rows."
         table = self.result.summary(vocabulary).partition("\n")[2]
-        return f"{counted(self.num_clusters, 'cluster')} in {rows}. {self.description}{fading}\n{table}"
+        lines = [f"{counted(self.num_clusters, 'cluster')} in {rows}. {self.description}{fading}", table]
+        for number, other in enumerate(self.alternatives):
+            sizes = np.bincount(other.labels[other.labels >= 0])
+            largest = f"the largest with {sizes.max() / sizes.sum():.0%} of the rows"
+            lines.append(f"alternatives[{number}]: {counted(other.num_clusters, 'cluster')}, {largest}.")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -63,9 +74,6 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         return Tables(rows, self.result.posterior.column_names, self.result.model.family.num_columns)
 
 
-def labels_of(result: nrm.Result, tables: Iterable[Table]) -> np.ndarray:
-    chunks = (chunk for table in tables for chunk in in_order(table, np.arange(table.shape[0])))
-    return nrm.assignments(result.model, result.posterior, chunks)
 
 
 def continued(found: Clustering, tables: Iterable[Table], progress: bool | None) -> Clustering:
@@ -75,7 +83,7 @@ def continued(found: Clustering, tables: Iterable[Table], progress: bool | None)
     labels = [found.labels]
 
     def so_far(result: nrm.Result, num_pieces: int) -> Clustering:
-        return found.replace(result=result, labels=result.renumber(np.concatenate(labels[:num_pieces])))
+        return found.replace(result=result, labels=result.renumber(np.concatenate(labels[:num_pieces])), alternatives=found.alternatives if num_pieces == 1 else ())
 
     @jax.enable_x64(monitor.caller_x64)
     def run() -> Clustering:

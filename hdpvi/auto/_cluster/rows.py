@@ -11,7 +11,8 @@ from hdpvi.data._internal import BadValue, Names, joined, names_of, places, read
 
 Table: TypeAlias = np.ndarray | sparse.csr_array
 
-CHUNK_CELLS = 2**22  # that are copied at a time
+CHUNK_CELLS = 2**22  # that are copied at a time,
+BLOCK_ROWS = 1024, 8192  # within these limits on the rows
 
 
 def is_whole(rows: Any) -> bool:
@@ -77,16 +78,7 @@ def first_rows(tables: Iterator[Table], least: float) -> Table | None:
 
 def in_order(table: Table, order: np.ndarray) -> Iterator[Table]:
     """`table[order]` as a stream, so that neither a copy nor a dense form of the whole is made."""
-    size = max(CHUNK_CELLS // table.shape[1], 256)
+    size = int(np.clip(CHUNK_CELLS // table.shape[1], *BLOCK_ROWS))
     return (table[order[first : first + size]] for first in range(0, len(order), size))
 
 
-def shuffle(rng: np.random.Generator, table: Table) -> np.ndarray:
-    """A random order, which gives the same rows in turn however they were arranged, and whatever the columns' units."""
-    direction = rng.normal(size=(table.shape[1],))
-    if isinstance(table, np.ndarray):
-        spans = np.fmax.reduce(table, 0).astype(float) - np.fmin.reduce(table, 0)
-        direction /= np.where(spans > 0, spans, np.inf)
-    parts = in_order(table, np.arange(table.shape[0]))
-    heights = [(part if sparse.issparse(part) else np.nan_to_num(part)) @ direction for part in parts]
-    return np.argsort(np.concatenate(heights), kind="stable")[rng.permutation(table.shape[0])]

@@ -1,7 +1,7 @@
-"""The partition of a sample, and the prior, that have the most evidence.
+"""Partitions of a sample into Gaussian pieces, from many down to one, and the one with the most evidence.
 
-A prior fitted to clusters that are too fine keeps any one pair from merging, and no one split of a field of many
-clusters pays. So the search goes the whole way from many clusters to one, fitting the prior as it goes, and then
+A prior fitted to pieces that are too fine keeps any one pair from merging, and no one split of a field of many
+clusters pays. So the search goes the whole way from many pieces to one, fitting the prior as it goes, and then
 improves the best partition that it passed.
 """
 
@@ -10,62 +10,55 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdpvi._foundation.numerics.groups import compact
+from hdpvi.auto._cluster import kmeans
 from hdpvi.auto._cluster.evidence import Moments, Prior, Sample, best_prior, log_assignments, log_evidence, moments
+from hdpvi.auto._cluster.settings import SETTINGS
 
-# Cutting a flat density in parts gains a few hundredths of a nat for each row, so labels cost this share more.
-SKEPTICISM = 0.05
-ROWS_PER_SEED = 8  # at least, in the first partition,
-FEWEST_SEEDS, MOST_SEEDS, SEED_CELLS = 64, 256, 2048  # whose clusters times columns are about the last of these
-LLOYD_STEPS = 5
-NEIGHBOURS = 4  # of each cluster that it may merge with
-FORCED, MOST_MERGED = 0.1, 0.3  # shares of the clusters that one step of the descent removes: at least, and at most
-SPLIT_AXES = 2  # of a cluster that it is cut across, in turn
-SPLIT_STEPS = 5
-POLISHED = 3  # of the best partitions of the descent
-MOST_ROUNDS = 20
+NUM_PARTNERS = 4  # the nearest pieces that one may merge with
+SPLIT_AXES = 2  # of a piece that it is cut across, in turn
+SPLIT_STEPS = 2
+SETTLING_STEPS = 5
 WORTHWHILE = 0.5  # nats that a round must gain
-SAME = 1e-6  # nats: partitions whose merit differs by less differ only in their numbering
 
 
 class Partition(NamedTuple):
     labels: np.ndarray  # (n,) every number from 0 to K - 1
-    clusters: Moments
+    pieces: Moments
     prior: Prior
     merit: float
 
-
-def search(rng: np.random.Generator, sample: Sample) -> Partition:
-    """The rows should be in units in which distance means something."""
-    passed = sorted(_descent(sample, _seeded(rng, sample.rows)), key=lambda found: -found.merit)
-    ends: list[Partition] = []
-    for found in passed[:POLISHED]:
-        ends.append(_polished(sample, found, ends))
-    return max(ends, key=lambda found: found.merit)
+    @property
+    def size(self) -> int:
+        return len(self.pieces.sizes)
 
 
-def _descent(sample: Sample, labels: np.ndarray) -> Iterator[Partition]:
-    found = _fitted(sample, labels)
+def descent(rng: np.random.Generator, sample: Sample, fewest_seeds: int) -> Iterator[Partition]:
+    """Ever coarser partitions. The rows should be in units in which distance means something."""
+    num_rows, num_columns = sample.rows.shape
+    seeds = min(np.clip(SETTINGS.seed_cells // num_columns, *SETTINGS.seeds), num_rows // SETTINGS.rows_per_seed)
+    found = fitted(sample, kmeans.seeded(rng, sample.rows, max(seeds, fewest_seeds, 2)))
     while True:
-        yield (found := _fitted(sample, _reassigned(sample, found.prior, found.labels)))
-        if (size := len(found.clusters.sizes)) == 1:
+        found = fitted(sample, _reassigned(sample, found.prior, found.labels))
+        yield found
+        if found.size == 1:
             return
-        found = found._replace(labels=_merged(found, int(np.ceil(FORCED * size)), int(np.ceil(MOST_MERGED * size))))
+        fewest, most = (int(np.ceil(share * found.size)) for share in SETTINGS.merged)
+        found = found._replace(labels=_merged(sample, found, fewest, most))
 
 
-def _polished(sample: Sample, best: Partition, ends: list[Partition]) -> Partition:
-    """Reassign rows, merge and split, cheapest first, until none of them gains or one of `ends` is reached."""
+def polished(sample: Sample, best: Partition) -> Partition:
+    """Reassign rows, merge and split, cheapest first, until none of them gains."""
     moves = (
         lambda: _reassigned(sample, best.prior, best.labels),
-        lambda: _merged(best, 0, len(best.labels)),
+        lambda: _merged(sample, best, 0, best.size),
         lambda: _split(sample, best),
     )
-    for _ in range(MOST_ROUNDS):
+    for _ in range(SETTINGS.most_rounds):
         enough = best.merit + WORTHWHILE
         for move in moves:
-            if any(abs(end.merit - best.merit) < SAME for end in ends):
-                return best
             if not np.array_equal(labels := move(), best.labels):
-                best = max(best, _fitted(sample, labels), key=lambda found: found.merit)
+                best = max(best, fitted(sample, labels), key=lambda found: found.merit)
             if best.merit > enough and move is not moves[0]:
                 break
         if best.merit <= enough:
@@ -73,89 +66,75 @@ def _polished(sample: Sample, best: Partition, ends: list[Partition]) -> Partiti
     return best
 
 
-def _merit(prior: Prior, clusters: Moments) -> np.ndarray:
-    """(K,) the log evidence, less `SKEPTICISM` times the entropy of the labels, up to a constant.
+def resized(sample: Sample, found: Partition, size: int) -> Partition:
+    """Exactly `size` pieces from at least as many, with their rows settled."""
+    while found.size > size:
+        surplus = (found.size - size + 1) // 2
+        found = fitted(sample, _merged(sample, found, surplus, surplus))
+    labels = found.labels
+    for _ in range(SETTLING_STEPS):
+        moved = _reassigned(sample, found.prior, labels)
+        if moved.max() + 1 < size or np.array_equal(moved, labels):
+            break
+        labels = moved
+    return found if labels is found.labels else fitted(sample, labels)
 
-    Each cluster also pays a nat for each column. The prior is fitted to the partition that it judges, so without that
+
+def fitted(sample: Sample, labels: np.ndarray) -> Partition:
+    pieces = moments(sample, labels)
+    prior = best_prior(sample, pieces)
+    return Partition(labels, pieces, prior, float(_merit(sample, prior, pieces).sum()))
+
+
+def _merit(sample: Sample, prior: Prior, pieces: Moments) -> np.ndarray:
+    """(K,) the log evidence, less `skepticism` times the entropy of the labels, up to a constant.
+
+    Each piece also pays a nat for each column. The prior is fitted to the partition that it judges, so without that
     a few stray rows both narrow it and gain by leaving.
     """
-    entropy = -clusters.sizes * np.log(clusters.sizes)
-    return log_evidence(prior, clusters) - SKEPTICISM * entropy - len(prior.scale)
-
-
-def _fitted(sample: Sample, labels: np.ndarray) -> Partition:
-    clusters = moments(sample, labels)
-    prior = best_prior(sample, clusters)
-    return Partition(labels, clusters, prior, float(_merit(prior, clusters).sum()))
-
-
-def _seeded(rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
-    """Far too many clusters, by k-means++ (Arthur and Vassilvitskii, 2007)."""
-    size = min(np.clip(SEED_CELLS // rows.shape[1], FEWEST_SEEDS, MOST_SEEDS), max(len(rows) // ROWS_PER_SEED, 2))
-    labels, nearest = np.zeros(len(rows), int), ((rows - rows[0]) ** 2).sum(1)
-    for label in range(1, size):
-        if not nearest.any():
-            break
-        distances = ((rows - rows[rng.choice(len(rows), p=nearest / nearest.sum())]) ** 2).sum(1)
-        labels, nearest = np.where(distances < nearest, label, labels), np.minimum(distances, nearest)
-    for _ in range(LLOYD_STEPS):
-        members = labels == np.arange(labels.max() + 1)[:, None]
-        means = members @ rows / members.sum(1, keepdims=True)
-        labels = _compact(((means**2).sum(1) - 2 * rows @ means.T).argmin(1))
-    return labels
+    entropy = -pieces.sizes * np.log(pieces.sizes)
+    skepticism = SETTINGS.skepticism * max(1 - SETTINGS.trusted_rows / sample.counts.sum(), 0)
+    return log_evidence(prior, pieces) - skepticism * entropy - len(prior.scale)
 
 
 def _reassigned(sample: Sample, prior: Prior, labels: np.ndarray) -> np.ndarray:
-    """Each row in the cluster that the others make most probable."""
-    return _compact(log_assignments(prior, sample, labels, moments(sample, labels)).argmax(0))
+    """Each row in the piece that the others make most probable."""
+    return compact(log_assignments(prior, sample, labels, moments(sample, labels)).argmax(1))
 
 
-def _merged(found: Partition, fewest: int, most: int) -> np.ndarray:
-    """Labels after merging pairs that are each other's best partners: those that gain, and up to `fewest` anyway."""
-    clusters, size = found.clusters, len(found.clusters.sizes)
-    if size == 1:
+def _merged(sample: Sample, found: Partition, fewest: int, most: int) -> np.ndarray:
+    """Labels after merging near pieces: those that gain, and up to `fewest` anyway."""
+    if found.size == 1:
         return found.labels
-    means = np.linalg.solve(np.linalg.cholesky(found.prior.scale), clusters.means.T).T
-    distances = ((means[:, None] - means) ** 2).sum(-1) + np.diag(np.full(size, np.inf))
-    partners = np.argsort(distances, axis=1)[:, : min(NEIGHBOURS, size - 1)]
-    pairs = np.column_stack([np.arange(size).repeat(partners.shape[1]), partners.ravel()])
-    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
-    apart = _merit(found.prior, clusters)[pairs].sum(1)
-    gains = _merit(found.prior, clusters.joined(*pairs.T)) - apart
-
-    heirs, taken, num_merged = np.arange(size), np.zeros(size, bool), 0
-    for index in np.argsort(-gains):
-        if num_merged >= (most if gains[index] > 0 else fewest):
-            break
-        if not taken[pairs[index]].any():
-            heirs[pairs[index]] = pairs[index, 0]
-            num_merged += 1
-        taken[pairs[index]] = True
-    return _compact(heirs[found.labels])
+    means = np.linalg.solve(np.linalg.cholesky(found.prior.scale), found.pieces.means.T).T
+    first, second = kmeans.near_pairs(means, NUM_PARTNERS)
+    apart = _merit(sample, found.prior, found.pieces)
+    gains = _merit(sample, found.prior, found.pieces.joined(first, second)) - apart[first] - apart[second]
+    return kmeans.heirs(first, second, gains, fewest, most)[found.labels]
 
 
 def _split(sample: Sample, found: Partition) -> np.ndarray:
-    """Labels after cutting in two each cluster that gains by it."""
-    labels, whole = found.labels.copy(), _merit(found.prior, found.clusters)
-    for label in np.flatnonzero(found.clusters.sizes > 1):
-        members = np.flatnonzero(found.labels == label)
-        part, needed = Sample(sample.rows[members], sample.jitter), whole[label]
-        for halves in _halves(part, found.prior):
-            if (merit := _merit(found.prior, moments(part, halves)).sum()) > needed:
-                labels[members], needed = np.where(halves, len(whole) + label, label), merit
-    return _compact(labels)
-
-
-def _halves(part: Sample, prior: Prior) -> Iterator[np.ndarray]:
-    """Cuts across the axes along which the rows are longest, for the prior."""
-    whitened = (part.rows - part.rows.mean(0)) @ np.linalg.inv(np.linalg.cholesky(prior.scale)).T
-    for axis in np.linalg.eigh(whitened.T @ whitened)[1].T[-SPLIT_AXES:]:
-        halves = _compact(whitened @ axis > 0)
+    """Labels after cutting in two each piece that gains by it, across the axes along which it is longest."""
+    whiten = np.linalg.inv(np.linalg.cholesky(found.prior.scale))
+    axes = whiten.T @ np.linalg.eigh(whiten @ found.pieces.scatters @ whiten.T)[1]
+    residuals = sample.rows - found.pieces.means[found.labels]
+    labels = 2 * found.labels
+    needed = _merit(sample, found.prior, found.pieces)
+    for axis in axes.T[-SPLIT_AXES:]:
+        halves = 2 * found.labels + ((residuals * axis.T[found.labels]).sum(1) > 0)
         for _ in range(SPLIT_STEPS):
-            halves = _reassigned(part, prior, halves)
-        if halves.any():
-            yield halves
+            halves = _better_halves(sample, found.prior, halves)
+        merits = np.bincount(np.unique(halves) // 2, _merit(sample, found.prior, moments(sample, compact(halves))))
+        labels = np.where((merits > needed)[found.labels], halves, labels)
+        needed = np.maximum(needed, merits)
+    return compact(labels)
 
 
-def _compact(labels: np.ndarray) -> np.ndarray:
-    return np.unique(labels, return_inverse=True)[1]
+def _better_halves(sample: Sample, prior: Prior, halves: np.ndarray) -> np.ndarray:
+    """Rows move between the halves 2k and 2k + 1 of their piece."""
+    used = np.bincount(halves, minlength=halves.max() + 2) > 0
+    own = compact(halves)
+    other = np.where(used[halves ^ 1], (used.cumsum() - 1)[halves ^ 1], own)
+    logits = log_assignments(prior, sample, own, moments(sample, own))
+    rows = np.arange(len(own))
+    return np.where(logits[rows, other] > logits[rows, own], halves ^ 1, halves)

@@ -1,4 +1,4 @@
-"""The Gaussian mixture that suits a sample of vectors."""
+"""The Gaussian mixtures that suit a sample of vectors."""
 
 import numpy as np
 from scipy import sparse
@@ -7,37 +7,130 @@ from hdpvi import nrm
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.printing import counted
+from hdpvi.auto._cluster.copies import grid_steps, observations
 from hdpvi.auto._cluster.evidence import Prior, Sample
+from hdpvi.auto._cluster.gaussians import Levels
+from hdpvi.auto._cluster.levels import Level, Proposal, check_enough
 from hdpvi.auto._cluster.rows import Table
-from hdpvi.auto._cluster.search import search
+from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.data import as_sequences
-from hdpvi.emissions import DiagonalGaussian, Family, Gaussian, ProjectedGaussian
-from hdpvi.emissions._internal import NUM_AXES, Spread, in_ranges, measure, principal_axes, ranges
+from hdpvi.emissions import Family, Gaussian, ProjectedGaussian
+from hdpvi.emissions._internal import Spread, in_ranges, measure, principal_axes, ranges
 
-MOST_COLUMNS = 64  # that get a full covariance
-ROWS_PER_AXIS = 4  # With fewer, a covariance cannot be told from a difference between clusters.
-PATCHY = 0.05  # If more of the rows than this are partly missing, the family must be able to use them.
 COPIES_OF_SAMPLE = 6  # while it is measured and scaled
-# Whatever the sample shows, a later cluster may lie anywhere in this many times a cluster's volume. If the prior on
-# means were narrower, a far cluster would open too broad, and swallow its neighbours.
-LEAST_ROOM = 3000
+ROUNDING_VARIANCE = 1 / 6  # of a squared step, as in `emissions.Gaussian.from_data`
+DITHER = 1e-3  # of a step: the noise that breaks ties, which the rounding of the columns' units would otherwise break
+POINT_WIDTH = 0.1  # of the least distance between rows that are each a cluster
+DONOR_ROWS = 256  # whose gaps are filled at a time
 
 
-def mixture_of_vectors(rng: np.random.Generator, sample: Table) -> tuple[nrm.NRMMixture, np.ndarray, str]:
-    """The model, an (n,) first cluster for each row or else -1, and a sentence on what was chosen."""
+def mixtures_of_vectors(
+    rng: np.random.Generator, sample: Table, weights: np.ndarray, num_clusters: int | None
+) -> list[Proposal]:
+    """The answer and then its alternatives, for distinct rows with these (n,) weights."""
     values = sample if isinstance(sample, np.ndarray) else _dense(sample)
-    data, missing, labels = as_sequences(values), np.isnan(values), np.full(len(values), -1)
-    spread, present = measure(data), ~missing.all(1)
+    spread = measure(as_sequences(values))
     rows = in_ranges(spread)
-    usable = ~np.isnan(rows).any(1)  # Wild values are left to open clusters of their own.
-    family = None
-    if usable.sum() >= ROWS_PER_AXIS and np.ptp(rows[usable], axis=0).any():
-        family, labels[usable], description = _gaussians(rng, spread, rows[usable])
-    if (partly := missing[present].any(1).mean()) > PATCHY or family is None:
-        family = DiagonalGaussian.from_data(data)
-        cause = f"{partly:.0%} of the rows have gaps" if partly > PATCHY else "there is too little to go by"
-        description = f"Each cluster is a Gaussian with independent columns, since {cause}."
-    return nrm.NRMMixture(family), labels, description
+    # Wild values are left to open clusters of their own.
+    usable = (np.isnan(rows) == np.isnan(values)).all(1) & ~np.isnan(values).all(1)
+    if usable.sum() < (num_clusters or 1):
+        usable = ~np.isnan(values).all(1)
+    check_enough(int(usable.sum()), num_clusters)
+    space = Space(spread, _filled(rows[usable]), weights[usable])
+
+    def proposal(level: Level, prior: Prior, description: str) -> Proposal:
+        pieces = np.full(len(values), -1)
+        pieces[usable] = level.pieces
+        return Proposal(nrm.NRMMixture(space.family(prior)), pieces, level.clusters, description)
+
+    size = len(space.rows)
+    are_points = size <= SETTINGS.fewest_distinct and weights[usable].min() >= SETTINGS.fewest_copies
+    if size == 1 or space.is_point or (are_points and num_clusters in (None, size)):
+        labels = np.arange(size) % (num_clusters or (1 if space.is_point else size))
+        description = "Each distinct row is a cluster, since there are too few to show a width."
+        return [proposal(Level.plain(labels, 0, 0), space.narrow_prior(), description)]
+    levels = Levels(rng, space.sample(rng), num_clusters)
+    return [
+        proposal(level, levels.prior(level), _describe(level, levels.prior(level), space.where))
+        for level in levels.chosen(num_clusters)
+    ]
+
+
+class Space:
+    """The coordinates in which a sample is searched: its columns in units of their ranges, or their principal axes."""
+
+    def __init__(self, spread: Spread, rows: np.ndarray, weights: np.ndarray) -> None:
+        self.spread = spread
+        self.units = ranges(spread)
+        self.center = spread.mean + self.units * rows.mean(0)
+        self.rows = rows - rows.mean(0)
+        self.steps = grid_steps(rows)
+        self.is_point = not self.steps.any()
+        self.counts = observations(rows, weights, self.steps)
+        rounding = ROUNDING_VARIANCE * self.steps**2 if self.counts.max() > 1 else 0
+        self.jitter = np.maximum(spread.tie_jitter / self.units**2, rounding)
+
+        width = len(self.units)
+        varying = np.delete(np.arange(width), list(spread.left_out))
+        most = SETTINGS.most_columns if len(varying) <= SETTINGS.most_columns else SETTINGS.num_axes
+        most = min(most, max(int(self.counts.sum()) // SETTINGS.rows_per_axis, 2))
+        if self.is_point:
+            self.axes, self.noise = np.eye(width, min(width, SETTINGS.most_columns)), 1.0
+        else:
+            self.axes, self.noise = principal_axes(self.rows, most)
+        # A Gaussian's prior holds the constant columns too.
+        self.is_projected = self.axes.shape[1] != len(varying) or width > 2 * SETTINGS.most_columns
+        if not self.is_projected:
+            self.axes = np.eye(width)[:, varying]
+
+    @property
+    def where(self) -> str:
+        width, size = self.axes.shape
+        if not self.is_projected:
+            return f"in {counted(size, 'column')}"
+        share = ((self.rows @ self.axes) ** 2).sum() / (self.rows**2).sum()
+        axes = "axes" if size > 1 else "axis"
+        return f"along {size} principal {axes} of the {width:,} columns ({share:.0%} of their variance)"
+
+    def sample(self, rng: np.random.Generator) -> Sample:
+        rows = self.rows + DITHER * self.steps * (rng.random(self.rows.shape) - 0.5)
+        return Sample.of(rows @ self.axes, self.counts, self.axes.T * self.jitter @ self.axes)
+
+    def narrow_prior(self) -> Prior:
+        """For clusters that are each one row."""
+        size = self.axes.shape[1]
+        points = self.rows @ self.axes
+        distances = ((points[:, None] - points) ** 2).sum(-1) if not self.is_point else np.zeros(1)
+        variance = POINT_WIDTH**2 * distances[distances > 0].min(initial=1)
+        self.jitter = np.full(len(self.units), variance)
+        return Prior(variance, size + 2, variance * np.eye(size))
+
+    def family(self, prior: Prior) -> Family:
+        """In the data's units. A narrower prior on means would let a later, far cluster open too broad."""
+        spread, units = self.spread, self.units
+        size = self.axes.shape[1]
+        mean_precision = min(prior.mean_precision, SETTINGS.least_room ** (-2 / size))
+        if self.is_projected:
+            along = Gaussian(np.zeros(size), mean_precision, prior.dof, prior.scale, self.axes.T * self.jitter @ self.axes)
+            return ProjectedGaussian(along, self.center, units, self.axes, self.noise, limits=spread.limits)
+        scale = self.axes @ prior.scale @ self.axes.T + np.diag(1 - self.axes.sum(1))
+        return Gaussian(
+            mean=self.center,
+            mean_precision=mean_precision,
+            dof=prior.dof + len(spread.left_out),
+            scale=scale * np.outer(units, units),
+            jitter=self.jitter * units**2,
+            limits=spread.limits,
+            constant=spread.left_out,
+        )
+
+
+def _describe(level: Level, prior: Prior, where: str) -> str:
+    num_pieces = len(level.clusters)
+    if level.size < num_pieces:
+        return f"Each cluster joins touching pieces, of {num_pieces:,} in all, and each piece is a Gaussian {where}."
+    strength = counted(round(prior.dof - len(prior.scale) - 1), "row")
+    return f"Each cluster is a Gaussian {where}. Shapes lean to a common one, which counts as {strength}."
 
 
 def _dense(sample: sparse.csr_array) -> np.ndarray:
@@ -46,47 +139,21 @@ def _dense(sample: sparse.csr_array) -> np.ndarray:
     return sample.toarray()
 
 
-def _gaussians(rng: np.random.Generator, spread: Spread, rows: np.ndarray) -> tuple[Family, np.ndarray, str]:
-    """The family, the labels of the (n, D) `rows`, which are in units of their ranges, and a description."""
-    varying, units = ~spread.constant, ranges(spread)
-    most = min(MOST_COLUMNS if varying.sum() <= MOST_COLUMNS else NUM_AXES, max(len(rows) // ROWS_PER_AXIS, 2))
-    middle = rows.mean(0)
-    center, rows, jitter = spread.mean + units * middle, rows - middle, spread.tie_jitter / units**2
-    axes, noise = principal_axes(rows, most)
-    size = axes.shape[1]
-
-    family: Family
-    if size == varying.sum() and len(varying) <= 2 * MOST_COLUMNS:  # The prior holds the constant columns too.
-        found = search(rng, Sample(rows[:, varying], np.diag(jitter[varying])))
-        family, where = _in_data_units(_roomy(found.prior), spread, center), f"in {counted(size, 'column')}"
-    else:
-        sample = Sample(rows @ axes, axes.T * jitter @ axes)
-        found = search(rng, sample)
-        along = Gaussian(np.zeros(size), *_roomy(found.prior), sample.jitter)
-        family = ProjectedGaussian(along, center, units, axes, noise, limits=spread.limits)
-        share = (sample.rows**2).sum() / (rows**2).sum()
-        where = f"along {size} principal {'axes' if size > 1 else 'axis'} of the {len(units):,} columns"
-        where += f" ({share:.0%} of their variance)"
-    strength = found.prior.dof - size - 1
-    shapes = f"Shapes lean to a common one, which counts as {counted(round(strength), 'row')}."
-    return family, found.labels, f"Each cluster is a Gaussian {where}. {shapes}"
-
-
-def _roomy(prior: Prior) -> Prior:
-    return prior._replace(mean_precision=min(prior.mean_precision, LEAST_ROOM ** (-2 / len(prior.scale))))
-
-
-def _in_data_units(prior: Prior, spread: Spread, center: np.ndarray) -> Gaussian:
-    """From the prior of the columns that vary, in units of their ranges."""
-    varying, units = np.flatnonzero(~spread.constant), ranges(spread)
-    scale = np.eye(len(units))
-    scale[np.ix_(varying, varying)] = prior.scale
-    return Gaussian(
-        mean=center,
-        mean_precision=prior.mean_precision,
-        dof=prior.dof + len(spread.left_out),
-        scale=scale * np.outer(units, units),
-        jitter=spread.tie_jitter,
-        limits=spread.limits,
-        constant=spread.left_out,
-    )
+def _filled(rows: np.ndarray) -> np.ndarray:
+    """For the search, each gap has the value of the nearest row that has one, by the cells that both rows have."""
+    seen = ~np.isnan(rows)
+    if seen.all():
+        return rows
+    known = np.where(seen, rows, 0)
+    filled = known.copy()
+    mask = seen.astype(float)
+    patchy = np.flatnonzero(~seen.all(1))
+    for part in np.array_split(patchy, len(patchy) // DONOR_ROWS + 1):
+        squares = known[part] ** 2 @ mask.T + mask[part] @ (known**2).T - 2 * known[part] @ known.T
+        # A cell that the other row lacks counts as far as one of a random row.
+        squares += (mask[part] * known.var(0)) @ (1 - mask).T
+        for column in np.flatnonzero(~seen[part].all(0) & seen.any(0)):
+            takers = ~seen[part, column]
+            donors = np.where(seen[:, column], squares[takers], np.inf).argmin(1)
+            filled[part[takers], column] = known[donors, column]
+    return filled
