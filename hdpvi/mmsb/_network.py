@@ -84,6 +84,38 @@ class Network:
         """(N,) the sum of each node's counts."""
         return self.counts.sum(1)
 
+    @cached_property
+    def distinct_degrees(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each degree, and how many nodes have it."""
+        return np.unique(self.degrees, return_counts=True)
+
+    @cached_property
+    def upper(self) -> sparse.coo_array:
+        """The counts, with each pair once."""
+        return sparse.coo_array(sparse.triu(self.counts))
+
+    @cached_property
+    def unobserved(self) -> sparse.csr_array:
+        """(N, N) the exposure that the sums over all pairs must leave out: of missing pairs and of self-loops."""
+        return (self.hidden + sparse.diags_array(2 * self.sent * self.received)).tocsr()
+
+    @cached_property
+    def _single_counts(self) -> sparse.csr_array:
+        return self.counts.astype(np.float32)
+
+    def neighbours(self, memberships: np.ndarray) -> np.ndarray:
+        """(N, K) the sum over j of x_ij memberships_jk, in their dtype."""
+        return (self._single_counts if memberships.dtype == np.float32 else self.counts) @ memberships
+
+    def exposures(self, memberships: np.ndarray) -> np.ndarray:
+        """(N, K) the same sum of c_ij over the observed pairs, without visiting them."""
+        ends = np.array([self.sent, self.received], memberships.dtype)
+        sums = ends[::-1].T @ (ends @ memberships)
+        sums -= 2 * ends.prod(0)[:, None] * memberships
+        if self.hidden.nnz:
+            sums -= self.hidden @ memberships
+        return sums
+
 
 def matrix_of(pairs: np.ndarray, values: np.ndarray, num_nodes: int) -> sparse.csr_array:
     return sparse.csr_array((values, tuple(np.asarray(pairs).T)), (num_nodes, num_nodes))

@@ -10,7 +10,7 @@ from scipy.special import gammaln, logsumexp
 
 from hdpvi import nrm
 from hdpvi._foundation.numerics.groups import compact, sums_by
-from hdpvi.auto._cluster import kmeans
+from hdpvi.auto import _kmeans
 from hdpvi.auto._cluster.levels import Level, Proposal, check_enough, offered
 from hdpvi.auto._cluster.neighbours import Neighbours, leak
 from hdpvi.auto._cluster.rows import Table
@@ -88,14 +88,14 @@ def _levels(rng: np.random.Generator, points: np.ndarray, num_clusters: int | No
     graph = Neighbours.of(points, np.ones(len(points)), single.pieces)
     centred = points - points.mean(0)
     seeds = max(min(SETTINGS.topic_seeds, len(points) // ROWS_PER_SEED), 2 * (num_clusters or 1))
-    labels = kmeans.seeded(rng, points, seeds)
+    labels = _kmeans.seeded(rng, points, seeds)
     path = []
     while (size := labels.max() + 1) > 1:
-        labels = kmeans.settled(points, labels, LLOYD_STEPS)
-        explained = np.bincount(labels) @ (kmeans.means(centred, labels) ** 2).sum(1) / (centred**2).sum()
+        labels = _kmeans.settled(points, labels, LLOYD_STEPS)
+        explained = np.bincount(labels) @ (_kmeans.means(centred, labels) ** 2).sum(1) / (centred**2).sum()
         path.append(Level.plain(labels, explained - SETTINGS.topic_cost * size, leak(graph.between(labels))))
         surplus = size - num_clusters if num_clusters and size > num_clusters else size
-        labels = kmeans.merged(points, labels, min(int(np.ceil(MERGED * size)), surplus))
+        labels = _kmeans.merged(points, labels, min(int(np.ceil(MERGED * size)), surplus))
 
     def score(level: Level) -> float:
         return level.gain / max(level.leak, SETTINGS.free_leak) ** SETTINGS.leak_power
@@ -112,7 +112,7 @@ def _in_pieces(rng: np.random.Generator, documents: HostDocuments, points: np.nd
     pieces = np.zeros(len(labels), int)
     for cluster in range(level.size):
         own = labels == cluster
-        pieces[own] = pieces.max() + 1 + kmeans.seeded(rng, points[own], own.sum() // SETTINGS.rows_per_piece + 1)
+        pieces[own] = pieces.max() + 1 + _kmeans.seeded(rng, points[own], own.sum() // SETTINGS.rows_per_piece + 1)
     pieces = compact(pieces)
     concentration = _concentration(documents, pieces)
     for _ in range(PIECE_STEPS):

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
-from hdpvi.auto._cluster import kmeans, search
+from hdpvi.auto import _kmeans
+from hdpvi.auto._cluster import search
 from hdpvi.auto._cluster.evidence import Prior, Sample, posterior_scales
 from hdpvi.auto._cluster.levels import Level, offered
 from hdpvi.auto._cluster.neighbours import Neighbours, joins, leak
@@ -95,7 +96,7 @@ class Levels:
             return natural
         finer = [found for found in (self.best, *self.path) if found.size >= size]
         if not finer:
-            finer = [search.fitted(self.sample, kmeans.seeded(self.rng, self.sample.rows, size))]
+            finer = [search.fitted(self.sample, _kmeans.seeded(self.rng, self.sample.rows, size))]
         plain = self._level(search.resized(self.sample, min(finer, key=lambda found: found.size), size))
         if size == 1:
             return plain

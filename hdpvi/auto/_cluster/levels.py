@@ -7,7 +7,7 @@ import numpy as np
 
 from hdpvi import nrm
 from hdpvi.auto._cluster.settings import SETTINGS
-from hdpvi.auto._offers import most_distinct
+from hdpvi.auto._offers import MOST_ALTERNATIVES, are_distinct
 from hdpvi._foundation.printing import counted
 
 
@@ -48,12 +48,16 @@ class Proposal(NamedTuple):
 
 def offered(answer: Level, first: Sequence[Level], others: Sequence[Level]) -> list[Level]:
     """The alternatives: those of `first`, and then the first of `others` that is finer, much coarser and coarser."""
-    sound = [level for level in others if level.gain > 0 or level.leak <= SETTINGS.free_leak]
+    sound = [level for level in others if answer.size > 1 or level.gain > 0 or level.leak <= SETTINGS.free_leak]
     near, far = SETTINGS.distinct_ratio, SETTINGS.far_ratio
     bands = (near, far), (0, 1 / far), (1 / far, 1 / near)
     best = [[level for level in sound if low <= level.size / answer.size <= high] for low, high in bands]
     wanted = [*first, *(level for band in best for level in [each for each in band if each.size > 1][:1]), *sound]
-    return [wanted[index] for index in most_distinct(answer.size, [level.size for level in wanted], near)]
+    taken = [answer]
+    for level in wanted:
+        if are_distinct(level.size, (other.size for other in taken), near):
+            taken.append(level)
+    return taken[1 : 1 + MOST_ALTERNATIVES]
 
 
 def check_enough(num_rows: int, num_clusters: int | None) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdpvi._foundation.numerics.groups import compact
-from hdpvi.auto._cluster import kmeans
+from hdpvi.auto import _kmeans
 from hdpvi.auto._cluster.evidence import Moments, Prior, Sample, best_prior, log_assignments, log_evidence, moments
 from hdpvi.auto._cluster.settings import SETTINGS
 
@@ -37,7 +37,7 @@ def descent(rng: np.random.Generator, sample: Sample, fewest_seeds: int) -> Iter
     """Ever coarser partitions. The rows should be in units in which distance means something."""
     num_rows, num_columns = sample.rows.shape
     seeds = min(np.clip(SETTINGS.seed_cells // num_columns, *SETTINGS.seeds), num_rows // SETTINGS.rows_per_seed)
-    found = fitted(sample, kmeans.seeded(rng, sample.rows, max(seeds, fewest_seeds, 2)))
+    found = fitted(sample, _kmeans.seeded(rng, sample.rows, max(seeds, fewest_seeds, 2)))
     while True:
         found = fitted(sample, _reassigned(sample, found.prior, found.labels))
         yield found
@@ -107,10 +107,10 @@ def _merged(sample: Sample, found: Partition, fewest: int, most: int) -> np.ndar
     if found.size == 1:
         return found.labels
     means = np.linalg.solve(np.linalg.cholesky(found.prior.scale), found.pieces.means.T).T
-    first, second = kmeans.near_pairs(means, NUM_PARTNERS)
+    first, second = _kmeans.near_pairs(means, NUM_PARTNERS)
     apart = _merit(sample, found.prior, found.pieces)
     gains = _merit(sample, found.prior, found.pieces.joined(first, second)) - apart[first] - apart[second]
-    return kmeans.heirs(first, second, gains, fewest, most)[found.labels]
+    return _kmeans.heirs(first, second, gains, fewest, most)[found.labels]
 
 
 def _split(sample: Sample, found: Partition) -> np.ndarray:

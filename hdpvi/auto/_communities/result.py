@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +22,13 @@ class Communities(Struct, saved_as="auto.Communities"):
     Attributes:
         result: the fitted blockmodel, for the functions of `mmsb` that read a fit.
         description: what was chosen.
+        alternatives: up to three other answers, from fine to coarse: other levels, and roles where those explain the
+            links better. Each is a `Communities`.
     """
 
     result: mmsb.Result
     description: str = static()
+    alternatives: tuple[Communities, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def num_communities(self) -> int:
@@ -73,5 +77,15 @@ class Communities(Struct, saved_as="auto.Communities"):
             "membership": (np.bincount(self.labels, self.memberships.max(1), size) / np.maximum(nodes, 1), ".0%"),
             "best linked": ([str(node) for node in self.node_ids[hubs]], "s"),
         }
-        heading = f"{size:,} communit{'y' if size == 1 else 'ies'} among {counted(len(self.labels), 'node')}."
-        return f"{heading} {self.description}\n{table('community', columns)}"
+        heading = f"{self._counted()} among {counted(len(self.labels), 'node')}."
+        lines = [f"{heading} {self.description}", table("community" if self._posterior.rates is None else "role", columns)]
+        for number, other in enumerate(self.alternatives):
+            largest = np.bincount(other.labels).max() / len(other.labels)
+            lines.append(f"alternatives[{number}]: {other._counted()}, the largest with {largest:.0%} of the nodes.")
+        return "\n".join(lines)
+
+    def _counted(self) -> str:
+        size = self.num_communities
+        if self._posterior.rates is not None:
+            return counted(size, "role")
+        return f"{size:,} communit{'y' if size == 1 else 'ies'}"

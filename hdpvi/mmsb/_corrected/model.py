@@ -54,6 +54,8 @@ class DegreeCorrectedPosterior(Struct, saved_as="mmsb.DegreeCorrectedPosterior")
         links: (E, 2) as in `Graph.links`. Predictions take degrees and common neighbours from them.
         counts: (K + 1,) the expected links within each community, and last between them; and
         weights: (K,) beta. Overlapping memberships need both to take further steps exactly. Otherwise they are None.
+        rates: for roles, the (K, K) E[w] with a rate for every pair of groups, and otherwise None. Predictions use
+            them, and further steps go back to one rate between groups.
     """
 
     memberships: Any
@@ -66,6 +68,7 @@ class DegreeCorrectedPosterior(Struct, saved_as="mmsb.DegreeCorrectedPosterior")
     ids: NodeIds | None = static(default=None)
     counts: Any = dataclasses.field(default=None, kw_only=True)
     weights: Any = dataclasses.field(default=None, kw_only=True)
+    rates: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_communities(self) -> int:

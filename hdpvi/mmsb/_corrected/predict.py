@@ -41,6 +41,7 @@ def block_probabilities(model: DegreeCorrected, posterior: DegreeCorrectedPoster
     sizes = posterior.memberships.sum(0, dtype=float)
     sent, received = (x.astype(posterior.memberships.dtype) @ posterior.memberships / sizes for x in _ends(posterior))
     rates = np.where(np.eye(len(sizes), dtype=bool), posterior.within, posterior.between)
+    rates = rates if posterior.rates is None else posterior.rates
     return -np.expm1(-rates * np.outer(sent, received))
 
 
@@ -65,6 +66,9 @@ def community_rates(posterior: DegreeCorrectedPosterior, pairs: np.ndarray) -> n
     step = max(CELLS // shares.shape[1], 1)
     for first in range(0, len(pairs), step):
         sources, targets = pairs[first : first + step].T
+        if posterior.rates is not None:
+            rates[first : first + step] = (shares[sources] @ posterior.rates * shares[targets]).sum(1)
+            continue
         together = shares[sources].astype(float) * shares[targets]
         apart = np.maximum(1 - together.sum(1), 0)
         rates[first : first + step] = together @ posterior.within + apart * posterior.between

@@ -4,6 +4,8 @@ The groups come from local moves and aggregation (Blondel, Guillaume, Lambiotte 
 nodes moving at once. That costs about the links, however many groups there are. It runs on the host.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -14,6 +16,7 @@ NUM_BATCHES = 8  # Nodes of one batch do not see one another's moves.
 MOST_PASSES = 8  # at each level
 FEW_MOVED = 0.02  # the share of the nodes below which a level has settled
 TIE = 1e-6  # of a node's degree: the noise that breaks ties, and half of what staying put is worth
+DENSE_CELLS = 2**15  # A batch's ties to every group are a dense array, if it has no more cells than this.
 MOST_GROUPS = 2000  # whose every pair is scored. The smallest of any more are pooled.
 LABEL_WEIGHT = 0.75  # Hard labels overpay for the nodes that could go either way, which the laps will leave uncertain.
 STALE = 0.95  # All gains are found again once the number of groups has fallen to this share.
@@ -21,12 +24,29 @@ STALE = 0.95  # All gains are found again once the number of groups has fallen t
 
 def first_labels(network: Network, rng: np.random.Generator, resolution: float, fewest: int, most: int) -> np.ndarray:
     """(N,) labels from 0, of at most `most` communities, and at least `fewest` if the groups are that many."""
-    labels = modular_groups(network.counts, rng, resolution)
+    labels = pooled(network, modular_groups(network.counts, rng, resolution), max(MOST_GROUPS, most))
+    return best_merged(network, labels, fewest, most)
+
+
+def pooled(network: Network, labels: np.ndarray, most: int) -> np.ndarray:
+    """Labels from the group with most links. The smallest of over `most` are pooled, and any with none join the first."""
     volumes = np.bincount(labels, network.degrees)
     ranks = np.argsort(np.argsort(-volumes, kind="stable"))
-    size = int(np.clip(np.count_nonzero(volumes), 1, max(MOST_GROUPS, most)))
-    labels = np.where(volumes > 0, np.minimum(ranks, size - 1), 0)[labels]
-    return _agglomerate(Partition.of(network, labels, size), fewest, most)[labels]
+    size = int(np.clip(np.count_nonzero(volumes), 1, most))
+    return np.where(volumes > 0, np.minimum(ranks, size - 1), 0)[labels]
+
+
+def best_merged(network: Network, labels: np.ndarray, fewest: int, most: int) -> np.ndarray:
+    """The labels after the merges that give most evidence, and leave from `fewest` to `most` communities."""
+    best_homes = None
+    best_evidence = -np.inf
+    for homes, size, score in merges(Partition.of(network, labels, labels.max() + 1)):
+        if size <= most and score >= best_evidence:
+            best_homes, best_evidence = homes, score
+        if size <= fewest:
+            break
+    assert best_homes is not None
+    return best_homes[labels]
 
 
 def modular_groups(counts: sparse.csr_array, rng: np.random.Generator, resolution: float) -> np.ndarray:
@@ -56,42 +76,60 @@ def _move_nodes(
     linked = rng.permutation(np.flatnonzero(np.diff(counts.indptr)))
     batches = [np.sort(nodes) for nodes in np.array_split(linked, NUM_BATCHES) if len(nodes)]
     rows = [counts[nodes] for nodes in batches]
+    total = degrees.sum()
     for _ in range(MOST_PASSES):
         before = labels.copy()
         for nodes, links in zip(batches, rows, strict=True):
-            members = indicator(labels, size)
-            stay = sparse.diags_array(2 * TIE * degrees[nodes]) @ members[nodes]
-            ties = (links @ members + stay).tocsr()  # (nodes, groups)
-            lengths = np.diff(ties.indptr)
-            node = np.repeat(nodes, lengths)
-            degree = degrees[node]
-            others = np.bincount(labels, degrees, size)[ties.indices] - degree * (ties.indices == labels[node])
-            gains = ties.data + degree * (TIE * rng.random(len(node)) - resolution / degrees.sum() * others)
-            best = gains == np.repeat(np.maximum.reduceat(gains, ties.indptr[:-1]), lengths)
-            labels[node[best]] = ties.indices[best]
+            move = _move_densely if len(nodes) * size <= DENSE_CELLS else _move_sparsely
+            move(links, nodes, labels, degrees, resolution / total, rng)
         if np.count_nonzero(labels != before) <= FEW_MOVED * len(linked):
             break
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _agglomerate(groups: Partition, fewest: int, most: int) -> np.ndarray:
-    """Merge the best pair until `fewest` are left. Returns each group's community where the evidence was highest."""
+def _move_sparsely(
+    links: sparse.csr_array, nodes: np.ndarray, labels: np.ndarray, degrees: np.ndarray, cost: float, rng: np.random.Generator
+) -> None:
+    """Change the `labels` of a batch of nodes. A pair in one group costs `cost` times the product of its degrees."""
+    members = indicator(labels, len(labels))
+    stay = sparse.csr_array((2 * TIE * degrees[nodes], labels[nodes], np.arange(len(nodes) + 1)), links.shape)
+    ties = (links @ members + stay).tocsr()  # (nodes, groups)
+    lengths = np.diff(ties.indptr)
+    node = np.repeat(nodes, lengths)
+    degree = degrees[node]
+    others = np.bincount(labels, degrees, len(labels))[ties.indices] - degree * (ties.indices == labels[node])
+    gains = ties.data + degree * (TIE * rng.random(len(node)) - cost * others)
+    best = gains == np.repeat(np.maximum.reduceat(gains, ties.indptr[:-1]), lengths)
+    labels[node[best]] = ties.indices[best]
+
+
+def _move_densely(
+    links: sparse.csr_array, nodes: np.ndarray, labels: np.ndarray, degrees: np.ndarray, cost: float, rng: np.random.Generator
+) -> None:
+    """The same move for a small graph, where making sparse matrices would take most of the time."""
+    size = len(labels)
+    starts = np.arange(len(nodes)) * size
+    places = np.repeat(starts, np.diff(links.indptr)) + labels[links.indices]
+    ties = np.bincount(places, links.data, len(nodes) * size)
+    ties[starts + labels[nodes]] += degrees[nodes] * (2 * TIE + cost * degrees[nodes])
+    ties = ties.reshape(-1, size)
+    gains = ties + np.outer(degrees[nodes], TIE * rng.random(size) - cost * np.bincount(labels, degrees, size))
+    labels[nodes] = np.where(ties > 0, gains, -np.inf).argmax(1)
+
+
+def merges(groups: Partition) -> Iterator[tuple[np.ndarray, int, float]]:
+    """Merge the best pair until one is left. Yields each group's community, their number and their evidence."""
     blocks = groups.blocks.copy()
     sizes = groups.sizes.copy()
     homes = np.arange(len(sizes))
-    best_homes = homes.copy()
-    best_evidence = -np.inf
     gains = groups.merge_gains()
     scored = len(sizes)  # the number of groups when all gains were last found
     for size in range(len(sizes), 0, -1):
         # The first `size` rows are the communities that are left.
         current = Partition(blocks[:, :size, :size], sizes[:size], groups.totals)
-        score = evidence(current.within, current.sizes, current.totals, LABEL_WEIGHT)
-        if size <= most and score >= best_evidence:
-            best_homes = homes.copy()
-            best_evidence = score
-        if size <= fewest:
-            break
+        yield homes.copy(), size, evidence(current.within, current.sizes, current.totals, LABEL_WEIGHT)
+        if size == 1:
+            return
         if size <= STALE * scored:
             gains = current.merge_gains()
             scored = size
@@ -115,4 +153,3 @@ def _agglomerate(groups: Partition, fewest: int, most: int) -> np.ndarray:
         row = merge_gains(inside[:, None], rest.within, rest.blocks[:, keep], sizes[keep], rest.sizes, rest)
         row[keep] = -np.inf
         gains[keep, :last] = gains[:last, keep] = row
-    return best_homes

@@ -77,7 +77,7 @@ def elbo(model: DegreeCorrected, posterior: DegreeCorrectedPosterior, data: Any,
 
 def steppable(model: DegreeCorrected, posterior: DegreeCorrectedPosterior, graph: Graph) -> DegreeCorrectedPosterior:
     """A fit's posterior, with the fields and dtypes that a step gives it."""
-    posterior = posterior.replace(memberships=jnp.asarray(posterior.memberships, float))
+    posterior = posterior.replace(memberships=jnp.asarray(posterior.memberships, float), rates=None)
     if not model.overlapping or posterior.counts is not None:
         return posterior
     return _updated(
@@ -102,7 +102,7 @@ def _updated(
     posterior: DegreeCorrectedPosterior, factors: separate.Factors | overlapping.Factors
 ) -> DegreeCorrectedPosterior:
     means = factors.rates.mean
-    posterior = posterior.replace(memberships=factors.memberships, within=means[:-1], between=means[-1])
+    posterior = posterior.replace(memberships=factors.memberships, within=means[:-1], between=means[-1], rates=None)
     if isinstance(factors, separate.Factors):
         return posterior
     alpha = factors.prior.sum()

@@ -1,0 +1,1 @@
+"""The steps of the degree-corrected models in NumPy, for a search that must compile nothing."""
