@@ -10,16 +10,18 @@ from hdpvi.auto._offers import MOST_ALTERNATIVES, are_distinct
 def natural(search: Search, favoured: Fit, closure_of: Callable[[Fit], float]) -> Fit:
     """The answer where no number of communities is stated.
 
-    Overlap can also stand for structure within and between communities, and would then blur them. So where that
-    structure makes a coarser level as good, the overlap must explain the common neighbours too.
+    Overlap that gains much either is real, and then explains the common neighbours too, or shows that the communities
+    blend into one another. The model is then wrong by that much, and its finest distinctions are in doubt.
     """
     if favoured.size == 1:
         return favoured
-    level = _coarsest_as_good(search, favoured)
-    shared = _overlapping(search, favoured)
-    if shared and (level is favoured or closure_of(shared) <= SETTINGS.most_closure):
-        return shared
-    return level
+    shared = search.overlapping(favoured.state.memberships, favoured.elbo)
+    gain = shared.elbo - favoured.elbo
+    if shared.elbo > SETTINGS.clear_overlap * favoured.elbo:
+        shared = search.recounted(SETTINGS.recount_gain * shared.elbo) or shared
+        if closure_of(shared) > SETTINGS.most_closure:
+            return _coarsest_as_good(search, favoured, SETTINGS.tolerance_share * gain)
+    return shared if gain > 0 and shared.is_all_used else favoured
 
 
 def of_size(search: Search, separate: Fit, favoured: Fit, closure_of: Callable[[Fit], float]) -> Fit:
@@ -28,13 +30,6 @@ def of_size(search: Search, separate: Fit, favoured: Fit, closure_of: Callable[[
     return unprompted if unprompted.size == separate.size else separate
 
 
-def _overlapping(search: Search, fit: Fit) -> Fit | None:
-    """Shares in the same communities, if they explain the links better. If by far, the number is chosen again."""
-    shared = search.overlapping(fit.state.memberships)
-    if shared.elbo > SETTINGS.clear_overlap * fit.elbo:
-        recounted = search.recounted()
-        shared = recounted if recounted.elbo > SETTINGS.recount_gain * shared.elbo else shared
-    return shared if shared.elbo > fit.elbo and shared.is_all_used else None
 
 
 def alternatives(search: Search, answer: Fit, favoured: Fit) -> list[Fit]:
@@ -53,23 +48,21 @@ def alternatives(search: Search, answer: Fit, favoured: Fit) -> list[Fit]:
             sizes.append(fit.size)
 
     offer(favoured)
-    ladder = {homes.max() + 1: homes for homes, _ in search.coarser(favoured)} if favoured.size > 1 else {}
-    for ratio in SETTINGS.level_ratios if ladder else ():
+    for ratio in SETTINGS.level_ratios if favoured.size > 1 else ():
         size = max(round(ratio * answer.size), 2)
-        if is_wanted(size) and size in ladder:
-            offer(search.joined(favoured, ladder[size]))
+        if is_wanted(size) and size < favoured.size:
+            offer(search.joined(favoured, size))
         elif is_wanted(size) and (finer := search.finer(size)).elbo >= SETTINGS.least_finer * favoured.elbo:
             offer(finer)
     return sorted(offers, key=lambda fit: -fit.size)
 
 
-def _coarsest_as_good(search: Search, favoured: Fit) -> Fit:
-    """Where the rates between communities differ, the model is wrong by as much, and fine distinctions are in doubt."""
-    tolerance = min(SETTINGS.misfit_share * search.misfit(favoured), SETTINGS.most_tolerance * favoured.elbo)
-    if tolerance <= 0:
-        return favoured
-    homes = [homes for homes, loss in search.coarser(favoured) if loss <= tolerance and homes.any()][-1]
-    if homes.max() + 1 == favoured.size:
-        return favoured
-    joined = search.joined(favoured, homes)
-    return joined if joined.is_all_used and joined.elbo > 0 else favoured
+def _coarsest_as_good(search: Search, favoured: Fit, tolerance: float) -> Fit:
+    """The coarsest level that loses no more evidence than `tolerance`."""
+    level = favoured
+    while level.size > 2:
+        coarser = search.joined(level, max(int(SETTINGS.coarsening * level.size), 2))
+        if coarser.elbo < max(favoured.elbo - tolerance, 0) or not coarser.is_all_used:
+            break
+        level = coarser
+    return level

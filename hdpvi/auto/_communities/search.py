@@ -15,7 +15,6 @@ from hdpvi.mmsb._internal import (
     State,
     best_merged,
     bisect,
-    merges,
     modular_groups,
     overlapping,
     pooled,
@@ -24,6 +23,7 @@ from hdpvi.mmsb._internal import (
     split_gains,
 )
 
+OPTIMISM = 10  # laps' worth of the last gain, which is more than all later laps add
 POWER_STEPS = 15  # of the subspace iteration that starts the roles
 
 
@@ -89,17 +89,12 @@ class Search:
     def separate(self, labels: np.ndarray, most_laps: int) -> Fit:
         return self._laps(separate, separate.begin(self.network, self._one_hot(labels)), most_laps)
 
-    def coarser(self, fit: Fit) -> Iterator[tuple[np.ndarray, float]]:
-        """Each community's home after each merge, from none on, and the evidence that the merges lose."""
-        first = None
-        for homes, _, evidence in merges(Partition.of(self.network, fit.labels, fit.size)):
-            first = evidence if first is None else first
-            yield homes, first - evidence
 
-    def joined(self, fit: Fit, homes: np.ndarray) -> Fit:
-        """The fit with each community in one of these `homes`."""
+    def joined(self, fit: Fit, size: int) -> Fit:
+        """The fit with fewer communities."""
+        homes = _joined(Partition.of(self.network, fit.labels, fit.size).blocks, size)
         memberships = fit.state.memberships @ self._one_hot(homes)
-        return self._laps(separate, separate.begin(self.network, memberships), SETTINGS.trial_laps)
+        return self._pruned(self._laps(separate, separate.begin(self.network, memberships), SETTINGS.trial_laps))
 
     def finer(self, size: int) -> Fit:
         """Up to `size` communities, from the finest start."""
@@ -112,44 +107,54 @@ class Search:
             return self.single() if size == 1 else favoured
         groups = [favoured.labels, *map(self._groups_at, self.resolutions)]
         starts = [best_merged(self.network, each, size, size) for each in groups if each.max() + 1 >= size]
+        starts.extend([self.joined(favoured, size).labels] if favoured.size > size else [])
         starts.extend([self._cut(favoured.labels, size)] if favoured.size < size else [])
         fits = [self.separate(labels, SETTINGS.most_laps) for labels in starts]
         fits.extend(self.separate(labels, 0) for labels in starts)
-        return max((fit for fit in fits if fit.is_all_used), key=lambda fit: fit.elbo)
+        return max((fit for fit in fits if fit.is_all_used and fit.size == size), key=lambda fit: fit.elbo)
 
-    def overlapping(self, memberships: np.ndarray) -> Fit:
-        """From memberships that each node shares evenly with its neighbours."""
+    def overlapping(self, memberships: np.ndarray, goal: float) -> Fit:
+        """From memberships that each node shares evenly with its neighbours. It gives up if `goal` is out of reach."""
         degrees = self.network.degrees.astype(self.dtype)[:, None]
         spread = self.network.neighbours(memberships) + np.where(degrees > 0, degrees, 1) * memberships
+        spread *= spread >= SETTINGS.least_share * spread.max(1, keepdims=True)
         spread /= spread.sum(1, keepdims=True)
-        return self._laps(overlapping, overlapping.begin(self.network, spread), SETTINGS.most_laps)
+        return self._laps(overlapping, overlapping.begin(self.network, spread), SETTINGS.most_laps, goal)
 
-    def recounted(self) -> Fit:
-        """Overlapping communities from many small groups, of which the laps empty those that are not needed."""
+    def recounted(self, goal: float) -> Fit | None:
+        """Overlapping communities from many small groups, of which laps empty the needless, if they reach `goal`."""
         groups = pooled(self.network, self._groups_at(SETTINGS.overlap_resolution), self.cap)
-        fit = self.overlapping(self._one_hot(groups))
-        while not fit.is_all_used:
+        fit = self.overlapping(self._one_hot(groups), goal)
+        while fit.elbo > goal and not fit.is_all_used:
             memberships = fit.state.memberships[:, np.unique(fit.labels)]
-            fit = self.overlapping(memberships / memberships.sum(1, keepdims=True))
-        return fit
+            fit = self.overlapping(memberships / memberships.sum(1, keepdims=True), goal)
+        return fit if fit.elbo > goal else None
 
-    def misfit(self, fit: Fit) -> float:
-        """The evidence that a rate for every pair of these communities would add."""
-        return roles.begin(self.network, fit.state.memberships).elbo - fit.elbo
 
     def roles(self) -> Fit | None:
         """The full block matrix with most evidence, of those in which some group prefers another to itself."""
-        counts = [count for count in SETTINGS.role_counts if count <= min(self.cap, self.num_nodes // 2)]
-        axes = self._leading_axes(max(counts, default=1))
+        counts = [min(count, self.cap, self.num_nodes // 2) for count in SETTINGS.role_counts]
+        axes = self._leading_axes(max(counts))
         fits = []
         for count in counts:
             points = axes[:, :count] / np.maximum(np.linalg.norm(axes[:, :count], axis=1, keepdims=True), 1e-12)
-            fit = self._roles_from(_kmeans.seeded(self.rng, points, count))
-            fits.append(fit if fit.is_all_used else self._roles_from(compact(fit.labels)))
-        return max((fit for fit in fits if fit.is_all_used and _has_roles(fit)), key=lambda fit: fit.elbo, default=None)
+            fits.extend(self._fewer_roles(_kmeans.seeded(self.rng, points, count)))
+        fits = [fit for fit in fits if _has_roles(fit)]
+        if not fits:
+            return None
+        best = self._laps(roles, max(fits, key=lambda fit: fit.elbo).state, SETTINGS.most_laps)
+        return best if _has_roles(best) else None
 
-    def _roles_from(self, labels: np.ndarray) -> Fit:
-        return self._laps(roles, roles.begin(self.network, self._one_hot(labels)), SETTINGS.most_laps)
+    def _fewer_roles(self, labels: np.ndarray) -> Iterator[Fit]:
+        """Fits from these labels, and after each merge of the two groups that are most alike."""
+        memberships = self._one_hot(labels)
+        while memberships.shape[1] > 1:
+            fit = self._laps(roles, roles.begin(self.network, memberships), SETTINGS.trial_laps)
+            yield fit
+            assert isinstance(fit.state, roles.Roles)
+            kept, gone = roles.best_pair(fit.state)
+            homes = np.arange(fit.size)
+            memberships = fit.state.memberships @ self._one_hot(compact(np.where(homes == gone, kept, homes)))
 
     def _leading_axes(self, count: int) -> np.ndarray:
         """(N, count) eigenvectors of the scaled modularity matrix, times the eigenvalues, greatest in size first."""
@@ -164,7 +169,7 @@ class Search:
         values, rotation = np.linalg.eigh(basis.T @ times(basis))
         return (basis @ rotation * values)[:, np.argsort(-np.abs(values))]
 
-    def _laps(self, steps: Any, state: State, most_laps: int) -> Fit:
+    def _laps(self, steps: Any, state: State, most_laps: int, goal: float = -np.inf) -> Fit:
         """`steps` is the module that has the state's `lap`."""
         trace = [state.elbo] if np.isfinite(state.elbo) else []
         converged = False
@@ -172,7 +177,9 @@ class Search:
             before, state = state.elbo, steps.lap(self.network, state)
             trace.append(state.elbo)
             self.on_lap(state.size)
-            if converged := state.elbo - before < SETTINGS.least_gain * max(state.elbo, self.num_nodes):
+            gain = state.elbo - before
+            converged = bool(gain < SETTINGS.least_gain * max(state.elbo, self.num_nodes))
+            if converged or state.elbo + OPTIMISM * gain < goal:
                 break
         return Fit(state, trace, converged, state.memberships.argmax(1))
 
@@ -182,7 +189,7 @@ class Search:
         A community is some node's main one, and its nodes prefer one another. The evidence also rewards a set of nodes
         that avoid one another, such as the leaves of a star.
         """
-        while fit.elbo > 0 and fit.size > 1:
+        while fit.elbo > SETTINGS.least_evidence * self.num_nodes and fit.size > 1:
             rates = np.divide(*separate.gamma_rates(fit.state.within, self.network.totals))
             kept = (np.bincount(fit.labels, minlength=fit.size) > 0) & (rates[:-1] > rates[-1])
             if kept.all():
@@ -203,7 +210,8 @@ class Search:
         return self._groups[resolution]
 
     def _merged(self, labels: np.ndarray) -> np.ndarray:
-        return best_merged(self.network, labels, 1, self.cap)
+        size = labels.max() + 1
+        return best_merged(self.network, labels, 1, size - 1 if 2 < size <= SETTINGS.most_for_forcing else size)
 
     def _split(self, labels: np.ndarray, fewest: int = 0, most: int | None = None) -> np.ndarray:
         """Labels after bisecting the communities that gain by it, and the `fewest` best anyway."""
@@ -228,4 +236,21 @@ class Search:
 
 def _has_roles(fit: Fit) -> bool:
     assert isinstance(fit.state, roles.Roles)
-    return bool((fit.state.rates.argmax(1) != np.arange(fit.size)).any())
+    return fit.is_all_used and bool((fit.state.rates.argmax(1) != np.arange(fit.size)).any())
+
+
+def _joined(blocks: np.ndarray, size: int) -> np.ndarray:
+    """(K,) each community's home, once the two with the highest rate between them have joined until `size` are left."""
+    blocks = blocks.copy()
+    rates = np.triu((1 + blocks[1]) / (1 + blocks[0]), 1)
+    homes = np.arange(len(rates))
+    for _ in range(len(rates) - size):
+        kept, gone = divmod(int(rates.argmax()), len(rates))
+        blocks[:, kept] += blocks[:, gone]
+        blocks[:, :, kept] = blocks[:, kept]
+        homes[homes == gone] = kept
+        row = (homes == np.arange(len(rates))) * (1 + blocks[1, kept]) / (1 + blocks[0, kept])
+        rates[:kept, kept] = row[:kept]
+        rates[kept, kept + 1 :] = row[kept + 1 :]
+        rates[gone] = rates[:, gone] = 0
+    return compact(homes)

@@ -40,7 +40,7 @@ def best_merged(network: Network, labels: np.ndarray, fewest: int, most: int) ->
     """The labels after the merges that give most evidence, and leave from `fewest` to `most` communities."""
     best_homes = None
     best_evidence = -np.inf
-    for homes, size, score in merges(Partition.of(network, labels, labels.max() + 1)):
+    for homes, size, score in _merges(Partition.of(network, labels, labels.max() + 1)):
         if size <= most and score >= best_evidence:
             best_homes, best_evidence = homes, score
         if size <= fewest:
@@ -117,7 +117,7 @@ def _move_densely(
     labels[nodes] = np.where(ties > 0, gains, -np.inf).argmax(1)
 
 
-def merges(groups: Partition) -> Iterator[tuple[np.ndarray, int, float]]:
+def _merges(groups: Partition) -> Iterator[tuple[np.ndarray, int, float]]:
     """Merge the best pair until one is left. Yields each group's community, their number and their evidence."""
     blocks = groups.blocks.copy()
     sizes = groups.sizes.copy()

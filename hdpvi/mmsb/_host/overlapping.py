@@ -17,7 +17,7 @@ from hdpvi.mmsb._host.separate import gamma_rates
 from hdpvi.mmsb._network import Network
 from hdpvi.mmsb._partition import label_evidence, rate_evidence
 
-LEAST_USAGE = 1e-3  # of a link, or of a node's degree if that is less. A smaller entry is dropped.
+LEAST_USAGE = 0.03  # of a link, or of a node's degree if that is less. A smaller entry is dropped.
 SHRINKAGE = 0.7  # The entries are listed again once no more than this share of them matter.
 
 
