@@ -23,6 +23,7 @@ MODULES = (
     "communities",
     "streams",
     "vectors",
+    "levels",
     "local_transitions",
     "scale",
     "files",

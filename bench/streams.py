@@ -88,7 +88,7 @@ def chosen() -> list[harness.Row]:
     """`hdpvi.cluster` with no options, on KOS."""
     train, test = kos_split()
     result = hdpvi.cluster(train, progress=False).result
-    return [{"method": "cluster"} | scored(result.model, result.posterior, test)]
+    return [{"method": "cluster"} | scored(result.model, result.posterior, test) | {"topics": result.num_clusters}]
 
 
 def power_law() -> list[harness.Row]:

@@ -42,6 +42,8 @@ def register(commands: Any) -> None:
         help="of the words, if the corpus does not say (default: 0 if it occurs)",
     )
     _common.add_table_options(file)
+    chosen = parser.add_argument_group("clusters", "By default the model is chosen from the data, as by hdpvi.cluster.")
+    chosen.add_argument("--num-clusters", type=int, metavar="K", help="exactly how many to find (default: chosen)")
     model = parser.add_argument_group(
         "model", "Any of these states the model. Without them, it is chosen from the data."
     )
@@ -63,7 +65,7 @@ def register(commands: Any) -> None:
         "--half-life", type=float, metavar="ROWS", help="for a stream that drifts: when a row comes to count half"
     )
     stream.add_argument(
-        "--epochs", type=int, default=1, metavar="N", help="1 streams (ADF); more keep the rows (EP) (default: 1)"
+        "--epochs", type=int, default=1, metavar="N", help="1 streams the rows; more keep them (default: 1)"
     )
     stream.add_argument(
         "--resume", type=Path, metavar="FILE", help="continue the fit that --model wrote, with new rows"
@@ -79,6 +81,11 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
     if options.half_life is not None and options.epochs > 1:
         raise ValueError("--half-life cannot be used with --epochs, which revisits the rows that it forgets")
+    if options.num_clusters is not None:
+        for name in given(options, *MODEL_OPTIONS, "resume", "half_life"):
+            raise ValueError(
+                f"--num-clusters cannot be used with --{name.replace('_', '-')}, which lets the number change"
+            )
     updates_in_place = options.resume == options.model
     with outputs(options, *options.files, options.vocabulary, None if updates_in_place else options.resume) as files:
         start = options.resume and _resume(options)
@@ -110,7 +117,7 @@ def _fit_chosen(options: argparse.Namespace, data: _cluster_input.Input) -> Outc
     import jax
 
     key, progress = jax.random.key(options.seed), False if options.quiet else None
-    found = hdpvi.cluster(data.rows, key, options.epochs, progress, half_life=options.half_life)
+    found = hdpvi.cluster(data.rows, key, options.epochs, progress, **given(options, "half_life", "num_clusters"))
     return Outcome(found.result, found.summary(data.vocabulary), lambda: found.labels)
 
 

@@ -42,6 +42,7 @@ def register(commands: Any) -> None:
         metavar="K",
         help="a cap on their number (default: 1,000; 100 for a stated model)",
     )
+    chosen.add_argument("--num-communities", type=int, metavar="K", help="exactly how many to find (default: chosen)")
     model = parser.add_argument_group(
         "a stated model", "Any of these fits the mixed-membership blockmodel, as by mmsb.fit. It ignores weights."
     )
@@ -66,7 +67,10 @@ def run(options: argparse.Namespace) -> None:
 
     with outputs(options, *options.files) as files:
         model = None
-        if given(options, *STATED):
+        if stated := given(options, *STATED):
+            if options.num_communities is not None:
+                name = next(iter(stated)).replace("_", "-")
+                raise ValueError(f"--num-communities cannot be used with --{name}, whose model learns the number")
             model = mmsb.HDPMMSB(assortative=not options.full, **given(options, "alpha", "gamma", "epsilon"))
         graph, truth = _read(options)
         kind = "directed" if graph.directed else "undirected"
@@ -98,7 +102,9 @@ def _fit(options: argparse.Namespace, model: "mmsb.HDPMMSB | None", graph: "Grap
     key = jax.random.key(options.seed)
     progress = False if options.quiet else None
     if model is None:
-        found = hdpvi.communities(graph, key, options.max_communities, progress)
+        found = hdpvi.communities(
+            graph, key, options.max_communities, progress, num_communities=options.num_communities
+        )
         return found.result, str(found)
     if graph.weights is not None:
         note("The stated model ignores the weights.")

@@ -20,6 +20,7 @@ class Clusterer(Estimator):
     (scikit-learn's checks take an estimator of sparse rows that has `predict_proba` for a classifier.)
 
     Args:
+        num_clusters: and
         num_epochs: and
         half_life: as for `hdpvi.cluster`.
         random_state: a seed, a `RandomState`, or None for NumPy's global one.
@@ -34,14 +35,24 @@ class Clusterer(Estimator):
     [0, 1]
     """
 
-    def __init__(self, *, num_epochs: int = 1, half_life: float | None = None, random_state: Any = 0) -> None:
+    num_clusters: int | None = None  # for an estimator that was pickled without it
+
+    def __init__(
+        self,
+        *,
+        num_clusters: int | None = None,
+        num_epochs: int = 1,
+        half_life: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.num_clusters = num_clusters
         self.num_epochs = num_epochs
         self.half_life = half_life
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the model and cluster the (N, D) rows. `y` is ignored."""
-        return self._begin(self._rows(X, reset=True))
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Choose the model and cluster the (N, D) rows, which may have (N,) weights. `y` is ignored."""
+        return self._begin(self._rows(X, reset=True), sample_weight)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Go on with more rows, or begin with these. Clusters keep their numbers.
@@ -71,9 +82,10 @@ class Clusterer(Estimator):
         """The mean log predictive density."""
         return float(self.score_samples(X).mean())
 
-    def _begin(self, rows: Any) -> Self:
-        found = cluster(rows, self._key(), self.num_epochs, progress=False, half_life=self.half_life)
-        self._early_rows: Any = rows.copy() if rows.shape[0] < FEWEST_ROWS else None
+    def _begin(self, rows: Any, weights: Any = None) -> Self:
+        options: dict[str, Any] = {"half_life": self.half_life, "num_clusters": self.num_clusters, "weights": weights}
+        found = cluster(rows, self._key(), self.num_epochs, progress=False, **options)
+        self._early_rows: Any = rows.copy() if rows.shape[0] < FEWEST_ROWS and weights is None else None
         return self._keep(found)
 
     def _keep(self, found: Clustering) -> Self:

@@ -7,4 +7,18 @@ from hdpvi.mmsb._network import Network
 from hdpvi.mmsb._partition import Partition
 from hdpvi.mmsb.moves._birth import bisect, split_gains
 
-__all__ = ['MOST_GROUPS', 'Network', 'Partition', 'State', 'best_merged', 'bisect', 'modular_groups', 'overlapping', 'pooled', 'result_of', 'roles', 'separate', 'split_gains']
+__all__ = [
+    "MOST_GROUPS",
+    "Network",
+    "Partition",
+    "State",
+    "best_merged",
+    "bisect",
+    "modular_groups",
+    "overlapping",
+    "pooled",
+    "result_of",
+    "roles",
+    "separate",
+    "split_gains",
+]

@@ -12,13 +12,13 @@ from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._internal import BLOCK_ROWS
+from hdpvi.emissions import Family
 from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES, observe, takes_documents, tokens_of
 from hdpvi.nrm import _merges, _numbers, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import score_block
 from hdpvi.nrm._rows import Data
 from hdpvi.nrm._sweep import Span, sweep
-from hdpvi.emissions import Family
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
 FIRST_SLOTS, FIRST_SLOTS_FOR_DOCUMENTS = 32, 128  # Each doubling compiles again.
@@ -160,7 +160,6 @@ class Stream:
     def num_clusters(self) -> int:
         return int((np.asarray(self.posterior.births) >= 0).sum())
 
-
     def _grow(self) -> None:
         slots = len(self.posterior.sizes)
         check_room(self.host_family, len(self.posterior.statistics), 2 * slots, self.bytes_per_slot)
@@ -178,9 +177,7 @@ def check_room(family: Family, num_features: int, slots: int, bytes_per_slot: in
     sparse = takes_documents(family)
     copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
     way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
-    clusters = Need(
-        8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
-    )
+    clusters = Need(8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out)
     stored = slots * bytes_per_slot
     memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 from hdpvi._foundation.devices import tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+RECENT_SHAPES = 32
 
 
 def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
@@ -43,6 +45,23 @@ def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callabl
         return cast(F, call)
 
     return decorate
+
+
+def recent_jit(function: F) -> F:
+    """Like `jax.jit` for a function of arrays, but it keeps only the programs of the latest shapes.
+
+    JAX keeps thousands of programs for a function. Each holds memory maps, of which a process may have about 65,000.
+    """
+
+    @lru_cache(RECENT_SHAPES)
+    def program(*shapes: tuple[int, ...]) -> Callable[..., Any]:
+        return jax.jit(partial(function))  # JAX's caches last as long as the function object, so each has its own.
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return program(*map(np.shape, args))(*args)
+
+    return cast(F, call)
 
 
 def _options() -> dict[str, Any]:

@@ -35,7 +35,9 @@ def are_counts(table: Table) -> bool:
     return bool((np.isfinite(values) & (values >= 0) & (values == np.floor(values))).all())
 
 
-def mixtures_of_documents(rng: np.random.Generator, sample: sparse.csr_array, num_clusters: int | None) -> list[Proposal]:
+def mixtures_of_documents(
+    rng: np.random.Generator, sample: sparse.csr_array, num_clusters: int | None
+) -> list[Proposal]:
     """The answer and then its alternatives, for distinct documents."""
     usable = sample.sum(1) > 0
     check_enough(int(usable.sum()), num_clusters)
@@ -122,7 +124,11 @@ def _in_pieces(rng: np.random.Generator, documents: HostDocuments, points: np.nd
     def held_out(pieces: np.ndarray) -> float:
         return float(logsumexp(log_assignments(documents, pieces, _concentration(documents, pieces)), 1).sum())
 
-    return level._replace(pieces=pieces, clusters=_clusters(pieces, labels)) if held_out(pieces) > held_out(labels) else level
+    return (
+        level._replace(pieces=pieces, clusters=_clusters(pieces, labels))
+        if held_out(pieces) > held_out(labels)
+        else level
+    )
 
 
 def _clusters(pieces: np.ndarray, labels: np.ndarray) -> np.ndarray:

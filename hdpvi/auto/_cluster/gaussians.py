@@ -1,5 +1,7 @@
 """The levels of a sample of vectors: Gaussian pieces, and clusters of the pieces that no valley of density parts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
@@ -11,7 +13,6 @@ from hdpvi.auto._cluster.levels import Level, offered
 from hdpvi.auto._cluster.neighbours import Neighbours, joins, leak
 from hdpvi.auto._cluster.search import Partition
 from hdpvi.auto._cluster.settings import SETTINGS
-from collections.abc import Sequence
 
 VALLEY_POINTS = np.linspace(0, 1, 9)  # from one piece's mean to the other's
 
@@ -53,7 +54,9 @@ class Levels:
 
     def _natural(self, joined: Level | None) -> Level:
         """The answer where no number of clusters is stated."""
-        if self.best.size == 1 and self.sample.jitter.any():  # One Gaussian can cover groups of discrete rows as well as several do.
+        if (
+            self.best.size == 1 and self.sample.jitter.any()
+        ):  # One Gaussian can cover groups of discrete rows as well as several do.
             distinct = (level for level in self.plain[1:] if level.leak <= SETTINGS.free_leak)
             parted = (level for level in distinct if self._valleys(level).max() <= SETTINGS.deep_valley)
             return next(parted, self.favoured)
@@ -77,9 +80,14 @@ class Levels:
         levels = [self.favoured._replace(clusters=clusters, leak=rest) for clusters, rest in steps]
 
         def score(level: Level) -> float:
-            return self._entropy(level) * self.favoured.leak - level.leak * self._entropy(self.favoured) / SETTINGS.leak_ratio
+            return (
+                self._entropy(level) * self.favoured.leak
+                - level.leak * self._entropy(self.favoured) / SETTINGS.leak_ratio
+            )
 
-        return max((level for level in levels if self._entropy(level) >= SETTINGS.least_entropy), key=score, default=None)
+        return max(
+            (level for level in levels if self._entropy(level) >= SETTINGS.least_entropy), key=score, default=None
+        )
 
     def _entropy(self, level: Level) -> float:
         sizes = np.bincount(level.clusters, self.partitions[id(level.pieces)].pieces.sizes)
@@ -88,7 +96,6 @@ class Levels:
     def _is_clearer(self, joined: Level) -> bool:
         """Whether the pieces are mostly parts of larger clusters, and those hardly touch."""
         return 2 * joined.size <= self.best.size and joined.leak <= SETTINGS.clear_leak_ratio * self.favoured.leak
-
 
     def _of_size(self, size: int, natural: Level, joined: Level | None) -> Level:
         """That many Gaussians, unless that many clusters of finer pieces leak far less."""

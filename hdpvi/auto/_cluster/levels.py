@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdpvi import nrm
+from hdpvi._foundation.printing import counted
 from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.auto._offers import MOST_ALTERNATIVES, are_distinct
-from hdpvi._foundation.printing import counted
 
 
 class Level(NamedTuple):
@@ -40,10 +40,6 @@ class Proposal(NamedTuple):
     pieces: np.ndarray  # (n,) or -1 for a row that took no part
     clusters: np.ndarray  # (P,)
     description: str
-
-
-
-
 
 
 def offered(answer: Level, first: Sequence[Level], others: Sequence[Level]) -> list[Level]:

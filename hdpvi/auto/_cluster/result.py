@@ -74,8 +74,6 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         return Tables(rows, self.result.posterior.column_names, self.result.model.family.num_columns)
 
 
-
-
 def continued(found: Clustering, tables: Iterable[Table], progress: bool | None) -> Clustering:
     """`found` after more rows, whose labels follow its own. Each is labelled soon after it is fitted, and let go."""
     monitor, options = Monitor(progress, None, None, "row"), Options.checked(1, half_life=found.half_life)
@@ -83,7 +81,11 @@ def continued(found: Clustering, tables: Iterable[Table], progress: bool | None)
     labels = [found.labels]
 
     def so_far(result: nrm.Result, num_pieces: int) -> Clustering:
-        return found.replace(result=result, labels=result.renumber(np.concatenate(labels[:num_pieces])), alternatives=found.alternatives if num_pieces == 1 else ())
+        return found.replace(
+            result=result,
+            labels=result.renumber(np.concatenate(labels[:num_pieces])),
+            alternatives=found.alternatives if num_pieces == 1 else (),
+        )
 
     @jax.enable_x64(monitor.caller_x64)
     def run() -> Clustering:

@@ -80,5 +80,3 @@ def in_order(table: Table, order: np.ndarray) -> Iterator[Table]:
     """`table[order]` as a stream, so that neither a copy nor a dense form of the whole is made."""
     size = int(np.clip(CHUNK_CELLS // table.shape[1], *BLOCK_ROWS))
     return (table[order[first : first + size]] for first in range(0, len(order), size))
-
-

@@ -111,7 +111,9 @@ class Space:
         size = self.axes.shape[1]
         mean_precision = min(prior.mean_precision, SETTINGS.least_room ** (-2 / size))
         if self.is_projected:
-            along = Gaussian(np.zeros(size), mean_precision, prior.dof, prior.scale, self.axes.T * self.jitter @ self.axes)
+            along = Gaussian(
+                np.zeros(size), mean_precision, prior.dof, prior.scale, self.axes.T * self.jitter @ self.axes
+            )
             return ProjectedGaussian(along, self.center, units, self.axes, self.noise, limits=spread.limits)
         scale = self.axes @ prior.scale @ self.axes.T + np.diag(1 - self.axes.sum(1))
         return Gaussian(

@@ -8,18 +8,17 @@ import numpy as np
 from jax import Array
 
 from hdpvi import mmsb
-from hdpvi._foundation.checks import check_sizes, random_key
-from hdpvi._foundation.devices.precision import is_eager
-from hdpvi.auto._communities.result import Communities
-from hdpvi.data import Graph
-from hdpvi.data._internal import as_graph
-from hdpvi._foundation.checks import count
+from hdpvi._foundation.checks import check_sizes, count, random_key
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
+from hdpvi._foundation.devices.precision import is_eager
 from hdpvi._foundation.printing import counted
 from hdpvi.auto._communities import choice
+from hdpvi.auto._communities.result import Communities
 from hdpvi.auto._communities.search import Fit, Search
 from hdpvi.auto._communities.settings import SETTINGS
+from hdpvi.data import Graph
+from hdpvi.data._internal import as_graph
 from hdpvi.memoized._internal import Monitor
 from hdpvi.mmsb._internal import Network, result_of
 
@@ -29,7 +28,12 @@ COPIES_OF_MEMBERSHIPS = 12  # among the best fit, a trial and a lap's temporarie
 
 
 def communities(
-    graph: Any, key: Array | None = None, max_communities: int | None = None, progress: bool | None = None, *, num_communities: int | None = None
+    graph: Any,
+    key: Array | None = None,
+    max_communities: int | None = None,
+    progress: bool | None = None,
+    *,
+    num_communities: int | None = None,
 ) -> Communities:
     """Find the communities of a graph: sets of nodes that link to one another more than their degrees explain.
 
@@ -98,7 +102,11 @@ def communities(
 def _needs(graph: Graph, size: int, dtype: np.dtype) -> list[Need]:
     memberships = graph.num_nodes * size * dtype.itemsize * COPIES_OF_MEMBERSHIPS
     return [
-        Need(memberships, f"the memberships of {graph.num_nodes:,} nodes in {size:,} communities", "lower max_communities"),
+        Need(
+            memberships,
+            f"the memberships of {graph.num_nodes:,} nodes in {size:,} communities",
+            "lower max_communities",
+        ),
         Need(graph.num_links * BYTES_PER_LINK, f"{graph.num_links:,} links", "fit a part of the graph"),
     ]
 
@@ -146,7 +154,9 @@ def _describe(result: mmsb.Result, graph: Graph, cap: int, stated: int | None) -
     else:
         text = "Each node is in one"
     gain = result.elbo / max(graph.num_links, 1)
-    text += f". They explain the links {'better' if gain > 0 else 'worse'} than degrees alone by {abs(gain):.2g} nats each."
+    text += (
+        f". They explain the links {'better' if gain > 0 else 'worse'} than degrees alone by {abs(gain):.2g} nats each."
+    )
     if result.num_communities == cap and not stated:
         text += " There may be more: raise max_communities."
     return text

@@ -30,8 +30,6 @@ def of_size(search: Search, separate: Fit, favoured: Fit, closure_of: Callable[[
     return unprompted if unprompted.size == separate.size else separate
 
 
-
-
 def alternatives(search: Search, answer: Fit, favoured: Fit) -> list[Fit]:
     """From fine to coarse: roles if they explain the links better, the level of most evidence, and other levels."""
     has_few = search.network.totals.all() and favoured.size <= SETTINGS.most_for_roles
@@ -40,7 +38,11 @@ def alternatives(search: Search, answer: Fit, favoured: Fit) -> list[Fit]:
     sizes = [answer.size]
 
     def is_wanted(size: int) -> bool:
-        return len(offers) < MOST_ALTERNATIVES and size <= search.cap and are_distinct(size, sizes, SETTINGS.distinct_ratio)
+        return (
+            len(offers) < MOST_ALTERNATIVES
+            and size <= search.cap
+            and are_distinct(size, sizes, SETTINGS.distinct_ratio)
+        )
 
     def offer(fit: Fit) -> None:
         if fit.is_all_used and is_wanted(fit.size):

@@ -78,7 +78,10 @@ class Communities(Struct, saved_as="auto.Communities"):
             "best linked": ([str(node) for node in self.node_ids[hubs]], "s"),
         }
         heading = f"{self._counted()} among {counted(len(self.labels), 'node')}."
-        lines = [f"{heading} {self.description}", table("community" if self._posterior.rates is None else "role", columns)]
+        lines = [
+            f"{heading} {self.description}",
+            table("community" if self._posterior.rates is None else "role", columns),
+        ]
         for number, other in enumerate(self.alternatives):
             largest = np.bincount(other.labels).max() / len(other.labels)
             lines.append(f"alternatives[{number}]: {other._counted()}, the largest with {largest:.0%} of the nodes.")

@@ -89,7 +89,6 @@ class Search:
     def separate(self, labels: np.ndarray, most_laps: int) -> Fit:
         return self._laps(separate, separate.begin(self.network, self._one_hot(labels)), most_laps)
 
-
     def joined(self, fit: Fit, size: int) -> Fit:
         """The fit with fewer communities."""
         homes = _joined(Partition.of(self.network, fit.labels, fit.size).blocks, size)
@@ -129,7 +128,6 @@ class Search:
             memberships = fit.state.memberships[:, np.unique(fit.labels)]
             fit = self.overlapping(memberships / memberships.sum(1, keepdims=True), goal)
         return fit if fit.elbo > goal else None
-
 
     def roles(self) -> Fit | None:
         """The full block matrix with most evidence, of those in which some group prefers another to itself."""

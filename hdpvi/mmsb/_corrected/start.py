@@ -88,7 +88,12 @@ def _move_nodes(
 
 
 def _move_sparsely(
-    links: sparse.csr_array, nodes: np.ndarray, labels: np.ndarray, degrees: np.ndarray, cost: float, rng: np.random.Generator
+    links: sparse.csr_array,
+    nodes: np.ndarray,
+    labels: np.ndarray,
+    degrees: np.ndarray,
+    cost: float,
+    rng: np.random.Generator,
 ) -> None:
     """Change the `labels` of a batch of nodes. A pair in one group costs `cost` times the product of its degrees."""
     members = indicator(labels, len(labels))
@@ -104,7 +109,12 @@ def _move_sparsely(
 
 
 def _move_densely(
-    links: sparse.csr_array, nodes: np.ndarray, labels: np.ndarray, degrees: np.ndarray, cost: float, rng: np.random.Generator
+    links: sparse.csr_array,
+    nodes: np.ndarray,
+    labels: np.ndarray,
+    degrees: np.ndarray,
+    cost: float,
+    rng: np.random.Generator,
 ) -> None:
     """The same move for a small graph, where making sparse matrices would take most of the time."""
     size = len(labels)

@@ -81,7 +81,9 @@ def begin(network: Network, memberships: np.ndarray, alpha: float = FIRST_ALPHA)
     sums = network.exposures(memberships), network.neighbours(memberships)
     within = np.array([(memberships * each).sum(0, dtype=float) / 2 for each in sums])
     prior = alpha * _weights(memberships.sum(0, dtype=float))
-    return Overlapping(support, network.degrees[support.nodes] * shares, prior, within, -np.inf, len(memberships), memberships.dtype)
+    return Overlapping(
+        support, network.degrees[support.nodes] * shares, prior, within, -np.inf, len(memberships), memberships.dtype
+    )
 
 
 def lap(network: Network, state: Overlapping) -> Overlapping:

@@ -25,8 +25,6 @@ class Separate(NamedTuple):
         return len(self.sizes)
 
 
-
-
 def begin(network: Network, memberships: np.ndarray) -> Separate:
     """The global step, and the ELBO."""
     neighbours = network.neighbours(memberships)
