@@ -11,18 +11,23 @@ import hdpvi
 from bench import vectors
 from hdpvi import datasets, emissions, nrm
 from hdpvi.auto._cluster.evidence import Prior, Sample, best_prior, log_assignments, log_evidence, moments
-from hdpvi.auto._cluster.search import search
+from hdpvi.auto._cluster.search import descent, polished
 from hdpvi.data._internal import in_blocks
 from hdpvi.metrics import adjusted_mutual_information as ami
+from hdpvi.auto._cluster.settings import SETTINGS
 
 X, Z = vectors.mixture([300, 200, 100], 2, 12, stretch=3, seed=1)
+
+
+def sample_of(rows):
+    return Sample.of(rows, np.ones(len(rows)), np.zeros((rows.shape[1],) * 2))
 
 
 def small_problem(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(3, 5))
     labels = rng.permutation(np.r_[np.arange(11) % 3, 3])
-    return Prior(0.3, 5.5, root @ root.T), Sample(rng.normal(size=(12, 3)), np.zeros((3, 3))), labels
+    return Prior(0.3, 5.5, root @ root.T), sample_of(rng.normal(size=(12, 3))), labels
 
 
 @settings(max_examples=10)
@@ -49,14 +54,14 @@ def test_a_row_is_reassigned_by_the_evidence_of_each_choice(seed):
     for row in range(12):
         choices = (np.unique(np.where(np.arange(12) == row, k, labels), return_inverse=True)[1] for k in range(4))
         expected = [log_evidence(prior, moments(sample, choice)).sum() for choice in choices]
-        assert_allclose(special.log_softmax(logits[:, row]), special.log_softmax(expected), atol=1e-8)
+        assert_allclose(special.log_softmax(logits[row]), special.log_softmax(expected), atol=1e-8)
 
 
 def test_the_prior_is_recovered_from_clusters_drawn_from_it():
     rng, labels = np.random.default_rng(0), np.arange(100).repeat(40)
     roots = np.linalg.cholesky(stats.invwishart(10, np.diag([6, 12, 60])).rvs(100, rng))[labels]
     rows = np.einsum("nde,ne->nd", roots, 10 * rng.normal(size=(100, 3))[labels] + rng.normal(size=(4000, 3)))
-    sample = Sample(rows, np.zeros((3, 3)))
+    sample = sample_of(rows)
     prior = best_prior(sample, moments(sample, labels))
     assert_allclose([prior.mean_precision, prior.dof, *np.diag(prior.scale)], [0.01, 10, 6, 12, 60], rtol=0.35)
 
@@ -73,7 +78,8 @@ def test_the_prior_is_recovered_from_clusters_drawn_from_it():
     ids=["many", "stretched", "unequal", "one Gaussian", "uniform"],
 )
 def test_the_search_finds_what_is_there_and_no_more(x, truth):
-    found = search(np.random.default_rng(0), Sample(x - x.mean(0), np.zeros((x.shape[1],) * 2)))
+    sample = sample_of(x - x.mean(0))
+    found = polished(sample, max(descent(np.random.default_rng(0), sample, 0), key=lambda found: found.merit))
     assert found.labels.max() == truth.max()
     assert ami(truth, found.labels) > 0.98
 
@@ -108,7 +114,7 @@ def test_wild_and_missing_rows_leave_the_others_alone():
 
 
 def test_a_sorted_stream_opens_the_clusters_that_its_sample_lacked(monkeypatch):
-    monkeypatch.setattr("hdpvi.auto._cluster.call.SAMPLE_ROWS", 200)
+    monkeypatch.setitem(vars(SETTINGS), "sample_rows", 200)
     x, truth = vectors.grid(3, 3, 2700)
     chunks = np.split(x[np.argsort(truth)], 27)
     for rows in (iter(chunks), chunks):
@@ -125,13 +131,19 @@ def test_forgetting_follows_clusters_that_move():
     assert found.update([[-10.0, 0]]).labels[0] == found.labels[truth == 0][0]
 
 
-@pytest.mark.ci
 def test_documents_are_clustered_by_their_words():
     counts, truth, _ = datasets.bars(seed=4)
     found = hdpvi.cluster(counts)
     assert ami(truth, found.labels) > 0.99
     assert "top words" in str(found)
     assert_array_equal(found.predict(hdpvi.Documents.from_counts(counts)), found.labels)
+
+
+@pytest.mark.ci
+def test_a_fit_that_is_not_finite_is_an_error():
+    family = emissions.Gaussian(np.zeros(2), 1.0, 4.0, 1e-300 * np.eye(2))
+    with pytest.raises(FloatingPointError, match="not finite"):
+        nrm.fit(jax.random.key(0), nrm.NRMMixture(family), 1e10 * X)
 
 
 @given(sizes=st.lists(st.integers(1, 9), max_size=6), size=st.integers(1, 12))
@@ -154,6 +166,13 @@ def test_pieces_do_not_depend_on_the_chunks(sizes, size):
         (X, {"num_epochs": 0}, "num_epochs"),
         (X, {"half_life": -1}, "half_life"),
         (X, {"key": 3}, "key"),
+        (X, {"num_clusters": 0}, "num_clusters"),
+        (X[[0, 0, 1]], {"num_clusters": 3}, "only 2 distinct rows"),
+        (X, {"num_clusters": 2, "half_life": 100}, "takes no num_clusters"),
+        (X, {"weights": np.ones(3)}, "600 numbers"),
+        (X, {"weights": np.r_[1, -1, np.ones(598)]}, "row 1 has -1"),
+        (X, {"weights": np.zeros(600)}, "all zero"),
+        ([X], {"weights": np.ones(600)}, "one table"),
     ],
 )
 def test_bad_input_is_named(rows, options, message):
@@ -170,7 +189,6 @@ def test_hundreds_of_columns_are_projected(tmp_path):
     assert ami(truth[1000:], found.predict(x[1000:])) > 0.95
 
 
-@pytest.mark.ci
 def test_awkward_tables():
     assert hdpvi.cluster(np.ones((20, 2))).labels.tolist() == [0] * 20
     assert hdpvi.cluster(X[:1]).labels.tolist() == [0]

@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdpvi
+from bench import levels
 from bench.communities import grqc_split, labelled_graph
 from hdpvi import Graph, datasets, metrics, mmsb
 
-NODES = 150  # in most graphs here, so that they share compiled code
+NODES = 150
 SIZES = 60, 40, 30, 20
 TRUE = np.repeat(np.arange(4), SIZES)
 
@@ -112,7 +113,61 @@ def test_graphs_with_nothing_to_find(pairs, size):
     assert 0 <= found.link_probability([(0, size - 1)])[0] < 1
 
 
-@pytest.mark.parametrize(("options", "message"), [({"max_communities": 0}, "max_communities"), ({"key": 0}, "key")])
+@pytest.mark.parametrize("size", [1, 2, 4, 9, 100])
+def test_a_stated_number_is_exact(size):
+    found = hdpvi.communities(planted(), num_communities=size)
+    assert found.num_communities == len(np.unique(found.labels)) == size
+    assert size == 4 or 4 in [other.num_communities for other in found.alternatives]
+
+
+def test_a_stated_number_needs_no_links():
+    assert sorted(hdpvi.communities(Graph.from_edges([], 3), num_communities=3).labels) == [0, 1, 2]
+
+
+def test_a_coarser_level_is_offered_printed_and_saved(tmp_path):
+    groups = np.arange(200) // 20
+    chances = np.where(groups[:, None] == groups, 0.7, np.where(groups[:, None] // 5 == groups // 5, 0.05, 0.005))
+    pairs = np.argwhere(np.triu(np.random.default_rng(0).random((200, 200)) < chances, 1))
+    hdpvi.save(tmp_path / "found", hdpvi.communities(pairs))
+    found = hdpvi.load(tmp_path / "found")
+    assert metrics.hamming_distance(groups, found.labels) == 0
+    assert metrics.hamming_distance(groups // 5, found.alternatives[-1].labels) == 0
+    assert "2 communities, the largest with 50% of the nodes." in repr(found)
+
+
+def test_two_sides_are_offered_as_roles(tmp_path):
+    sides = np.arange(80) < 30
+    pairs = np.argwhere(np.triu(np.random.default_rng(0).random((80, 80)) < 0.3 * (sides[:, None] != sides), 1))
+    hdpvi.save(tmp_path / "found", hdpvi.communities(pairs))
+    found = hdpvi.load(tmp_path / "found")
+    [roles] = found.alternatives
+    assert (found.num_communities, metrics.hamming_distance(sides, roles.labels)) == (1, 0)
+    assert "alternatives[0]: 2 roles" in repr(found)
+    blocks = mmsb.block_probabilities(roles.result.model, roles.result.posterior)
+    assert_allclose(blocks, [[0, 0.3], [0.3, 0]], atol=0.07)
+    across, within = mmsb.link_probability(roles.result.model, roles.result.posterior.replace(closure=0), [(0, 79), (0, 1)])
+    assert across > 20 * within
+
+
+def test_new_graphs_compile_nothing(compilations):
+    hdpvi.communities([(0, 1)])
+    compilations.clear()
+    found = hdpvi.communities(datasets.planted_graph(num_nodes=131, num_links=900, num_communities=4, overlap=0.3).pairs)
+    assert "overlap" in repr(found)
+    assert found.link_probability([(0, 1)]) > 0
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_communities": 0}, "max_communities"),
+        ({"key": 0}, "key"),
+        ({"num_communities": 0}, "num_communities"),
+        ({"num_communities": 3}, "has 2 nodes"),
+        ({"num_communities": 2, "max_communities": 1}, "at least that"),
+    ],
+)
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hdpvi.communities([(0, 1)], **options)
@@ -142,3 +197,10 @@ def test_link_prediction_on_grqc(shared, seed):
     scores = hdpvi.communities(graph, jax.random.key(seed)).link_probability(pairs)
     assert metrics.auc(truth, scores) >= 0.965
     assert metrics.recall_at_precision(truth, scores) >= 0.91
+
+
+@pytest.mark.slow
+def test_the_labelled_collection(shared):
+    scores = levels._means([each.scores(given=False) for each in levels.graphs()])
+    assert scores["no options"] >= 0.39
+    assert scores["best offered"] >= 0.43

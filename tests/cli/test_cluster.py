@@ -132,3 +132,13 @@ def test_a_failed_run_explains_and_writes_nothing(tmp_path, capsys, arguments, m
     assert main(["cluster", *arguments.split(), "--labels", "out.csv"]) == 1
     assert message in capsys.readouterr().err
     assert set(tmp_path.iterdir()) == before
+
+
+def test_a_number_of_clusters_can_be_stated(tmp_path, capsys):
+    rows, labels = tmp_path / "rows.csv", tmp_path / "labels.csv"
+    pd.DataFrame(np.random.default_rng(0).normal([[0, 0], [9, 9]] * 100), columns=["a", "b"]).to_csv(rows, index=False)
+    assert main(["cluster", str(rows), "--num-clusters", "5", "--labels", str(labels)]) == 0
+    assert pd.read_csv(labels)["cluster"].nunique() == 5
+    assert ": 2 clusters, the largest with 50%" in capsys.readouterr().out
+    assert main(["cluster", str(rows), "--num-clusters", "5", "--mass", "2"]) != 0
+    assert "cannot be used with --mass" in capsys.readouterr().err

@@ -67,3 +67,11 @@ def test_by_default_the_model_is_chosen_and_weights_count(tmp_path, capsys):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert main(["communities", "all.csv", "--no-weights"]) == 0
     assert "1 community among" in capsys.readouterr().out
+
+
+def test_a_number_of_communities_can_be_stated(capsys):
+    assert main("communities in.csv --num-communities 5 --labels out.csv".split()) == 0
+    assert pd.read_csv("out.csv")["community"].nunique() == 5
+    assert "alternatives[" in capsys.readouterr().out
+    assert main("communities in.csv --num-communities 5 --full".split()) != 0
+    assert "cannot be used with --full" in capsys.readouterr().err

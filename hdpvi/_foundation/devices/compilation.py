@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cache, lru_cache, partial, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -12,7 +12,7 @@ from hdpvi._foundation.devices import tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-RECENT_SHAPES = 32
+MOST_PROGRAMS = 48  # of one function. Each holds memory, and maps of it, of which a process may have about 65,000.
 
 
 def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callable[[F], F]:
@@ -20,22 +20,21 @@ def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callabl
 
     Long sums lose their tree order, so they must be in float64, and loops of scatters run up to half slower. Where
     that matters, `when` says from the arguments' shapes whether a call is small enough for the quick compilation.
+
+    A function that meets ever new shapes forgets its programs from time to time, so a long-lived process levels off.
     """
 
     def decorate(function: F) -> F:
-        usual = jax.jit(function, static_argnames=static)
+        usual = _forgetful_jit(function, static, dict)
+        quick = _forgetful_jit(function, static, _options)
         refused = False
-
-        @cache
-        def quick() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options())
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             nonlocal refused
             if not refused and (when is None or when(*args, **kwargs)):
                 try:
-                    return quick()(*args, **kwargs)
+                    return quick(*args, **kwargs)
                 except Exception:
                     if _accepted():
                         raise
@@ -47,19 +46,27 @@ def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callabl
     return decorate
 
 
-def recent_jit(function: F) -> F:
-    """Like `jax.jit` for a function of arrays, but it keeps only the programs of the latest shapes.
 
-    JAX keeps thousands of programs for a function. Each holds memory maps, of which a process may have about 65,000.
-    """
 
-    @lru_cache(RECENT_SHAPES)
-    def program(*shapes: tuple[int, ...]) -> Callable[..., Any]:
-        return jax.jit(partial(function))  # JAX's caches last as long as the function object, so each has its own.
+def _forgetful_jit(function: F, static: tuple[str, ...], options: Callable[[], dict[str, Any]]) -> F:
+    """JAX keeps a function's programs for as long as the function object lives, so this jits a new one when full."""
+    jitted: Callable[..., Any] | None = None
+    num_programs = 0
 
     @wraps(function)
-    def call(*args: Any) -> Any:
-        return program(*map(np.shape, args))(*args)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        nonlocal jitted, num_programs
+        if jitted is None or num_programs > MOST_PROGRAMS:
+
+            @wraps(function)
+            def traced(*args: Any, **kwargs: Any) -> Any:
+                nonlocal num_programs
+                num_programs += 1
+                return function(*args, **kwargs)
+
+            jitted = jax.jit(traced, static_argnames=static, compiler_options=options() or None)
+            num_programs = 0
+        return jitted(*args, **kwargs)
 
     return cast(F, call)
 

@@ -30,7 +30,7 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         labels: (N,) each row's cluster, or -1 for an empty or missing row.
         description: what was chosen.
         half_life: that of `cluster`, which `update` keeps to.
-        alternatives: up to three other answers with more or fewer clusters, from fine to coarse. Each is a `Clustering`.
+        alternatives: up to three other answers, from fine to coarse. Each is a `Clustering`.
     """
 
     result: nrm.Result
@@ -51,12 +51,12 @@ class Clustering(Struct, saved_as="auto.Clustering"):
         """The clustering once the stream has gone on with `rows`, in their order. Its `labels` are theirs.
 
         Clusters keep their numbers, and new ones get new numbers. `result.merges` records any that are retired, and
-        `result.renumber` brings earlier labels up to date. It has no `alternatives`, but each of this one's can be updated.
+        `result.renumber` brings earlier labels up to date. It has no `alternatives`: update any that you want.
         """
         return continued(self.replace(labels=self.labels[:0], alternatives=()), self._tables(rows), progress)
 
     def summary(self, vocabulary: Sequence[str] | None = None) -> str:
-        """What was chosen, and a line for each cluster, with its top words if it is of documents. Then the alternatives."""
+        """What was chosen, a line for each cluster with any top words, and a line for each alternative."""
         rows = counted(int(self.result.posterior.num_rows), "row")
         fading = "" if self.half_life is None else f" A row's weight halves every {self.half_life:,g} rows."
         table = self.result.summary(vocabulary).partition("\n")[2]
@@ -81,11 +81,8 @@ def continued(found: Clustering, tables: Iterable[Table], progress: bool | None)
     labels = [found.labels]
 
     def so_far(result: nrm.Result, num_pieces: int) -> Clustering:
-        return found.replace(
-            result=result,
-            labels=result.renumber(np.concatenate(labels[:num_pieces])),
-            alternatives=found.alternatives if num_pieces == 1 else (),
-        )
+        renumbered = result.renumber(np.concatenate(labels[:num_pieces]))
+        return found.replace(result=result, labels=renumbered)
 
     @jax.enable_x64(monitor.caller_x64)
     def run() -> Clustering:

@@ -29,7 +29,7 @@ def first_labels(network: Network, rng: np.random.Generator, resolution: float, 
 
 
 def pooled(network: Network, labels: np.ndarray, most: int) -> np.ndarray:
-    """Labels from the group with most links. The smallest of over `most` are pooled, and any with none join the first."""
+    """Labels from the group with most links. The smallest of over `most` are pooled. Any with none join the first."""
     volumes = np.bincount(labels, network.degrees)
     ranks = np.argsort(np.argsort(-volumes, kind="stable"))
     size = int(np.clip(np.count_nonzero(volumes), 1, most))
