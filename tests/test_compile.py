@@ -1,6 +1,9 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
+from jax.extend.backend import get_backend
 
 from hdpvi._foundation.devices import compilation
 from tests.support import compilations
@@ -27,3 +30,17 @@ def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
 def test_a_failure_of_the_function_itself_is_raised():
     with pytest.raises(TypeError, match="reshape"):
         compilation.driver_jit()(lambda x: x.reshape(2))(np.zeros(3))
+
+
+def test_a_driver_forgets_the_programs_of_old_shapes(monkeypatch):
+    monkeypatch.setattr(compilation, "MOST_PROGRAMS", 2)
+    doubled = compilation.driver_jit()(lambda x: 2 * x)
+    gc.collect()
+    before = len(get_backend().live_executables())
+    for size in range(1, 9):
+        assert doubled(np.ones(size, np.float32)).tolist() == [2] * size
+    gc.collect()
+    assert len(get_backend().live_executables()) <= before + 3
+    with compilations() as compiled:
+        doubled(np.ones(8, np.float32))
+    assert not compiled

@@ -83,9 +83,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--half-life cannot be used with --epochs, which revisits the rows that it forgets")
     if options.num_clusters is not None:
         for name in given(options, *MODEL_OPTIONS, "resume", "half_life"):
-            raise ValueError(
-                f"--num-clusters cannot be used with --{name.replace('_', '-')}, which learns the number"
-            )
+            raise ValueError(f"--num-clusters cannot be used with --{name.replace('_', '-')}, which learns the number")
     updates_in_place = options.resume == options.model
     with outputs(options, *options.files, options.vocabulary, None if updates_in_place else options.resume) as files:
         start = options.resume and _resume(options)

@@ -123,6 +123,20 @@ class HostVectors:
             sums[:, slot] = products[upper.rows, upper.columns]
         return sums
 
+    def drawn(self, rng: np.random.Generator, statistics: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """(n, D) the rows, with their missing cells drawn from the Gaussians of their slots."""
+        standard = self.standard.copy()
+        for slot, (mean, scale) in enumerate(zip(*self._posteriors(statistics), strict=True)):
+            root = np.linalg.inv(np.linalg.cholesky(scale / (self.dof + statistics[0, slot])))
+            for rows, gaps, form, pull in self._gaps(np.flatnonzero(slots == slot), mean, root):
+                noise = np.linalg.cholesky(form) @ rng.normal(size=(*gaps.shape, 1))
+                standard[rows[:, None], gaps] = np.linalg.solve(form, noise - pull[..., None])[..., 0]
+        if isinstance(self.family, ProjectedGaussian):
+            return self.family.center + self.family.units * standard
+        values = np.tile(self.family.mean, (len(standard), 1))
+        values[:, np.delete(np.arange(values.shape[1]), list(self.family.constant))] += standard
+        return values
+
     def _posteriors(self, statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (C, d) means and (C, d, d) scales."""
         size = self.inputs.shape[1]

@@ -1,7 +1,7 @@
 """What other packages may use of `nrm` beyond its public names. It is no promise to users."""
 
 from hdpvi.nrm._driver import Options, drive, uninterrupted
-from hdpvi.nrm._host import HostDocuments, HostRows, has_host_rows, host_rows
+from hdpvi.nrm._host import HostDocuments, HostRows, HostVectors, has_host_rows, host_rows
 from hdpvi.nrm._rows import Data, DenseRows, Rows, as_rows, num_rows, read_rows
 from hdpvi.nrm._steps import absorb, of_labels
 from hdpvi.nrm._stream import check_finite, check_room
@@ -11,6 +11,7 @@ __all__ = [
     "DenseRows",
     "HostDocuments",
     "HostRows",
+    "HostVectors",
     "Options",
     "Rows",
     "absorb",

@@ -12,9 +12,9 @@ from bench import vectors
 from hdpvi import datasets, emissions, nrm
 from hdpvi.auto._cluster.evidence import Prior, Sample, best_prior, log_assignments, log_evidence, moments
 from hdpvi.auto._cluster.search import descent, polished
+from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.data._internal import in_blocks
 from hdpvi.metrics import adjusted_mutual_information as ami
-from hdpvi.auto._cluster.settings import SETTINGS
 
 X, Z = vectors.mixture([300, 200, 100], 2, 12, stretch=3, seed=1)
 

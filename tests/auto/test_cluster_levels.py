@@ -9,11 +9,12 @@ from sklearn.datasets import load_iris, make_moons
 import hdpvi
 from bench import levels, vectors
 from hdpvi import datasets, emissions, nrm
-from hdpvi.auto._cluster import documents
+from hdpvi.auto._cluster import multinomials
 from hdpvi.auto._cluster.neighbours import leak
 from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.metrics import adjusted_mutual_information as ami
 from hdpvi.nrm._internal import HostDocuments
+from tests.support import compilations
 
 Z = np.arange(300) % 3
 X = np.array([[0, 0, 0], [8, 0, 8], [0, 8, 8]])[Z] + np.random.default_rng(0).normal(size=(300, 3))
@@ -94,6 +95,13 @@ def test_rows_with_gaps_are_labelled_however_few():
     assert ami(Z, hdpvi.cluster(x).labels) == pytest.approx(1)
 
 
+def test_many_gaps_make_no_clusters():
+    x, truth = vectors.mixture([200] * 3, 8, 6)
+    found = hdpvi.cluster(np.where(np.random.default_rng(0).random(x.shape) < 0.4, np.nan, x))
+    assert found.num_clusters == 3
+    assert ami(truth, found.labels + 1) > 0.9
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_units_do_not_matter_where_values_are_tied(seed):
     x = load_iris().data
@@ -101,15 +109,15 @@ def test_units_do_not_matter_where_values_are_tied(seed):
     assert_array_equal(hdpvi.cluster((x + 273.15) * units).labels, hdpvi.cluster(x).labels)
 
 
-def test_new_shapes_compile_nothing(compilations):
+def test_new_shapes_compile_nothing():
     hdpvi.cluster(X)
-    compilations.clear()
-    gappy = np.where(np.arange(700).reshape(-1, 7) % 17, vectors.mixture([50, 50], 7, 6)[0], np.nan)
-    for rows in (gappy, vectors.embeddings(120, 150)[0], sparse.csr_array(datasets.bars()[0][:90, :50])):
-        found = hdpvi.cluster(rows)
-        assert str(found)
-        assert_array_equal(found.predict(rows), found.labels)
-    assert not compilations
+    with compilations() as compiled:
+        gappy = np.where(np.arange(700).reshape(-1, 7) % 17, vectors.mixture([50, 50], 7, 6)[0], np.nan)
+        for rows in (gappy, vectors.embeddings(120, 150)[0], sparse.csr_array(datasets.bars()[0][:90, :50])):
+            found = hdpvi.cluster(rows)
+            assert str(found)
+            assert_array_equal(found.predict(rows), found.labels)
+    assert not compiled
 
 
 def test_the_leak_is_zero_for_closed_clusters_and_one_for_random_ones():
@@ -129,7 +137,7 @@ def test_a_document_is_reassigned_by_the_evidence_of_each_choice():
         return words - totals + special.gammaln(np.unique(pieces, return_counts=True)[1]).sum()
 
     rows = HostDocuments(emissions.Multinomial(4, prior), sparse.csr_array(counts))
-    for row, logits in enumerate(documents.log_assignments(rows, pieces, 0.3)):
+    for row, logits in enumerate(multinomials.log_assignments(rows, pieces, 0.3)):
         expected = [evidence(np.where(np.arange(7) == row, k, pieces)) for k in range(3)]
         assert_allclose(special.log_softmax(logits), special.log_softmax(expected), atol=1e-8)
 
@@ -139,6 +147,28 @@ def test_documents_without_topics_are_one_cluster_unless_a_number_is_stated():
     counts = sparse.csr_array(rng.multinomial(50, rng.dirichlet(np.ones(300)), 400))
     assert hdpvi.cluster(counts).num_clusters == 1
     assert len(np.unique(hdpvi.cluster(counts, num_clusters=11).labels)) == 11
+
+
+def test_more_multinomial_clusters_than_the_axes_can_show():
+    rng = np.random.default_rng(0)
+    truth = np.arange(900) % 130
+    found = hdpvi.cluster(sparse.csr_array(rng.multinomial(60, rng.dirichlet(np.full(500, 0.05), 130)[truth])))
+    assert ami(truth, found.labels) > 0.98
+
+
+def test_bursts_of_words_make_pieces_and_not_topics():
+    rng = np.random.default_rng(0)
+    truth = np.arange(600) % 4
+    stories = np.array([rng.dirichlet(200 * topic + 0.01) for topic in rng.dirichlet(np.full(800, 0.2), 4)[truth[:40]]])
+    own = [rng.dirichlet(100 * story + 0.01) for story in stories[np.arange(600) % 40]]
+    found = hdpvi.cluster(sparse.csr_array(rng.multinomial(30, own)), num_clusters=4)
+    assert ami(truth, found.labels) > 0.95
+    assert found.result.posterior.num_clusters > 20
+
+
+@pytest.mark.parametrize("x", [X[Z == 0], X[Z == 0][:17], np.random.default_rng(0).random((1500, 2))])
+def test_one_blob_is_one_cluster(x):
+    assert hdpvi.cluster(x).num_clusters == 1
 
 
 @pytest.mark.slow

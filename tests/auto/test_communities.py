@@ -8,6 +8,7 @@ import hdpvi
 from bench import levels
 from bench.communities import grqc_split, labelled_graph
 from hdpvi import Graph, datasets, metrics, mmsb
+from tests.support import compilations
 
 NODES = 150
 SIZES = 60, 40, 30, 20
@@ -145,17 +146,21 @@ def test_two_sides_are_offered_as_roles(tmp_path):
     assert "alternatives[0]: 2 roles" in repr(found)
     blocks = mmsb.block_probabilities(roles.result.model, roles.result.posterior)
     assert_allclose(blocks, [[0, 0.3], [0.3, 0]], atol=0.07)
-    across, within = mmsb.link_probability(roles.result.model, roles.result.posterior.replace(closure=0), [(0, 79), (0, 1)])
+    across, within = mmsb.link_probability(
+        roles.result.model, roles.result.posterior.replace(closure=0), [(0, 79), (0, 1)]
+    )
     assert across > 20 * within
 
 
-def test_new_graphs_compile_nothing(compilations):
+def test_new_graphs_compile_nothing():
     hdpvi.communities([(0, 1)])
-    compilations.clear()
-    found = hdpvi.communities(datasets.planted_graph(num_nodes=131, num_links=900, num_communities=4, overlap=0.3).pairs)
-    assert "overlap" in repr(found)
-    assert found.link_probability([(0, 1)]) > 0
-    assert not compilations
+    with compilations() as compiled:
+        found = hdpvi.communities(
+            datasets.planted_graph(num_nodes=131, num_links=900, num_communities=4, overlap=0.3).pairs
+        )
+        assert "overlap" in repr(found)
+        assert found.link_probability([(0, 1)]) > 0
+    assert not compiled
 
 
 @pytest.mark.parametrize(

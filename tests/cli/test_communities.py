@@ -70,8 +70,8 @@ def test_by_default_the_model_is_chosen_and_weights_count(tmp_path, capsys):
 
 
 def test_a_number_of_communities_can_be_stated(capsys):
-    assert main("communities in.csv --num-communities 5 --labels out.csv".split()) == 0
+    assert main(["communities", "in.csv", "--num-communities", "5", "--labels", "out.csv"]) == 0
     assert pd.read_csv("out.csv")["community"].nunique() == 5
     assert "alternatives[" in capsys.readouterr().out
-    assert main("communities in.csv --num-communities 5 --full".split()) != 0
+    assert main(["communities", "in.csv", "--num-communities", "5", "--full"]) != 0
     assert "cannot be used with --full" in capsys.readouterr().err

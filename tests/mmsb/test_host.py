@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from hdpvi import Graph, datasets, mmsb
-from hdpvi.mmsb._internal import Network, overlapping, result_of, roles, separate
+from hdpvi.mmsb._internal import Network, Results, overlapping, roles, separate
 from hdpvi.mmsb._partition import label_evidence
 
 PAIRS = datasets.planted_partition(0, sizes=(12, 10, 8), mean_degree=8).pairs
@@ -22,7 +22,7 @@ SHARES = np.random.default_rng(0).dirichlet(np.full(3, 5.0), 30)
 @pytest.mark.parametrize("steps", [separate, pytest.param(overlapping, marks=pytest.mark.ci)])
 def test_a_lap_is_that_of_the_pure_steps(steps):
     state = steps.lap(NETWORK, steps.begin(NETWORK, SHARES))
-    before, after = (result_of(GRAPH, NETWORK, None, each, [0], True) for each in (state, steps.lap(NETWORK, state)))
+    before, after = (Results(GRAPH, NETWORK, None).of(each, [0], True) for each in (state, steps.lap(NETWORK, state)))
     with jax.enable_x64():
         statistics = mmsb.local_step(before.model, before.posterior, GRAPH)
         expected = mmsb.global_step(before.model, before.posterior, statistics)

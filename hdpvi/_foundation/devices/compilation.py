@@ -46,8 +46,6 @@ def driver_jit(*static: str, when: Callable[..., bool] | None = None) -> Callabl
     return decorate
 
 
-
-
 def _forgetful_jit(function: F, static: tuple[str, ...], options: Callable[[], dict[str, Any]]) -> F:
     """JAX keeps a function's programs for as long as the function object lives, so this jits a new one when full."""
     jitted: Callable[..., Any] | None = None

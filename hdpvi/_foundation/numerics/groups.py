@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+DENSE_PRODUCT = 2**18  # multiplications. Fewer take less time than making a sparse matrix.
+
 
 class Triangle(NamedTuple):
     """The upper triangle of a square matrix, row by row."""
@@ -26,6 +28,8 @@ def triangle(size: int) -> Triangle:
 def sums_by(labels: np.ndarray, rows: Any, weights: np.ndarray, size: int | None = None) -> np.ndarray:
     """(size, D) the weighted sum of the (n, D) rows, dense or sparse, that have each label."""
     shape = size or int(labels.max()) + 1, len(labels)
+    if shape[0] * shape[1] * (rows.shape[1] + 16) <= DENSE_PRODUCT and isinstance(rows, np.ndarray):
+        return (labels == np.arange(shape[0])[:, None]) * weights @ rows
     members = sparse.csc_array((weights, labels, np.arange(len(labels) + 1)), shape)
     return (members.tocsr() @ rows).toarray() if sparse.issparse(rows) else members @ rows
 

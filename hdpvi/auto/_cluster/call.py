@@ -106,7 +106,8 @@ def cluster(
             Clustering(*mixture.result(own, weights), mixture.description, half_life)
             for mixture, own in zip(mixtures, labels, strict=True)
         )
-        return answer.replace(alternatives=tuple(sorted(others, key=lambda other: -other.num_clusters)))
+        by_size = {other.num_clusters: other for other in others if other.num_clusters != answer.num_clusters}
+        return answer.replace(alternatives=tuple(by_size[size] for size in sorted(by_size, reverse=True)))
 
     found = monitor.run(run)
     return continued(found, later, progress) if is_passing and not num_clusters else found
@@ -122,7 +123,7 @@ def _mixtures(
         proposals = mixtures_of_documents(rng, sample, num_clusters)
     else:
         proposals = mixtures_of_vectors(rng, sample, weights, num_clusters)
-    mixtures = []
+    mixtures: list[Mixture] = []
     for proposal in proposals:
         model = proposal.model.replace(family=proposal.model.family._noted(column_names=names))
         may_open = bool(mixtures) or num_clusters is None

@@ -65,7 +65,7 @@ def observations(rows: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> np
 
 def _hashes(table: Table) -> np.ndarray:
     """(N,) 64 bits that equal rows share."""
-    factors = np.random.default_rng(0).integers(2**63, size=table.shape[1], dtype=np.uint64) * np.uint64(2) + 1
+    factors = 2 * np.random.default_rng(0).integers(2**63, size=(table.shape[1],), dtype=np.uint64) + 1
 
     def mixed(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
         bits = (np.where(np.isnan(values), np.inf, values.astype(float)) + 0.0).view(np.uint64)  # -0 becomes 0.
@@ -80,7 +80,7 @@ def _hashes(table: Table) -> np.ndarray:
 
 def _heights(rng: np.random.Generator, table: Table, rows: np.ndarray) -> np.ndarray:
     """Along a random direction, in which each column is in units of its span."""
-    direction = rng.normal(size=table.shape[1])
+    direction = rng.normal(size=(table.shape[1],))
     if not isinstance(table, np.ndarray):
         return (table @ direction)[rows]
     least = np.min([np.fmin.reduce(part, 0, initial=np.inf, dtype=float) for part in in_order(table, rows)], 0)

@@ -6,12 +6,13 @@ the pieces. The clusters, which are topics, come from the documents' directions 
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 from hdpvi import nrm
-from hdpvi._foundation.numerics.groups import compact, sums_by
+from hdpvi._foundation.numerics.groups import compact
 from hdpvi.auto import _kmeans
 from hdpvi.auto._cluster.levels import Level, Proposal, check_enough, offered
+from hdpvi.auto._cluster.multinomials import best_concentration, burstiness, log_assignments, one_by_one
 from hdpvi.auto._cluster.neighbours import Neighbours, leak
 from hdpvi.auto._cluster.rows import Table
 from hdpvi.auto._cluster.settings import SETTINGS
@@ -50,7 +51,7 @@ def mixtures_of_documents(
     points = _directions(rng, documents.counts)
 
     def proposal(level: Level) -> Proposal:
-        concentration = _concentration(documents, level.pieces)
+        concentration = best_concentration(documents, level.pieces)
         pieces = np.full(len(usable), -1)
         pieces[usable] = level.pieces
         what = "a distribution over words"
@@ -60,6 +61,8 @@ def mixtures_of_documents(
         return Proposal(_model(concentration * shape), pieces, level.clusters, description)
 
     answer, *others = _levels(rng, points, num_clusters)
+    if num_clusters is None and (finer := _multinomial(documents, answer)):
+        return [proposal(level) for level in (finer, *offered(finer, [answer, *others], []))]
     return [proposal(level) for level in (_in_pieces(rng, documents, points, answer), *others)]
 
 
@@ -103,9 +106,25 @@ def _levels(rng: np.random.Generator, points: np.ndarray, num_clusters: int | No
         return level.gain / max(level.leak, SETTINGS.free_leak) ** SETTINGS.leak_power
 
     ranked = sorted((level for level in path if level.leak < SETTINGS.most_leak), key=score, reverse=True)
-    natural = ranked[0] if ranked else single
+    natural = ranked[0] if ranked and centred.std() > 10 * DITHER else single
     answer = next((level for level in (*path, single) if level.size == num_clusters), natural)
     return [answer, *offered(answer, [natural], ranked)]
+
+
+def _multinomial(documents: HostDocuments, level: Level) -> Level | None:
+    """Finer clusters, if their documents are multinomial and those of `level` are not. A few axes cannot show many."""
+    if burstiness(documents, level.labels) <= SETTINGS.most_burstiness:
+        return None
+    concentration = best_concentration(documents, level.labels)
+    trial = HostDocuments(
+        Multinomial(len(documents.prior), documents.prior), documents.counts[: SETTINGS.trial_documents]
+    )
+    concentration = best_concentration(trial, one_by_one(trial, concentration))
+    for rows in (trial, documents):
+        labels = one_by_one(rows, concentration)
+        if burstiness(rows, labels) > SETTINGS.most_burstiness:
+            return None
+    return Level.plain(labels, 0, 0) if labels.max() >= level.size else None
 
 
 def _in_pieces(rng: np.random.Generator, documents: HostDocuments, points: np.ndarray, level: Level) -> Level:
@@ -116,13 +135,13 @@ def _in_pieces(rng: np.random.Generator, documents: HostDocuments, points: np.nd
         own = labels == cluster
         pieces[own] = pieces.max() + 1 + _kmeans.seeded(rng, points[own], own.sum() // SETTINGS.rows_per_piece + 1)
     pieces = compact(pieces)
-    concentration = _concentration(documents, pieces)
+    concentration = best_concentration(documents, pieces)
     for _ in range(PIECE_STEPS):
         logits = log_assignments(documents, pieces, concentration)
         pieces = compact(np.where(_clusters(pieces, labels) == labels[:, None], logits, -np.inf).argmax(1))
 
     def held_out(pieces: np.ndarray) -> float:
-        return float(logsumexp(log_assignments(documents, pieces, _concentration(documents, pieces)), 1).sum())
+        return float(logsumexp(log_assignments(documents, pieces, best_concentration(documents, pieces)), 1).sum())
 
     return (
         level._replace(pieces=pieces, clusters=_clusters(pieces, labels))
@@ -133,37 +152,3 @@ def _in_pieces(rng: np.random.Generator, documents: HostDocuments, points: np.nd
 
 def _clusters(pieces: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return labels[np.unique(pieces, return_index=True)[1]]
-
-
-def log_assignments(documents: HostDocuments, pieces: np.ndarray, concentration: float) -> np.ndarray:
-    """(n, P) log p(document and its being in the piece | the other documents and their pieces), less a constant.
-
-    The prior is `concentration` times that of `documents`. For one that is alone, its own piece stands for a new one.
-    """
-    sizes = np.bincount(pieces)
-    words = sums_by(pieces, documents.counts, np.ones(len(pieces))).T + (concentration - 1) * documents.prior[:, None]
-    logits = documents.scores(np.vstack([words, words.sum(0)])) + np.log(sizes)
-    own = _own_scores(documents, pieces, concentration)[0] + np.log(np.maximum(sizes - 1, 1))[pieces]
-    logits[np.arange(len(pieces)), pieces] = own
-    return logits
-
-
-def _concentration(documents: HostDocuments, pieces: np.ndarray) -> float:
-    """That under which each document is best predicted by the others of its piece."""
-    return SETTINGS.concentrations[_own_scores(documents, pieces, *SETTINGS.concentrations).sum(1).argmax()]
-
-
-def _own_scores(documents: HostDocuments, pieces: np.ndarray, *concentrations: float) -> np.ndarray:
-    """(concentrations, n) log p(document | the others of its piece), less its multinomial coefficient."""
-    entries = documents.counts.tocoo()
-    others = sums_by(pieces, documents.counts, np.ones(len(pieces)))[pieces[entries.row], entries.col] - entries.data
-    other_lengths = np.bincount(pieces, documents.lengths)[pieces] - documents.lengths
-    repeated = np.flatnonzero(entries.data > 1)
-    scores = []
-    for concentration in concentrations:
-        shapes = others + concentration * documents.prior[entries.col]
-        terms = np.log(shapes)
-        terms[repeated] = gammaln(shapes[repeated] + entries.data[repeated]) - gammaln(shapes[repeated])
-        totals = other_lengths + concentration * documents.prior.sum()
-        scores.append(np.bincount(entries.row, terms) - gammaln(totals + documents.lengths) + gammaln(totals))
-    return np.array(scores)

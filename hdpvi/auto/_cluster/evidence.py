@@ -4,6 +4,7 @@ The n rows have d columns and are centred. The prior is `emissions.Gaussian`'s, 
 Dirichlet process's with mass one. Terms that depend on neither labels nor prior are left out.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ LEAST_STRONGEST = 32  # or this many if that is more
 NUM_STRENGTHS = 8
 SCALINGS = np.geomspace(1 / 16, 2, 11)  # of the pooled covariance, which a few broad pieces can dominate
 MEAN_PRECISIONS = np.geomspace(1e-8, 0.5, 24)
+MOST_SUMMED_COLUMNS = 20  # With more, a matrix product for each piece is quicker than a pass over the features.
 LEAST_VARIANCE = 1e-10  # of a column within pieces, as a share of its whole, so that it can be factorised
 
 
@@ -29,7 +31,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, rows: np.ndarray, counts: np.ndarray, jitter: np.ndarray) -> "Sample":
         inputs = np.column_stack([np.ones(len(rows)), rows])
-        features = np.concatenate([inputs[:, [first]] * inputs[:, first:] for first in range(inputs.shape[1])], 1)
+        features = np.concatenate([inputs[:, first, None] * inputs[:, first:] for first in range(inputs.shape[1])], 1)
         return cls(rows, counts, jitter, np.ascontiguousarray(features))
 
 
@@ -58,7 +60,7 @@ class Moments(NamedTuple):
 
 def moments(sample: Sample, labels: np.ndarray) -> Moments:
     """For (n,) `labels` that use every number from 0 to K - 1."""
-    sums = sums_by(labels, sample.features, sample.counts)[:, triangle(len(sample.jitter) + 1).places]
+    sums = _sums(sample, labels)
     sizes = sums[:, 0, 0]
     means = sums[:, 0, 1:] / sizes[:, None]
     return Moments(sizes, means, sums[:, 1:, 1:] - _outer(means, sizes) + sizes[:, None, None] * sample.jitter)
@@ -145,6 +147,17 @@ def posterior_scales(prior: Prior, pieces: Moments) -> np.ndarray:
     return prior.scale + pieces.scatters + _outer(pieces.means, weights)
 
 
+def _sums(sample: Sample, labels: np.ndarray) -> np.ndarray:
+    """(K, d + 1, d + 1) each piece's sum of the outer products of (1, row)."""
+    size = len(sample.jitter)
+    if size <= MOST_SUMMED_COLUMNS:
+        return sums_by(labels, sample.features, sample.counts)[:, triangle(size + 1).places]
+    order = np.argsort(labels, kind="stable")
+    inputs = np.sqrt(sample.counts[order, None]) * sample.features[order, : size + 1]
+    ends = np.bincount(labels).cumsum().tolist()
+    return np.array([inputs[first:stop].T @ inputs[first:stop] for first, stop in pairwise([0, *ends])])
+
+
 def _distances(sample: Sample, means: np.ndarray, inverses: np.ndarray) -> np.ndarray:
     """(n, K) squared Mahalanobis distances. They are linear in the features, so they take one matrix product."""
     size = means.shape[1] + 1
@@ -164,7 +177,7 @@ def _pooled(pieces: Moments) -> np.ndarray:
     free_rows = max(pieces.sizes.sum() - len(pieces.sizes), 1)
     least = LEAST_VARIANCE * (pieces.sizes @ pieces.means**2) / pieces.sizes.sum()
     variances = np.maximum(np.diag(scatter) / free_rows, least)
-    return (scatter + size * np.diag(variances)) / (free_rows + size)
+    return ((scatter + scatter.T) / 2 + size * np.diag(variances)) / (free_rows + size)
 
 
 def _log_det(matrices: np.ndarray) -> np.ndarray:

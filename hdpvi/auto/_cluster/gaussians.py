@@ -26,7 +26,6 @@ class Levels:
         self.path = list(search.descent(rng, sample, 2 * (num_clusters or 0)))
         self.best = search.polished(sample, max(self.path, key=lambda found: found.merit))
         self.graph = Neighbours.of(sample.rows, sample.counts, self.best.labels)
-        self.partitions = {id(found.labels): found for found in (*self.path, self.best)}
         self.favoured = self._level(self.best)
         self.plain = [self.favoured, *(self._level(found) for found in self.path if found.size != self.best.size)]
 
@@ -38,16 +37,13 @@ class Levels:
         others = offered(answer, [natural, self.favoured, *filter(None, [joined])], ranked(self.plain))
         return [self._settled(level) for level in (answer, *others)]
 
-    def prior(self, level: Level) -> Prior:
-        return self.partitions[id(level.pieces)].prior
-
     def _level(self, found: Partition) -> Level:
-        self.partitions[id(found.labels)] = found
-        return Level.plain(found.labels, found.merit - self.path[-1].merit, leak(self.graph.between(found.labels)))
+        gain = found.merit - self.path[-1].merit
+        return Level.plain(found.labels, gain, leak(self.graph.between(found.labels)))._replace(partition=found)
 
     def _settled(self, level: Level) -> Level:
         """The descent moves each row only once at a level."""
-        found = self.partitions[id(level.pieces)]
+        found = level.partition
         if level.size < found.size or not any(found is passed for passed in self.path):
             return level
         return self._level(search.resized(self.sample, found, found.size))
@@ -61,7 +57,7 @@ class Levels:
             parted = (level for level in distinct if self._valleys(level).max() <= SETTINGS.deep_valley)
             return next(parted, self.favoured)
         if self.best.size == 1 or self._is_flat():
-            return self.plain[-1]
+            return self._level(self.path[-1])
         return joined if joined and self._is_clearer(joined) else most_distinct_level(self.plain)
 
     def _is_flat(self) -> bool:
@@ -71,10 +67,10 @@ class Levels:
         return connected_components(self._valleys(self.favoured) > SETTINGS.shallow_valley)[0] == 1
 
     def _valleys(self, level: Level) -> np.ndarray:
-        return valleys(self.sample, self.partitions[id(level.pieces)], self.graph.between(level.pieces))
+        return valleys(self.sample, level.partition, self.graph.between(level.pieces))
 
     def _joined(self) -> Level | None:
-        """The favoured pieces, joined where no deep valley parts them, for as long as the leak falls faster than the entropy."""
+        """The favoured pieces, joined where no deep valley parts them, while the leak falls faster than the entropy."""
         links = self.graph.between(self.best.labels)
         steps = joins(links, self._valleys(self.favoured) > SETTINGS.deep_valley)
         levels = [self.favoured._replace(clusters=clusters, leak=rest) for clusters, rest in steps]
@@ -90,7 +86,7 @@ class Levels:
         )
 
     def _entropy(self, level: Level) -> float:
-        sizes = np.bincount(level.clusters, self.partitions[id(level.pieces)].pieces.sizes)
+        sizes = np.bincount(level.clusters, level.partition.pieces.sizes)
         return float(entr(sizes / sizes.sum()).sum())
 
     def _is_clearer(self, joined: Level) -> bool:
@@ -113,7 +109,7 @@ class Levels:
         pieces = self.best if self.best.size > size else pieces
         links = self.graph.between(pieces.labels)
         for clusters, rest in joins(links, np.ones(links.shape, bool)):
-            level = Level(pieces.labels, clusters, plain.gain, rest)
+            level = Level(pieces.labels, clusters, plain.gain, rest, pieces)
             if level.size == size and rest < SETTINGS.leak_ratio * plain.leak:
                 return level if 2 * self._entropy(level) > self._entropy(plain) else plain
         return plain

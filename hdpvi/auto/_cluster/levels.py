@@ -1,7 +1,7 @@
 """The levels at which a sample can be clustered: which is the answer, and which are offered beside it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Level(NamedTuple):
     clusters: np.ndarray  # (P,) that of each piece
     gain: float  # over a single piece: of evidence, or for documents of explained variance
     leak: float
+    partition: Any = None  # for vectors, the search's, with the pieces' moments and prior
 
     @classmethod
     def plain(cls, labels: np.ndarray, gain: float, leak: float) -> "Level":

@@ -1,6 +1,6 @@
 """A mixture on the host. It takes in a table a block at a time, each row in its likeliest piece, and labels rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class Mixture:
         rows = host_rows(self.model.family, sample)
         check_room(self.model.family, rows.num_features, len(self.clusters))
         self.statistics = np.zeros((rows.num_features, len(self.clusters)))
-        self.sizes = np.zeros(len(self.clusters))
+        self.sizes: np.ndarray = np.zeros(len(self.clusters))
         if (seeded := self.pieces >= 0).any():
             self._begin(sample[seeded], self.pieces[seeded], weights[seeded])
         self.trace = [(int(seeded.sum()), self.num_clusters)]
@@ -89,7 +89,7 @@ class Mixture:
             statistics=np.pad(self.statistics[:, order], ((0, 0), (0, spare))),
             sizes=sizes,
             log_vacancies=sizes * np.log(1e-12),
-            births=np.repeat(np.int32([0, -1]), [used, spare]),
+            births=np.repeat([0, -1], [used, spare]).astype(np.int32),
             num_rows=np.int32(min(np.ceil(sizes.sum() - 1e-6), 2**30)),
             num_refused=np.int32(0),
             numbers=None if used == self.num_clusters else numbers,
@@ -163,7 +163,7 @@ def blocks(table: Table, order: np.ndarray, weights: np.ndarray) -> Iterator[tup
         first += block.shape[0]
 
 
-def labels_of(result: nrm.Result, tables: Any) -> np.ndarray:
+def labels_of(result: nrm.Result, tables: Iterable[Table]) -> np.ndarray:
     """The likeliest cluster of each row of these tables, or -1 for an empty or missing one."""
     model, posterior = result.model, result.posterior
     chunks = (chunk for table in tables for chunk in in_order(table, np.arange(table.shape[0])))
@@ -171,7 +171,7 @@ def labels_of(result: nrm.Result, tables: Any) -> np.ndarray:
         return nrm.assignments(model, posterior, chunks)
     active = np.asarray(posterior.active)
     pieces = np.asarray(posterior.statistics)[:, active], np.asarray(posterior.sizes)[active]
-    labels = []
+    labels: list[np.ndarray] = []
     for chunk in chunks:
         read_rows(model.family, chunk, sum(map(len, labels)))
         labels.append(_labels(model, *pieces, np.asarray(posterior._slot_numbers)[active], chunk))

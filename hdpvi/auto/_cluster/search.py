@@ -18,7 +18,7 @@ from hdpvi.auto._cluster.settings import SETTINGS
 NUM_PARTNERS = 4  # the nearest pieces that one may merge with
 SPLIT_AXES = 2  # of a piece that it is cut across, in turn
 SPLIT_STEPS = 2
-SETTLING_STEPS = 5
+SETTLING_STEPS = 4
 WORTHWHILE = 0.5  # nats that a round must gain
 
 
@@ -36,7 +36,8 @@ class Partition(NamedTuple):
 def descent(rng: np.random.Generator, sample: Sample, fewest_seeds: int) -> Iterator[Partition]:
     """Ever coarser partitions. The rows should be in units in which distance means something."""
     num_rows, num_columns = sample.rows.shape
-    seeds = min(np.clip(SETTINGS.seed_cells // num_columns, *SETTINGS.seeds), num_rows // SETTINGS.rows_per_seed)
+    rows_per_seed = max(SETTINGS.rows_per_seed, num_columns // 2)
+    seeds = min(np.clip(SETTINGS.seed_cells // num_columns, *SETTINGS.seeds), num_rows // rows_per_seed)
     found = fitted(sample, _kmeans.seeded(rng, sample.rows, max(seeds, fewest_seeds, 2)))
     while True:
         found = fitted(sample, _reassigned(sample, found.prior, found.labels))

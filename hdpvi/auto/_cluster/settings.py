@@ -11,7 +11,7 @@ class Settings:
     most_columns: int = 64  # that get a full covariance
     num_axes: int = 48  # of more columns
     rows_per_axis: int = 4  # With fewer, a covariance cannot be told from a difference between clusters.
-    rows_per_seed: int = 8  # at least, in the first partition
+    rows_per_seed: int = 8  # at least, in the first partition, or half the columns if that is more
     seed_cells: int = 2048  # Its pieces times the columns are about this,
     seeds: tuple[int, int] = (64, 256)  # within these limits on the pieces.
     merged: tuple[float, float] = (0.15, 0.4)  # the least and greatest shares of the pieces that a step removes
@@ -39,6 +39,8 @@ class Settings:
     topic_cost: float = 0.003  # the share of the variance along the axes that a cluster must explain
     leak_power: float = 1.5  # by which the leak divides that share
     most_leak: float = 0.6  # Documents without topics leak more.
+    most_burstiness: float = 1.2  # Multinomial clusters have 1, and topics of real text several times that.
+    trial_documents: int = 400  # that show whether finer clusters would be multinomial
     rows_per_piece: int = 20
     concentrations: tuple[float, ...] = (10.0, 3.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.03, 0.01, 0.003)  # of the average word
 
@@ -46,7 +48,8 @@ class Settings:
     distinct_ratio: float = 1.3  # between the numbers of clusters of any two results that are offered
     far_ratio: float = 3.0  # Levels beyond this factor of the answer are too fine, or are offered as the coarsest.
 
-    # Copies of rows.
+    # Gaps, and copies of rows.
+    patchy: float = 0.03  # With a greater share of missing cells, they are drawn from a first search for a second.
     fewest_distinct: int = 8  # Up to this many distinct rows show no width, and are each a cluster
     fewest_copies: int = 5  # if they are repeated this often.
     heavy_ratio: float = 10.0  # A weight is out of the ordinary beyond this factor of the median.

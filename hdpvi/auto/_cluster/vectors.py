@@ -7,6 +7,7 @@ from hdpvi import nrm
 from hdpvi._foundation.devices import memory
 from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.printing import counted
+from hdpvi.auto._cluster import gaps
 from hdpvi.auto._cluster.copies import grid_steps, observations
 from hdpvi.auto._cluster.evidence import Prior, Sample
 from hdpvi.auto._cluster.gaussians import Levels
@@ -14,14 +15,13 @@ from hdpvi.auto._cluster.levels import Level, Proposal, check_enough
 from hdpvi.auto._cluster.rows import Table
 from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.data import as_sequences
-from hdpvi.emissions import Family, Gaussian, ProjectedGaussian
+from hdpvi.emissions import Gaussian, ProjectedGaussian
 from hdpvi.emissions._internal import Spread, in_ranges, measure, principal_axes, ranges
 
 COPIES_OF_SAMPLE = 6  # while it is measured and scaled
 ROUNDING_VARIANCE = 1 / 6  # of a squared step, as in `emissions.Gaussian.from_data`
 DITHER = 1e-3  # of a step: the noise that breaks ties, which the rounding of the columns' units would otherwise break
 POINT_WIDTH = 0.1  # of the least distance between rows that are each a cluster
-DONOR_ROWS = 256  # whose gaps are filled at a time
 
 
 def mixtures_of_vectors(
@@ -36,7 +36,8 @@ def mixtures_of_vectors(
     if usable.sum() < (num_clusters or 1):
         usable = ~np.isnan(values).all(1)
     check_enough(int(usable.sum()), num_clusters)
-    space = Space(spread, _filled(rows[usable]), weights[usable])
+    filled = gaps.borrowed(rng, rows[usable])
+    space = Space(spread, filled, weights[usable])
 
     def proposal(level: Level, prior: Prior, description: str) -> Proposal:
         pieces = np.full(len(values), -1)
@@ -50,9 +51,13 @@ def mixtures_of_vectors(
         description = "Each distinct row is a cluster, since there are too few to show a width."
         return [proposal(Level.plain(labels, 0, 0), space.narrow_prior(), description)]
     levels = Levels(rng, space.sample(rng), num_clusters)
+    missing = np.isnan(values[usable])
+    if missing.mean() > SETTINGS.patchy and levels.best.size > 1:
+        drawn = gaps.drawn(rng, space.family(levels.best.prior), values[usable], levels.best.labels)
+        space = Space(spread, np.where(missing, (drawn - spread.mean) / space.units, filled), weights[usable])
+        levels = Levels(rng, space.sample(rng), num_clusters)
     return [
-        proposal(level, levels.prior(level), _describe(level, levels.prior(level), space.where))
-        for level in levels.chosen(num_clusters)
+        proposal(level, level.partition.prior, _describe(level, space.where)) for level in levels.chosen(num_clusters)
     ]
 
 
@@ -105,7 +110,7 @@ class Space:
         self.jitter = np.full(len(self.units), variance)
         return Prior(variance, size + 2, variance * np.eye(size))
 
-    def family(self, prior: Prior) -> Family:
+    def family(self, prior: Prior) -> Gaussian | ProjectedGaussian:
         """In the data's units. A narrower prior on means would let a later, far cluster open too broad."""
         spread, units = self.spread, self.units
         size = self.axes.shape[1]
@@ -127,7 +132,8 @@ class Space:
         )
 
 
-def _describe(level: Level, prior: Prior, where: str) -> str:
+def _describe(level: Level, where: str) -> str:
+    prior = level.partition.prior
     num_pieces = len(level.clusters)
     if level.size < num_pieces:
         return f"Each cluster joins touching pieces, of {num_pieces:,} in all, and each piece is a Gaussian {where}."
@@ -139,23 +145,3 @@ def _dense(sample: sparse.csr_array) -> np.ndarray:
     way_out = "pass whole counts, which stay sparse, or reduce the columns first"
     memory.check(Need(COPIES_OF_SAMPLE * 8 * np.prod(sample.shape), "a sparse matrix made dense", way_out))
     return sample.toarray()
-
-
-def _filled(rows: np.ndarray) -> np.ndarray:
-    """For the search, each gap has the value of the nearest row that has one, by the cells that both rows have."""
-    seen = ~np.isnan(rows)
-    if seen.all():
-        return rows
-    known = np.where(seen, rows, 0)
-    filled = known.copy()
-    mask = seen.astype(float)
-    patchy = np.flatnonzero(~seen.all(1))
-    for part in np.array_split(patchy, len(patchy) // DONOR_ROWS + 1):
-        squares = known[part] ** 2 @ mask.T + mask[part] @ (known**2).T - 2 * known[part] @ known.T
-        # A cell that the other row lacks counts as far as one of a random row.
-        squares += (mask[part] * known.var(0)) @ (1 - mask).T
-        for column in np.flatnonzero(~seen[part].all(0) & seen.any(0)):
-            takers = ~seen[part, column]
-            donors = np.where(seen[:, column], squares[takers], np.inf).argmin(1)
-            filled[part[takers], column] = known[donors, column]
-    return filled

@@ -20,7 +20,7 @@ from hdpvi.auto._communities.settings import SETTINGS
 from hdpvi.data import Graph
 from hdpvi.data._internal import as_graph
 from hdpvi.memoized._internal import Monitor
-from hdpvi.mmsb._internal import Network, result_of
+from hdpvi.mmsb._internal import Network, Results
 
 POWERS = {1: "as they are", 1 / 2: "by their square roots", 1 / 4: "by their fourth roots"}
 BYTES_PER_LINK = 200
@@ -73,16 +73,14 @@ def communities(
     memory.check(*_needs(graph, min(cap, graph.num_nodes), dtype))
     dispersion, network = _network(graph)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    results = Results(graph, network, dispersion)
     search = Search(rng, network, dtype, cap, lambda size: monitor.show(f"{size} communities"))
 
-    def result(fit: Fit) -> mmsb.Result:
-        return result_of(graph, network, dispersion, fit.state, fit.trace, fit.converged)
-
     def closure(fit: Fit) -> float:
-        return float(Communities(result(fit), "")._posterior.closure)
+        return float(described(fit)._posterior.closure)
 
     def described(fit: Fit) -> Communities:
-        fitted = result(fit)
+        fitted = results.of(fit.state, fit.trace, fit.converged)
         return Communities(fitted, _describe(fitted, graph, cap, num_communities) + about_weights)
 
     def run() -> Communities:

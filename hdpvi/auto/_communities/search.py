@@ -133,7 +133,7 @@ class Search:
         """The full block matrix with most evidence, of those in which some group prefers another to itself."""
         counts = [min(count, self.cap, self.num_nodes // 2) for count in SETTINGS.role_counts]
         axes = self._leading_axes(max(counts))
-        fits = []
+        fits: list[Fit] = []
         for count in counts:
             points = axes[:, :count] / np.maximum(np.linalg.norm(axes[:, :count], axis=1, keepdims=True), 1e-12)
             fits.extend(self._fewer_roles(_kmeans.seeded(self.rng, points, count)))

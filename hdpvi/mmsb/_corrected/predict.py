@@ -45,14 +45,19 @@ def block_probabilities(model: DegreeCorrected, posterior: DegreeCorrectedPoster
     return -np.expm1(-rates * np.outer(sent, received))
 
 
-def best_closure(posterior: DegreeCorrectedPosterior) -> float:
-    """The `closure` under which the links are likeliest, by EM. No link is among its own common neighbours."""
+def sampled_links(posterior: DegreeCorrectedPosterior) -> tuple[np.ndarray, np.ndarray]:
+    """Some links, and their rates by common neighbours. Both are the same for every fit to the graph."""
     links = posterior.links
-    if not len(links):
-        return 0.0
     sample = links[np.random.default_rng(0).choice(len(links), min(len(links), CLOSURE_LINKS), replace=False)]
+    return sample, closure_rates(posterior, sample) if len(links) else np.zeros(0)
+
+
+def best_closure(posterior: DegreeCorrectedPosterior, sampled: tuple[np.ndarray, np.ndarray] | None = None) -> float:
+    """The `closure` under which the links are likeliest, by EM. No link is among its own common neighbours."""
+    sample, by_closure = sampled or sampled_links(posterior)
+    if not len(sample):
+        return 0.0
     by_community = np.maximum(community_rates(posterior, sample), np.finfo(float).tiny)
-    by_closure = closure_rates(posterior, sample)
     closure = 0.5
     for _ in range(CLOSURE_STEPS):
         closure = np.mean(closure * by_closure / (closure * by_closure + (1 - closure) * by_community))
@@ -84,6 +89,7 @@ def closure_rates(posterior: DegreeCorrectedPosterior, pairs: np.ndarray) -> np.
     linked.sort_indices()
     degrees = np.diff(linked.indptr)
     codes = np.repeat(np.arange(size, dtype=np.int64) * size, degrees) + linked.indices
+    table = linked.toarray().ravel() if size**2 <= CELLS else None
     lesser, greater = np.where((degrees[pairs[:, 0]] <= degrees[pairs[:, 1]]), pairs.T, pairs.T[::-1])
     sums = np.zeros(len(pairs))
     work = degrees[lesser].cumsum() // CELLS
@@ -92,7 +98,7 @@ def closure_rates(posterior: DegreeCorrectedPosterior, pairs: np.ndarray) -> np.
         pair = np.repeat(np.arange(len(run)), lengths)
         neighbours = linked.indices[ranges(linked.indptr[lesser[run]], lengths)]
         wanted = greater[run][pair].astype(np.int64) * size + neighbours
-        common = codes.take(np.searchsorted(codes, wanted), mode="clip") == wanted
+        common = codes.take(codes.searchsorted(wanted), mode="clip") == wanted if table is None else table[wanted]
         sums[run] = np.bincount(pair[common], 1 / degrees[neighbours[common]], len(run))
     # Over all ordered pairs, a node of degree d adds d - 1 to the sums.
     return sums * len(posterior.links) / max(np.maximum(degrees - 1, 0).sum(), 1)

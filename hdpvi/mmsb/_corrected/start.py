@@ -5,10 +5,12 @@ nodes moving at once. That costs about the links, however many groups there are.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from hdpvi.data._internal import ranges
 from hdpvi.mmsb._network import Network
 from hdpvi.mmsb._partition import Partition, evidence, indicator, merge_gains
 
@@ -20,6 +22,14 @@ DENSE_CELLS = 2**15  # A batch's ties to every group are a dense array, if it ha
 MOST_GROUPS = 2000  # whose every pair is scored. The smallest of any more are pooled.
 LABEL_WEIGHT = 0.75  # Hard labels overpay for the nodes that could go either way, which the laps will leave uncertain.
 STALE = 0.95  # All gains are found again once the number of groups has fallen to this share.
+
+
+class Rows(NamedTuple):
+    """Some rows of a compressed sparse matrix. SciPy's own checks would cost more than a small graph's moves."""
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
 
 
 def first_labels(network: Network, rng: np.random.Generator, resolution: float, fewest: int, most: int) -> np.ndarray:
@@ -75,7 +85,7 @@ def _move_nodes(
     labels = labels.copy()
     linked = rng.permutation(np.flatnonzero(np.diff(counts.indptr)))
     batches = [np.sort(nodes) for nodes in np.array_split(linked, NUM_BATCHES) if len(nodes)]
-    rows = [counts[nodes] for nodes in batches]
+    rows = [_rows_of(counts, nodes) for nodes in batches]
     total = degrees.sum()
     for _ in range(MOST_PASSES):
         before = labels.copy()
@@ -87,8 +97,14 @@ def _move_nodes(
     return np.unique(labels, return_inverse=True)[1]
 
 
+def _rows_of(counts: sparse.csr_array, nodes: np.ndarray) -> Rows:
+    lengths = counts.indptr[nodes + 1] - counts.indptr[nodes]
+    entries = ranges(counts.indptr[nodes], lengths)
+    return Rows(counts.data[entries], counts.indices[entries], np.append(0, lengths.cumsum()).astype(lengths.dtype))
+
+
 def _move_sparsely(
-    links: sparse.csr_array,
+    links: Rows,
     nodes: np.ndarray,
     labels: np.ndarray,
     degrees: np.ndarray,
@@ -97,8 +113,10 @@ def _move_sparsely(
 ) -> None:
     """Change the `labels` of a batch of nodes. A pair in one group costs `cost` times the product of its degrees."""
     members = indicator(labels, len(labels))
-    stay = sparse.csr_array((2 * TIE * degrees[nodes], labels[nodes], np.arange(len(nodes) + 1)), links.shape)
-    ties = (links @ members + stay).tocsr()  # (nodes, groups)
+    stay = sparse.csr_array(
+        (2 * TIE * degrees[nodes], labels[nodes], np.arange(len(nodes) + 1)), (len(nodes), len(labels))
+    )
+    ties = (sparse.csr_array(tuple(links), stay.shape) @ members + stay).tocsr()  # (nodes, groups)
     lengths = np.diff(ties.indptr)
     node = np.repeat(nodes, lengths)
     degree = degrees[node]
@@ -109,7 +127,7 @@ def _move_sparsely(
 
 
 def _move_densely(
-    links: sparse.csr_array,
+    links: Rows,
     nodes: np.ndarray,
     labels: np.ndarray,
     degrees: np.ndarray,
