@@ -8,7 +8,7 @@ from scipy.special import entr
 
 from hdpvi.auto import _kmeans
 from hdpvi.auto._cluster import search
-from hdpvi.auto._cluster.evidence import Prior, Sample, posterior_scales
+from hdpvi.auto._cluster.evidence import Sample, posterior_scales
 from hdpvi.auto._cluster.levels import Level, offered
 from hdpvi.auto._cluster.neighbours import Neighbours, joins, leak
 from hdpvi.auto._cluster.search import Partition
@@ -34,7 +34,11 @@ class Levels:
         joined = self._joined()
         natural = self._natural(joined)
         answer = natural if num_clusters is None else self._of_size(num_clusters, natural, joined)
-        others = offered(answer, [natural, self.favoured, *filter(None, [joined])], ranked(self.plain))
+        steps = self._join_steps(self.favoured, 0)
+        unlinked = next((level for level in steps if np.isclose(level.leak, 0)), None)
+        first = [natural, self.favoured, *filter(None, [joined, unlinked])]
+        # Fewer Gaussians would cut across curved clusters.
+        others = offered(answer, first, steps[::-1] if natural is joined else ranked(self.plain))
         return [self._settled(level) for level in (answer, *others)]
 
     def _level(self, found: Partition) -> Level:
@@ -50,9 +54,8 @@ class Levels:
 
     def _natural(self, joined: Level | None) -> Level:
         """The answer where no number of clusters is stated."""
-        if (
-            self.best.size == 1 and self.sample.jitter.any()
-        ):  # One Gaussian can cover groups of discrete rows as well as several do.
+        # One Gaussian can cover groups of discrete rows as well as several do.
+        if self.best.size == 1 and self.sample.jitter.any():
             distinct = (level for level in self.plain[1:] if level.leak <= SETTINGS.free_leak)
             parted = (level for level in distinct if self._valleys(level).max() <= SETTINGS.deep_valley)
             return next(parted, self.favoured)
@@ -71,19 +74,21 @@ class Levels:
 
     def _joined(self) -> Level | None:
         """The favoured pieces, joined where no deep valley parts them, while the leak falls faster than the entropy."""
-        links = self.graph.between(self.best.labels)
-        steps = joins(links, self._valleys(self.favoured) > SETTINGS.deep_valley)
-        levels = [self.favoured._replace(clusters=clusters, leak=rest) for clusters, rest in steps]
 
         def score(level: Level) -> float:
-            return (
-                self._entropy(level) * self.favoured.leak
-                - level.leak * self._entropy(self.favoured) / SETTINGS.leak_ratio
-            )
+            cost = level.leak * self._entropy(self.favoured) / SETTINGS.leak_ratio
+            return self._entropy(level) * self.favoured.leak - cost
 
-        return max(
-            (level for level in levels if self._entropy(level) >= SETTINGS.least_entropy), key=score, default=None
-        )
+        return max(self._join_steps(self.favoured, SETTINGS.deep_valley), key=score, default=None)
+
+    def _join_steps(self, level: Level, least_valley: float) -> list[Level]:
+        """Ever coarser clusters of these pieces: those that are distinct, and more than one with some strays."""
+        links = self.graph.between(level.pieces)
+        allowed = self._valleys(level) > least_valley if least_valley else np.ones(links.shape, bool)
+        steps = (level._replace(clusters=clusters, leak=rest) for clusters, rest in joins(links, allowed))
+        return [
+            step for step in steps if step.leak <= SETTINGS.free_leak and self._entropy(step) >= SETTINGS.least_entropy
+        ]
 
     def _entropy(self, level: Level) -> float:
         sizes = np.bincount(level.clusters, level.partition.pieces.sizes)
@@ -107,10 +112,8 @@ class Levels:
             return joined
         pieces = min(self.path, key=lambda found: abs(found.size - 3 * size))
         pieces = self.best if self.best.size > size else pieces
-        links = self.graph.between(pieces.labels)
-        for clusters, rest in joins(links, np.ones(links.shape, bool)):
-            level = Level(pieces.labels, clusters, plain.gain, rest, pieces)
-            if level.size == size and rest < SETTINGS.leak_ratio * plain.leak:
+        for level in self._join_steps(self._level(pieces), 0):
+            if level.size == size and level.leak < SETTINGS.leak_ratio * plain.leak:
                 return level if 2 * self._entropy(level) > self._entropy(plain) else plain
         return plain
 
@@ -135,7 +138,9 @@ def valleys(sample: Sample, found: Partition, links: np.ndarray) -> np.ndarray:
         squares = np.minimum(((places[..., None] - VALLEY_POINTS) / SETTINGS.valley_width) ** 2, 100)
         densities[pairs] += np.tensordot(sample.counts[own], np.exp(-squares / 2), 1)
     depths = np.zeros(links.shape)
-    depths[first, second] = depths[second, first] = densities.min(1) / densities[:, [0, -1]].min(1)
+    depths[first, second] = depths[second, first] = (densities.min(1) + SETTINGS.valley_rows) / densities[
+        :, [0, -1]
+    ].min(1)
     return depths
 
 

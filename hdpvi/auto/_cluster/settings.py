@@ -27,6 +27,7 @@ class Settings:
     free_leak: float = 0.08  # A level that leaks no more has distinct clusters.
     leak_cost: float = 3.0  # in shares of the evidence, for each unit of leak beyond that
     valley_width: float = 0.12  # of the kernel, in distances between the two pieces' means
+    valley_rows: float = 1.0  # added at the bottom of a valley, since chance leaves gaps among few rows
     deep_valley: float = 0.25  # Pieces stay apart if the density between them falls to this share.
     shallow_valley: float = 0.65  # Pieces with little gain are one flat density if no valley is as deep as this.
     leak_ratio: float = 0.5  # Clusters of pieces are better than as many Gaussians with this share of their leak,
