@@ -96,9 +96,7 @@ class Mixture:
             column_names=self.model.family.column_names,
         )
         check_finite(posterior)
-        return nrm.Result(self.model, posterior, np.array(self.trace, np.int64)), np.append(ranks, -1)[labels].astype(
-            np.int32
-        )
+        return nrm.Result(self.model, posterior, np.array(self.trace, np.int64)), np.append(ranks, -1)[labels]
 
     def _begin(self, table: Table, pieces: np.ndarray, weights: np.ndarray) -> None:
         """Sum the rows of the sample in the pieces that the search gave them."""

@@ -51,6 +51,5 @@ class Results:
             posterior = posterior.replace(within=np.diag(state.rates)[order], rates=state.rates[np.ix_(order, order)])
         model = DegreeCorrected(isinstance(state, Overlapping), self.dispersion)
         self._sampled = self._sampled or sampled_links(posterior)
-        return Result(
-            model, posterior.replace(closure=best_closure(posterior, self._sampled)), np.array(trace), converged
-        )
+        posterior = posterior.replace(closure=best_closure(posterior, self._sampled))
+        return Result(model, posterior, np.array(trace), converged, moves=())
