@@ -141,7 +141,12 @@ def valleys(sample: Sample, found: Partition, links: np.ndarray) -> np.ndarray:
     depths[first, second] = depths[second, first] = (densities.min(1) + SETTINGS.valley_rows) / densities[
         :, [0, -1]
     ].min(1)
-    return depths
+
+    # A sparse piece, such as a tail, is itself a valley between dense ones. It keeps only its best link to those.
+    heights = np.log(found.pieces.sizes) - np.linalg.slogdet(covariances)[1] / 2
+    is_steep = heights[:, None] - heights < np.log(SETTINGS.deep_valley)
+    is_bridge = is_steep & (np.arange(found.size) != (is_steep * links).argmax(1)[:, None])
+    return np.where(is_bridge | is_bridge.T, 0, depths)
 
 
 def most_distinct_level(levels: Sequence[Level]) -> Level:

@@ -85,7 +85,7 @@ def communities(
 
     def run() -> Communities:
         favoured = search.favoured()
-        answer = favoured if num_communities is None else search.of_size(num_communities, favoured)
+        answer = favoured if num_communities is None else search.of_size(num_communities, favoured, SETTINGS.most_laps)
         monitor.report("comparing models", partial(described, answer), dict, 0)
         if num_communities is None:
             answer = choice.natural(search, favoured, closure)

@@ -63,8 +63,8 @@ def _coarsest_as_good(search: Search, favoured: Fit, tolerance: float) -> Fit:
     """The coarsest level that loses no more evidence than `tolerance`."""
     level = favoured
     while level.size > 2:
-        coarser = search.joined(level, max(int(SETTINGS.coarsening * level.size), 2))
-        if coarser.elbo < max(favoured.elbo - tolerance, 0) or not coarser.is_all_used:
+        coarser = search.of_size(max(int(SETTINGS.coarsening * level.size), 2), level, SETTINGS.trial_laps)
+        if coarser.elbo < max(favoured.elbo - tolerance, 0):
             break
         level = coarser
     return level

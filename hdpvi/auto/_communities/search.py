@@ -100,7 +100,7 @@ class Search:
         labels = best_merged(self.network, self._groups_at(max(self.resolutions)), size, size)
         return self._pruned(self.separate(labels, SETTINGS.trial_laps))
 
-    def of_size(self, size: int, favoured: Fit) -> Fit:
+    def of_size(self, size: int, favoured: Fit, most_laps: int) -> Fit:
         """Exactly that many, each of which is some node's main one."""
         if size in (1, favoured.size):
             return self.single() if size == 1 else favoured
@@ -108,7 +108,7 @@ class Search:
         starts = [best_merged(self.network, each, size, size) for each in groups if each.max() + 1 >= size]
         starts.extend([self.joined(favoured, size).labels] if favoured.size > size else [])
         starts.extend([self._cut(favoured.labels, size)] if favoured.size < size else [])
-        fits = [self.separate(labels, SETTINGS.most_laps) for labels in starts]
+        fits = [self.separate(labels, most_laps) for labels in starts]
         fits.extend(self.separate(labels, 0) for labels in starts)
         return max((fit for fit in fits if fit.is_all_used and fit.size == size), key=lambda fit: fit.elbo)
 
