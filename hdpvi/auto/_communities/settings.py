@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Settings:
     # How much is looked at. These bound the cost.
     most_communities: int = 1000
-    most_memberships: int = 10**8  # nodes x communities, for a fit of about 4 GB in float32
+    most_memberships: int = 10**8  # nodes x communities, for a fit of about 6 GB in float32
     least_cap: int = 16  # on the communities, however many the nodes
     resolutions: tuple[float, ...] = (2.0, 4.0, 1.0)  # of the modularity of each start
     start_links: int = 100_000  # The starts share this many links among them, but there is always one.
