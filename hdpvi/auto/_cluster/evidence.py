@@ -11,10 +11,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from hdpvi._foundation.numerics.groups import sums_by, triangle
+from hdpvi.auto._cluster.settings import SETTINGS
 from hdpvi.emissions._internal import wishart
 
-STRENGTH_PER_ENTRY = 0.5  # rows that the prior may be worth, for each of d^2,
-LEAST_STRONGEST = 32  # or this many if that is more
 NUM_STRENGTHS = 8
 SCALINGS = np.geomspace(1 / 16, 2, 11)  # of the pooled covariance, which a few broad pieces can dominate
 MEAN_PRECISIONS = np.geomspace(1e-8, 0.5, 24)
@@ -120,7 +119,7 @@ def best_prior(sample: Sample, pieces: Moments) -> Prior:
     spectra, axes = np.linalg.eigh(whiten @ pieces.scatters @ whiten.T)
     squared_means = ((pieces.means @ whiten.T)[:, None] @ axes)[:, 0] ** 2
 
-    strongest = max(LEAST_STRONGEST, STRENGTH_PER_ENTRY * size**2)
+    strongest = max(SETTINGS.least_strongest, SETTINGS.strength_per_entry * size**2)
     strengths = strongest ** (np.arange(NUM_STRENGTHS) / (NUM_STRENGTHS - 1))
     dofs = size + 1 + strengths
     scales = np.outer(strengths, SCALINGS)

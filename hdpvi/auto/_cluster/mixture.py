@@ -18,8 +18,6 @@ SPARE_SLOTS = 4
 GAP_ROUNDS = 3  # in which the missing cells of the sample are averaged under its pieces
 MOST_OPENED = 64  # clusters that one block may try to open
 GROWTH_ROUNDS = 8  # in which a new cluster gathers its rows
-FEWEST_NEW_DOCUMENTS = 10  # Any one document that is unlike the rest would otherwise be a topic.
-HEAVY_SHARE = 0.25  # of a piece's weight. A row with more would narrow the piece to itself.
 
 
 class Mixture:
@@ -116,7 +114,7 @@ class Mixture:
         """A row with much of its piece's weight becomes a piece of the same cluster."""
         is_heavy = weights > SETTINGS.heavy_ratio * self.usual_weight
         usual = (self.sizes + np.bincount(slots, weights * ~is_heavy, len(self.sizes)))[slots]
-        apart = np.flatnonzero(is_heavy & (usual > 0) & (weights > HEAVY_SHARE * usual))
+        apart = np.flatnonzero(is_heavy & (usual > 0) & (weights > SETTINGS.heavy_share * usual))
         apart = apart[np.argsort(-weights[apart])[:MOST_OPENED]]
         slots = slots.copy()
         slots[apart] = self._new_pieces(self.clusters[slots[apart]])
@@ -134,7 +132,7 @@ class Mixture:
     def _open(self, table: Table, rows: HostRows, logits: np.ndarray, slots: np.ndarray) -> None:
         """Give new clusters, in `slots`, to the rows that the prior explains best, and to those that then follow."""
         family = self.model.family
-        fewest = FEWEST_NEW_DOCUMENTS if takes_documents(family) else 1
+        fewest = SETTINGS.fewest_new_documents if takes_documents(family) else 1
         waiting = np.flatnonzero(rows.present & (logits[:, -1] > np.logaddexp.reduce(logits[:, :-1], 1)))
         nothing = np.zeros((len(self.statistics), 1))
         for _ in range(MOST_OPENED):

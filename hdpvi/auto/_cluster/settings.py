@@ -20,6 +20,8 @@ class Settings:
     # The evidence.
     skepticism: float = 0.05  # Cutting a flat density gains a little for each row, so labels cost this share more,
     trusted_rows: int = 300  # but for this many rows' worth, whose gain could not pay for a piece.
+    strength_per_entry: float = 0.5  # rows that the prior may be worth, for each of the d^2 entries of a covariance,
+    least_strongest: int = 32  # or this many if that is more
     least_room: float = 3000.0  # A later cluster may lie anywhere in this many times a cluster's volume.
 
     # The level that is the answer.
@@ -43,6 +45,7 @@ class Settings:
     most_burstiness: float = 1.2  # Multinomial clusters have 1, and topics of real text several times that.
     trial_documents: int = 400  # that show whether finer clusters would be multinomial
     rows_per_piece: int = 20
+    fewest_new_documents: int = 10  # in a cluster that opens after the sample
     concentrations: tuple[float, ...] = (10.0, 3.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.03, 0.01, 0.003)  # of the average word
 
     # The alternatives.
@@ -53,7 +56,8 @@ class Settings:
     patchy: float = 0.03  # With a greater share of missing cells, they are drawn from a first search for a second.
     fewest_distinct: int = 8  # Up to this many distinct rows show no width, and are each a cluster
     fewest_copies: int = 5  # if they are repeated this often.
-    heavy_ratio: float = 10.0  # A weight is out of the ordinary beyond this factor of the median.
+    heavy_ratio: float = 10.0  # A weight is out of the ordinary beyond this factor of the median,
+    heavy_share: float = 0.25  # and would narrow a piece to one row beyond this share of the others' weight.
 
 
 SETTINGS = Settings()
