@@ -227,7 +227,9 @@ def many_calls(num_calls: int = 1000) -> list[harness.Row]:
         elif call % 3 == 1:
             found = hdpvi.cluster(x, progress=False)
         else:
-            found = hdpvi.communities(datasets.planted_partition(call, [size // groups] * groups).pairs, progress=False)
+            found = hdpvi.communities(
+                datasets.planted_partition(call, sizes=[size // groups] * groups).pairs, progress=False
+            )
         str(found)
         if call % 100 == 0:
             resident = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
