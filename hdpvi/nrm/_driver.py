@@ -53,9 +53,8 @@ def drive(
     options: Options,
     monitor: Monitor,
     start: Result | Posterior | None = None,
-    labels: np.ndarray | None = None,
 ) -> Result:
-    """`nrm.fit`. With no `start`, the first rows of a stream of vectors may be put in clusters by (n,) `labels`."""
+    """`nrm.fit`, with its options checked."""
     num_epochs, dtype = options.num_epochs, jax.dtypes.canonicalize_dtype(float)
     earlier_trace = start.cluster_trace.tolist() if isinstance(start, Result) else []
     earlier_merges = start.merges.tolist() if isinstance(start, Result) else []
@@ -84,12 +83,11 @@ def drive(
         head = list(reader if num_epochs > 1 else islice(reader, 1))
         if not head and before is None:
             raise ValueError("the stream has no rows")
-        if head and isinstance(first := head[0][0], Sequences) and before is None and labels is None:
+        if head and isinstance(first := head[0][0], Sequences) and before is None:
             warn_if_unsuited(model.family, first._noted(column_names=names[-1]))
         num_stored_rows = sum(size for _, size in head) if num_epochs > 1 else None
-        given = np.zeros(0, int) if labels is None else labels
         revisits_latents = num_epochs > 1 and any(_rows.has_latents(model.family, block) for block, _ in head)
-        stream = Stream(new_views(model), before, dtype, num_stored_rows, options.half_life, given, revisits_latents)
+        stream = Stream(new_views(model), before, dtype, num_stored_rows, options.half_life, revisits_latents)
 
         if saved := monitor.restore(partial(fingerprint, head), model=model):
             stream.restore(saved)

@@ -22,7 +22,6 @@ from hdpvi.nrm._sweep import Span, sweep
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
 FIRST_SLOTS, FIRST_SLOTS_FOR_DOCUMENTS = 32, 128  # Each doubling compiles again.
-SPARE_SLOTS = 4
 FADES_PER_HALF_LIFE = 8  # Forgetting touches every statistic, so it is done in steps, which are then of 8%.
 NEVER = np.iinfo(np.int32).max
 
@@ -33,7 +32,6 @@ class Stream:
     Args:
         start: the host posterior that is continued, if any.
         num_stored_rows: how many rows' soft assignments will be kept, for EP; or None to keep none.
-        labels: the slots that the first rows are put in.
         revisits_latents: whether EP will revisit rows that have latents.
     """
 
@@ -44,11 +42,10 @@ class Stream:
         dtype: Any,
         num_stored_rows: int | None,
         half_life: float | None,
-        labels: np.ndarray,
         revisits_latents: bool = False,
     ) -> None:
         self.model, self.host_family = jax.device_put(model), model.family
-        self.start, self.dtype, self.half_life, self.labels = start, dtype, half_life, labels
+        self.start, self.dtype, self.half_life = start, dtype, half_life
         self.bytes_per_slot = np.dtype(dtype).itemsize * (num_stored_rows or 0)
         self.posterior: Any = start and start.replace(numbers=None)
         self.stored: list[np.ndarray] | None = None if num_stored_rows is None else []  # for each block
@@ -88,8 +85,6 @@ class Stream:
         self.posterior = self._empty(block) if self.posterior is None else self.posterior
         _steps.check_columns(self.model, self.posterior, block)
         revisit = index < len(self.stored or ())
-        given = self.labels[:0] if revisit else self.labels[index * BLOCK_ROWS :][:BLOCK_ROWS]
-        labels = np.pad(given.astype(np.int32), (0, BLOCK_ROWS - len(given)), constant_values=-1)
         first, rows = 0, jax.device_put((block, tokens_of(self.host_family, block)))
         if self.stored is not None and not revisit:
             self.stored.append(np.zeros((size, len(self.posterior.sizes)), self.dtype))
@@ -97,7 +92,7 @@ class Stream:
             if self.num_clusters >= len(self.posterior.sizes) - 1:
                 self._grow()
             stored = None if self.stored is None else np.pad(self.stored[index], ((0, BLOCK_ROWS - size), (0, 0)))
-            span = Span(first, size, self._next_fade(), labels, power)
+            span = Span(first, size, self._next_fade(), power)
             anchor = self.anchor if revisit else None
             swept = sweep(self.model, jax.device_put(self.posterior), *rows, span, stored, anchor, revisit, self.dtype)
             first, self.posterior = int(swept.row), swept.posterior
@@ -147,8 +142,6 @@ class Stream:
 
     def _empty(self, block: Data) -> Posterior:
         slots = FIRST_SLOTS_FOR_DOCUMENTS if isinstance(block, Documents) else FIRST_SLOTS
-        if len(self.labels):  # Most of the clusters are known, and every slot is scored.
-            slots = max(slots // 2, 1 << int(self.labels.max() + SPARE_SLOTS).bit_length())
         num_features = _rows.num_features(self.host_family, _rows.num_columns(block))
         check_room(self.host_family, num_features, slots, self.bytes_per_slot)
         return _steps.empty(num_features, slots)

@@ -20,7 +20,6 @@ class Span(NamedTuple):
     first: Any
     stop: Any
     most_rows: Any  # The pass also ends once the posterior has seen this many.
-    labels: Any  # (N,) the slot that each row is put in, or -1 to let it choose
     power: Any  # of the likelihood, in the soft assignments
 
 
@@ -60,8 +59,7 @@ def sweep(
         log_u = lax.cond(model.sigma > 0, lambda: posterior._log_u(model), lambda: jnp.zeros(()))
         scores = span.power * scorer.scores(posterior.statistics, kept, row)
         weights, opened, _ = _steps.assign(model, posterior, scores, all_present[row], log_u)
-        given, chosen = span.labels[row] >= 0, (slots == span.labels[row]) & all_present[row]
-        return jnp.where(given, chosen, weights), jnp.where(given, chosen & ~posterior.active, opened)
+        return weights, opened
 
     def too_small(carry: tuple[Swept, Any]) -> Array:
         return carry[0].posterior.active & (carry[0].posterior.sizes < model._threshold)
