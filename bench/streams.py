@@ -155,7 +155,27 @@ def memory() -> list[harness.Row]:
     return [harness.in_new_process(fit_stream, size) for size in (26_600, 266_000)]
 
 
-EXPERIMENTS = kos, short_documents, chosen, power_law, adf_speed, memory
+def in_blocks() -> list[harness.Row]:
+    """`nrm.update` on KOS with rows scored together: the held-out likelihood over that of single rows, in 5 orders."""
+    train, test = kos_split()
+    model = KOS_MODELS["DP"]
+
+    def held_out(seed: int, block_size: int) -> float:
+        rows = train[np.random.default_rng(seed).permutation(train.shape[0])]
+        return nrm.log_predictive(model, nrm.update(model, nrm.init(model), rows, block_size=block_size), test).sum()
+
+    single = [held_out(seed, 1) for seed in range(5)]
+    return [
+        harness.summarize(
+            [{"loss, %": 100 * (held_out(seed, size) / single[seed] - 1)} for seed in range(5)],
+            "loss, %",
+            block_size=size,
+        )
+        for size in (16, 128)
+    ]
+
+
+EXPERIMENTS = in_blocks, kos, short_documents, chosen, power_law, adf_speed, memory
 
 if __name__ == "__main__":
     harness.main(*EXPERIMENTS)

@@ -13,6 +13,7 @@ from hdpvi import datasets, emissions, hmm, mcmc, metrics
 
 KEY = jax.random.key(0)
 SWEEPS = 300
+STICKY = 1e6  # kappa on the mouse clips, whose visits last two frames under the default
 
 
 def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
@@ -20,7 +21,7 @@ def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
     return np.asarray(trace(kernel, kernel.init(KEY, 0, None, (data,), options), data, SWEEPS, options)[0].paths)
 
 
-def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.ndarray:
+def on_components(x: list[np.ndarray], num_latent: int, order: int = 1, kappa: float = 100) -> np.ndarray:
     """`hmm.fit` of an autoregression on the principal components, with straight lines across gaps."""
     filled = [own.copy() for own in x]
     for column in (column for own in filled for column in own.T):
@@ -29,7 +30,7 @@ def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.nd
     rows = np.concatenate(filled)
     axes = np.linalg.svd(rows - rows.mean(0), full_matrices=False)[2][:num_latent]
     components = [(own - rows.mean(0)) @ axes.T for own in filled]
-    model = hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order))
+    model = hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order), kappa=kappa)
     return hmm.viterbi(model, hmm.fit(KEY, model, components, max_states=20, progress=False).posterior, components)
 
 
@@ -103,9 +104,9 @@ def glitches() -> list[harness.Row]:
     smaller = np.minimum(leaps[:, 1:], leaps[:, :-1])
     found = np.pad(((smaller > 10 * np.median(leaps)) & (returns < smaller / 2)).any(2), ((0, 0), (1, 1)))
     near = (found | np.roll(found, 1, axis=1) | np.roll(found, -1, axis=1))[:, 1:]
-    kernel = mcmc.SwitchingLinearGibbs.from_data(x, 4, order=3, confidences=confidences)
+    kernel = mcmc.SwitchingLinearGibbs.from_data(x, 4, order=3, confidences=confidences, kappa=STICKY)
     runs = {
-        "on components": on_components(x, 4, order=3),
+        "on components": on_components(x, 4, order=3, kappa=STICKY),
         "switching linear": last_paths(kernel, x, confidences=hdpvi.as_sequences(confidences)),
     }
     rows = []

@@ -13,7 +13,6 @@ from hdpvi._foundation.devices.precision import new_views, to_host
 from hdpvi.data import Sequences
 from hdpvi.emissions._internal import resumed, warn_if_unsuited
 from hdpvi.memoized._internal import Monitor, digest
-from hdpvi.memoized._internal import uninterrupted as uninterrupted
 from hdpvi.nrm import _numbers, _rows, _validation
 from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._result import Result

@@ -10,8 +10,8 @@ from jax import Array
 from hdpvi._foundation.checks import instance, random_key
 from hdpvi._foundation.devices.precision import is_eager
 from hdpvi.data._internal import is_table, read_sequences
-from hdpvi.memoized._internal import Monitor
-from hdpvi.nrm._driver import MERGE_THRESHOLD, Options, drive, uninterrupted
+from hdpvi.memoized._internal import Monitor, uninterrupted
+from hdpvi.nrm._driver import MERGE_THRESHOLD, Options, drive
 from hdpvi.nrm._model import NRMMixture, Posterior
 from hdpvi.nrm._predict import log_predictive
 from hdpvi.nrm._result import Result

@@ -1,6 +1,6 @@
 """What other packages may use of `nrm` beyond its public names. It is no promise to users."""
 
-from hdpvi.nrm._driver import Options, drive, uninterrupted
+from hdpvi.nrm._driver import Options, drive
 from hdpvi.nrm._host import HostDocuments, HostRows, HostVectors, has_host_rows, host_rows
 from hdpvi.nrm._rows import Data, DenseRows, Rows, as_rows, num_rows, read_rows
 from hdpvi.nrm._steps import absorb, of_labels
@@ -24,5 +24,4 @@ __all__ = [
     "num_rows",
     "of_labels",
     "read_rows",
-    "uninterrupted",
 ]

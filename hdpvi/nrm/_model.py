@@ -9,8 +9,8 @@ from jax import Array, lax
 from hdpvi._foundation.checks import instance, is_traced, real
 from hdpvi._foundation.pytrees import Struct, note
 from hdpvi.data._internal import Names
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import is_conjugate, observation_model, paired
+from hdpvi.emissions import Family, Mixture, Offset
+from hdpvi.emissions._internal import is_conjugate, layer, observation_model, paired
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
@@ -36,6 +36,11 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
         name = type(instance("family", self.family, Family)).__name__
         if not is_conjugate(self.family):
             raise TypeError(f"family must be conjugate, and the clusters of a {name} would share their parameters")
+        if layer(self.family, Mixture) or layer(self.family, Offset):
+            raise ValueError(
+                "the rows of a mixture are exchangeable, so nothing tells a Mixture's components from clusters, or "
+                "one recording's Offset from another's: use the family inside it"
+            )
         if any(observation_model(self.family).context):
             raise ValueError(
                 f"the rows of a mixture are exchangeable, but under this {name} a row's likelihood depends on its "

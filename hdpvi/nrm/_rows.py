@@ -158,6 +158,9 @@ class DenseRows(NamedTuple):
             return statistics + self.summed(statistics, jnp.reshape(row, 1), weights[None])
         return statistics + self.family.features(self.observations.inputs[row][None]).T * weights
 
+    def add_block(self, statistics: Array, rows: Array, weights: Array) -> Array:
+        return statistics + self.summed(statistics, rows, weights)
+
     def summed(self, statistics: Array, rows: Array, shares: Array) -> Array:
         """(F, C) the expected features of n `rows`, summed with their (n, C) `shares` of the clusters."""
         weights = jax.vmap(self.family.mean_weights, 1)(statistics if self.anchor is None else self.anchor)

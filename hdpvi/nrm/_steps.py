@@ -19,6 +19,7 @@ from hdpvi.nrm._model import NRMMixture, Posterior, check_pair
 from hdpvi.nrm._rows import Data, Rows
 
 LATENT_ROUNDS = 20
+SEEN_PER_BLOCK_ROW = 8  # so that no block outweighs the clusters that score it
 SUMS = ("statistics", "sizes", "log_vacancies")  # the fields of a posterior that add over rows
 
 
@@ -57,8 +58,8 @@ def empty(num_features: int, slots: int) -> Posterior:
     )
 
 
-def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
-    """Filter a chunk of rows, in order. Any chunking of a stream gives the same posterior.
+def update(model: NRMMixture, posterior: Posterior, rows: Any, *, block_size: int = 1) -> Posterior:
+    """Filter a chunk of rows, in order. With the default `block_size`, any chunking of a stream gives one posterior.
 
     `rows` is an array, a sparse matrix or `Documents`. Empty documents and missing rows change nothing. A row that
     needs a slot when none is left joins the existing clusters, and is counted in `num_refused`, with a warning.
@@ -67,6 +68,9 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
         model: the mixture and its priors.
         posterior: the clusters so far, such as a result's `posterior`.
         rows: (N, D) vectors; or (N, V) word counts as an array, a sparse matrix or `hdpvi.Documents`.
+        block_size: the most rows to score together, against the clusters as they were before them, which suits a
+            GPU. One is the method of Tank, Foti and Fox. A block ends at a row that opens a cluster, and holds at most
+            an eighth as many rows as have been seen. Above one, reverse-mode gradients do not pass through.
 
     Returns:
         The posterior after these rows, with the same room.
@@ -86,12 +90,13 @@ def update(model: NRMMixture, posterior: Posterior, rows: Any) -> Posterior:
     model = check_pair(model, posterior)
     data = _rows.read_rows(model.family, rows, width=_rows.width_of(model.family, len(posterior.statistics)))
     check_columns(model, posterior, data)
+    run = _update if count("block_size", block_size) == 1 else partial(_update_in_blocks, block_size)
     if is_traced(model, posterior, data) or not isinstance(data, Documents):
-        after = _update(model, posterior, data)
+        after = run(model, posterior, data)
     else:  # Blocks have one shape, so that chunks of any size share compiled code.
         after = posterior
         for block in in_blocks([data], BLOCK_ROWS):
-            after = _update(model, after, block._padded(BLOCK_ROWS), len(block))
+            after = run(model, after, block._padded(BLOCK_ROWS), len(block))
     if not is_traced(after) and after.num_refused > posterior.num_refused:
         warnings.warn(
             f"{after.num_refused} rows found no slot for a new cluster: raise max_clusters, or use nrm.fit",
@@ -116,6 +121,43 @@ def _update(model: NRMMixture, posterior: Posterior, data: Data, size: int | Non
         return posterior.replace(num_refused=posterior.num_refused + refused)
 
     return lax.fori_loop(0, len(rows.present) if size is None else size, visit, posterior)
+
+
+@partial(jax.jit, static_argnums=0)
+def _update_in_blocks(
+    block_size: int, model: NRMMixture, posterior: Posterior, data: Data, size: int | None = None
+) -> Posterior:
+    rows = _rows.as_rows(model.family, data, jnp.result_type(float), differentiable=True)
+    stop = len(rows.present) if size is None else size
+    places = jnp.arange(min(block_size, len(rows.present)), dtype=jnp.int32)
+
+    def visit(carry: tuple[Array, Posterior]) -> tuple[Array, Posterior]:
+        first, posterior = carry
+        own = jnp.minimum(first + places, stop - 1)
+        scores = jax.vmap(rows.scorer(posterior.statistics))(own)
+        weights, opened, refused = jax.vmap(partial(assign, model, posterior))(scores, rows.present[own])
+        opens = opened.any(1)
+        taken = (
+            (jnp.cumsum(opens) == opens)
+            & (first + places < stop)
+            & (places <= posterior.num_rows // SEEN_PER_BLOCK_ROW)
+        )
+        weights *= taken[:, None]
+        num_rows = posterior.num_rows + (rows.present[own] & taken).sum(dtype=jnp.int32)
+        return first + taken.sum(dtype=jnp.int32), posterior.replace(
+            statistics=rows.add_block(posterior.statistics, own, weights),
+            sizes=posterior.sizes + weights.sum(0),
+            log_vacancies=posterior.log_vacancies + _log_vacancies(weights).sum(0),
+            births=jnp.where((opened & taken[:, None]).any(0), num_rows - 1, posterior.births),
+            num_rows=num_rows,
+            num_refused=posterior.num_refused + (refused & taken).sum(dtype=jnp.int32),
+        )
+
+    return lax.while_loop(lambda carry: carry[0] < stop, visit, (jnp.int32(0), posterior))[1]
+
+
+def _log_vacancies(weights: Array) -> Array:
+    return jnp.log(jnp.maximum(1 - weights, 1e-12))
 
 
 def assign(
@@ -151,7 +193,7 @@ def count_row(posterior: Posterior, present: Array, weights: Array, opened: Any,
     """All of `absorb` but the statistics."""
     return posterior.replace(
         sizes=posterior.sizes + sign * weights,
-        log_vacancies=posterior.log_vacancies + sign * jnp.log(jnp.maximum(1 - weights, 1e-12)),
+        log_vacancies=posterior.log_vacancies + sign * _log_vacancies(weights),
         births=jnp.where(opened, posterior.num_rows, posterior.births),
         num_rows=posterior.num_rows + (sign * present).astype(jnp.int32),
     )

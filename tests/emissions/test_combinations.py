@@ -124,7 +124,7 @@ def check(names, family, x, missing, tmp_path):
         assert np.isfinite(filled).all()
         assert_array_equal(filled[~missing], x[~missing])
 
-    with refused_if({"Windowed", "Robust", "AutoRegressive"} & set(names), "exchangeable"):
+    with refused_if({"Windowed", "Robust", "AutoRegressive", "Mixture"} & set(names), "exchangeable"):
         mixture = nrm.NRMMixture(family)
         start = nrm.from_assignments(mixture, x[:80], 1 - Z[:80])
         clusters = nrm.assignments(mixture, nrm.fit(KEY, mixture, x[80:], start=start, num_epochs=2).posterior, x)

@@ -16,8 +16,8 @@ from hdpvi._foundation.pytrees import Struct, static
 from hdpvi.auto._cluster.mixture import labels_of
 from hdpvi.auto._cluster.rows import Table, Tables
 from hdpvi.data._internal import in_blocks
-from hdpvi.memoized._internal import Monitor
-from hdpvi.nrm._internal import Options, drive, uninterrupted
+from hdpvi.memoized._internal import Monitor, uninterrupted
+from hdpvi.nrm._internal import Options, drive
 
 PIECE_ROWS = 8192  # of a stream that are fitted, and then labelled, before the next are read
 

@@ -85,6 +85,16 @@ class SparseRows(NamedTuple):
         statistics = statistics.at[-1].add(self.documents._lengths[row] * weights)
         return self._over_entries(self.documents.offsets[row], self.documents.offsets[row + 1], 64, add, statistics)
 
+    def add_block(self, statistics: Array, rows: Array, weights: Array) -> Array:
+        """`add` for (n,) rows with (n, C) weights. The rows must be `differentiable`, so that their loops are alike."""
+
+        def add(statistics: Array, words: Array, counts: Array) -> Array:
+            return statistics.at[words].add(counts[..., None].astype(statistics.dtype) * weights[:, None])
+
+        statistics = statistics.at[-1].add(dot(self.documents._lengths[rows], weights))
+        offsets = self.documents.offsets
+        return self._over_entries(offsets[rows, None], offsets[rows + 1, None], 64, add, statistics)
+
     def _over_entries(self, first: Array, stop: Array, size: int, visit: Callable[..., Array], carry: Array) -> Array:
         """Fold over the entries in [first, stop), `size` at a time. The surplus has counts of zero."""
 

@@ -116,7 +116,7 @@ class SwitchingLinearGibbs(Kernel):
         order: int = 1,
         confidences: Any = None,
         tail_dof: float | None = 4.0,
-        duration: float | None = None,
+        kappa: float = 100.0,
         **options: Any,
     ) -> Self:
         """A kernel whose weak priors are centred on the data's principal components.
@@ -127,7 +127,7 @@ class SwitchingLinearGibbs(Kernel):
             order: how many earlier latent rows predict each one.
             confidences: as `run` takes them. Give them there too: here they only keep doubtful cells out of the prior.
             tail_dof: the degrees of freedom of the noise, or None for Gaussian noise.
-            duration: the length of a typical visit, as in `HDPHMM.with_duration`.
+            kappa: the stickiness, as in `HDPHMM`. On long recordings it must be in the thousands to matter.
             **options: the constructor's others.
 
         Returns:
@@ -148,8 +148,8 @@ class SwitchingLinearGibbs(Kernel):
         tail_dof = None if tail_dof is None else real("tail_dof", tail_dof, least=1)
         values = _principal.cleaned(data, _confidences(data, confidences), tail_dof is not None)
         readout = _principal.default_readout(values, num_latent, tail_dof)._noted(column_names=data.column_names)
-        model = HDPHMM(_principal.default_dynamics(_with_values(data, _principal.projected(readout, values)), order))
-        return cls(model if duration is None else model.with_duration(duration), readout, **options)
+        dynamics = _principal.default_dynamics(_with_values(data, _principal.projected(readout, values)), order)
+        return cls(HDPHMM(dynamics, kappa=kappa), readout, **options)
 
     @property
     def dynamics(self) -> HDPHMM:
