@@ -86,7 +86,7 @@ class SparseRows(NamedTuple):
         return self._over_entries(self.documents.offsets[row], self.documents.offsets[row + 1], 64, add, statistics)
 
     def add_block(self, statistics: Array, rows: Array, weights: Array) -> Array:
-        """`add` for (n,) rows with (n, C) weights. The rows must be `differentiable`, so that their loops are alike."""
+        """`add` for (n,) rows with (n, C) weights."""
 
         def add(statistics: Array, words: Array, counts: Array) -> Array:
             return statistics.at[words].add(counts[..., None].astype(statistics.dtype) * weights[:, None])
@@ -105,7 +105,7 @@ class SparseRows(NamedTuple):
 
         most = self.documents._most_entries if self.differentiable else None
         return (
-            lax.fori_loop(0, ((most or stop - first) + size - 1) // size, step, carry)
+            lax.fori_loop(0, ((most or jnp.max(stop - first)) + size - 1) // size, step, carry)
             if len(self.documents.words)
             else carry
         )
