@@ -12,6 +12,7 @@ from scipy.special import gammaln, softmax
 import hdpvi
 from bench import harness
 from hdpvi import datasets, emissions, mcmc, nrm
+from hdpvi.nrm._steps import SEEN_PER_BLOCK_ROW
 
 KEY = jax.random.key(0)
 WORDS = emissions.Multinomial(6906, 0.1)
@@ -155,23 +156,37 @@ def memory() -> list[harness.Row]:
     return [harness.in_new_process(fit_stream, size) for size in (26_600, 266_000)]
 
 
+def block_steps(posterior: nrm.Posterior, block_size: int) -> int:
+    """The dependent steps that `nrm.update` took to reach this posterior from none, if no row was empty."""
+    ends = np.append(np.sort(posterior.births[posterior.births >= 0]) + 1, posterior.num_rows)
+    row = steps = 0
+    while row < ends[-1]:
+        row = min(row + min(block_size, row // SEEN_PER_BLOCK_ROW + 1), ends[ends > row][0])
+        steps += 1
+    return steps
+
+
 def in_blocks() -> list[harness.Row]:
-    """`nrm.update` on KOS with rows scored together: the held-out likelihood over that of single rows, in 5 orders."""
-    train, test = kos_split()
-    model = KOS_MODELS["DP"]
+    """`nrm.update` in blocks of 128 beside single rows: the held-out loss, and how many times fewer steps."""
+    rng = np.random.default_rng(0)
+    vectors = 6 * rng.normal(size=(10, 4))[rng.integers(10, size=11_000)] + rng.normal(size=(11_000, 4))
+    problems = {
+        "KOS": (KOS_MODELS["DP"], *kos_split()),
+        "10,000 generated vectors": (
+            nrm.NRMMixture(emissions.DiagonalGaussian.from_data(vectors)),
+            *np.split(vectors, [10_000]),
+        ),
+    }
 
-    def held_out(seed: int, block_size: int) -> float:
-        rows = train[np.random.default_rng(seed).permutation(train.shape[0])]
-        return nrm.log_predictive(model, nrm.update(model, nrm.init(model), rows, block_size=block_size), test).sum()
+    def compared(model: nrm.NRMMixture, train: Any, test: Any) -> harness.Row:
+        rows = train[rng.permutation(train.shape[0])]
+        single, blocks = (nrm.update(model, nrm.init(model), rows, block_size=size) for size in (1, 128))
+        ratio = nrm.log_predictive(model, blocks, test).sum() / nrm.log_predictive(model, single, test).sum()
+        return {"loss, %": 100 * (ratio - 1), "fewer steps": rows.shape[0] / block_steps(jax.device_get(blocks), 128)}
 
-    single = [held_out(seed, 1) for seed in range(5)]
     return [
-        harness.summarize(
-            [{"loss, %": 100 * (held_out(seed, size) / single[seed] - 1)} for seed in range(5)],
-            "loss, %",
-            block_size=size,
-        )
-        for size in (16, 128)
+        harness.summarize([compared(*problem) for _ in range(5)], "loss, %", data=name)
+        for name, problem in problems.items()
     ]
 
 

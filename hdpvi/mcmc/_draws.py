@@ -16,8 +16,10 @@ class Draws(Struct, saved_as="mcmc.Draws"):
         initial: (K,) and
         transitions: (K, K), from row to column. Both are renormalised over the slots; with groups, each has its own.
         emissions: the family's parameters by name, each with an axis of slots, in the data's units.
-        others: `offsets` (B, D) and `spread` (D,) under an `Offset` family; and `loadings` (D, L), `intercept` (D,) and
-            `variances` (D,) of a switching linear system, whose `emissions` are its latent dynamics.
+        others: whichever of these the model has. Under an `Offset` family, `offsets` (B, D) and `spread` (D,). In a
+            semi-Markov model, `durations`: each slot's probability of lasting 1, 2, ... steps, and then longer. In a
+            switching linear system, whose `emissions` are its latent dynamics, `loadings` (D, L), `intercept` (D,)
+            and `variances` (D,).
     """
 
     initial: Any

@@ -106,6 +106,8 @@ def test_the_states_do_not_follow_the_recordings_and_a_new_one_gets_its_shift(tm
     )
     with pytest.raises(ValueError, match="Subtract"):
         hmm.filter(model, posterior, x)
+    plain = model.replace(family=model.family.family)
+    assert (hmm.filter(plain, posterior, x[2] - fitted.mean[2]).probabilities[0].argmax(1) == z[2]).mean() > 0.95
 
     kernel = mcmc.BlockedGibbs(model, max_states=3, start=result, split_merges=0)
     state = kernel.init(KEY, 0, None, (x,), {})

@@ -138,6 +138,8 @@ class PathKernel(Kernel):
         family = self._model.family
         rows = jnp.exp(jax.nn.log_softmax(parameters.log_rows[..., :-1]))
         draws = Draws(rows[..., 0, :], rows[..., 1:, :], _emissions.by_name(family, parameters.emissions))
+        if parameters.log_durations is not None:
+            return draws.replace(others={"durations": jnp.exp(parameters.log_durations)})
         if parameters.offsets is None or not (offset := layer(family, Offset)):
             return draws
         shifts, variances = (dot(x, offset._embedding) for x in parameters.offsets)
