@@ -94,7 +94,7 @@ def test_the_states_do_not_follow_the_recordings_and_a_new_one_gets_its_shift(tm
     assert result.num_states == 3
     assert_allclose(hmm.elbo(model, posterior, x, known=known), result.elbo, atol=0.5)
     fitted = hmm.offsets(model, posterior, x)
-    assert_allclose(fitted.spread, shifts.std(0), rtol=0.25)
+    assert_allclose(fitted.spread, shifts.std(0), atol=0.1)  # The prior and the noise add 0.05 to the smaller.
     common = (fitted.mean - shifts).mean(0)
 
     new, truth, new_shifts = recordings(1, 12)
