@@ -23,17 +23,13 @@ def field(name: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def meetings() -> list[harness.Row]:
-    """Six generated meetings with 3 to 8 speakers, under default priors."""
+    """Mixtures on six generated meetings, under default priors. `segmentation.meetings` has single Gaussians."""
     rows = []
     for seed in range(6):
         x, speakers = datasets.meeting(seed, num_speakers=3 + seed)
-        family = emissions.Gaussian.from_data(x)
-        for name, own in {"Gaussian": family, "Mixture": emissions.Mixture(family)}.items():
-            result, paths, seconds = fitted(hmm.HDPHMM(own), x)
-            distance = metrics.hamming_distance(speakers, paths)
-            rows.append(
-                {"speakers": 3 + seed, "family": name, "states": result.num_states, "Hamming": distance, "s": seconds}
-            )
+        result, paths, seconds = fitted(hmm.HDPHMM(emissions.Mixture(emissions.Gaussian.from_data(x))), x)
+        distance = metrics.hamming_distance(speakers, paths)
+        rows.append({"speakers": 3 + seed, "states": result.num_states, "Hamming": distance, "s": seconds})
     return rows
 
 
