@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from hdpvi._version import __version__
-from hdpvi.cli import _cluster, _communities, _segment
+from hdpvi.cli import _apply, _cluster, _communities, _segment
 from hdpvi.cli._cache import compilation_cache
 from hdpvi.cli._common import note
 
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="hdpvi", description="Bayesian nonparametric inference in JAX.")
     parser.add_argument("--version", action="version", version=f"hdpvi {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_segment, _communities, _cluster):
+    for command in (_segment, _communities, _cluster, _apply):
         command.register(commands)
     options = parser.parse_args(arguments)
     if arguments is None and not options.no_cache:

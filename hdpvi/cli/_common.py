@@ -1,9 +1,12 @@
 """What the commands share: options, notes, and the form of labels and pictures."""
 
 import argparse
+import re
 import sys
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -20,6 +23,16 @@ NAMES: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def refuse(options: argparse.Namespace, subject: str, *names: str) -> None:
+    """Fail if any of these options is set, since it describes only the `subject`."""
+    for name in given(options, *names):
+        raise ValueError(f"{flag(name)} describes {subject}")
 
 
 def add_command(
@@ -42,14 +55,20 @@ def name_files(options: argparse.Namespace) -> str:
     return f"{options.files[0]} and {counted(others, 'other file')}" if others > 0 else "".join(map(str, options.files))
 
 
-def add_run_options(parser: argparse.ArgumentParser, labels: str) -> Any:
+def add_output_options(parser: argparse.ArgumentParser, labels: str, kind: str) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--labels", type=Path, metavar="CSV", help=f"write {labels}")
-    group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi.load")
+    group.add_argument("--describe", type=Path, metavar="CSV", help=f"write a line that describes each {kind}")
     group.add_argument("--plot", type=Path, metavar="PNG", help="write a picture (.png, .pdf or .svg)")
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
-    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     group.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
+    return group
+
+
+def add_run_options(parser: argparse.ArgumentParser, labels: str, kind: str = "group") -> Any:
+    group = add_output_options(parser, labels, kind)
+    group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi apply or hdpvi.load")
+    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     return group
 
 
@@ -73,6 +92,17 @@ def locate(table: "Table", sequence: int, row: int, column: int) -> str:
     return f"{file}: {_line(table, sequence, row)}, column {table.columns[column]!r}"
 
 
+@contextmanager
+def located(table: "Table") -> Iterator[None]:
+    """Give a bad value in the table's sequences by its file, line and column."""
+    from hdpvi.data._internal import BadValue
+
+    try:
+        yield
+    except BadValue as error:
+        raise ValueError(f"{locate(table, error.sequence, error.row, error.column)}: {error.problem}") from None
+
+
 def _line(table: "Table", sequence: int, row: int) -> str:
     return f"{table._units[sequence] if table._units else 'row'} {table.lines[sequence][row]}"
 
@@ -90,6 +120,63 @@ def table_options(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return layout | ({"variable": options.variable.split(",")} if options.variable else {})
 
 
+def column_names(table: "Table") -> tuple[str, ...] | None:
+    """None if the file has no header, so that the reader has only numbered the columns."""
+    return header_names(tuple(table.columns))
+
+
+def header_names(names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    return None if all(re.fullmatch(r"column \d+", name) for name in names or ()) else names
+
+
+def read_like(read: Callable[..., "Table"], names: tuple[str, ...] | None, layout: dict[str, Any]) -> "Table":
+    """A table with the fitted columns if the files have them all, whatever else they hold. Otherwise as usual."""
+    if header_names(names) and "columns" not in layout:
+        try:
+            return read(**layout, columns=names)
+        except ValueError as error:
+            if "--columns: there is no column" not in str(error):
+                raise
+    return read(**layout)
+
+
+def arranged(table: "Table", names: tuple[str, ...] | None, width: int | None, fit: str) -> "Table":
+    """The table with its columns in the order of a saved fit, which messages call `fit`."""
+    from hdpvi.data._internal import places
+
+    try:
+        order = places(header_names(names), column_names(table))
+    except ValueError as error:
+        raise ValueError(f"{fit}: {str(error).rpartition(': ')[0]}; --columns selects them") from None
+    if width not in (None, size := len(table.columns)):
+        raise ValueError(f"{fit} is a fit to {width} columns, not {size}; --columns selects them")
+    if order is None:
+        return table
+    note("The columns were put in the order of the fit.")
+    sequences = [rows[:, order] for rows in table.sequences]
+    return replace(table, sequences=sequences, columns=[table.columns[column] for column in order])
+
+
+def recoded(table: "Table", symbols: list[str] | None, size: int | None, fit: str) -> "Table":
+    """The table with the codes of a saved fit's `symbols`. If it kept none, the table must have all `size` of them."""
+    import numpy as np
+
+    if table.symbols is None:
+        return table
+    if symbols is None:
+        if all(symbol.isdigit() and int(symbol) < (size or 0) for symbol in table.symbols):
+            symbols = [str(code) for code in range(size or 0)]
+        elif len(table.symbols) == size:
+            return table
+        else:
+            raise ValueError(f"{fit} has {size} symbols, not {len(table.symbols)}, and did not keep their names")
+    if unknown := [symbol for symbol in table.symbols if symbol not in symbols]:
+        raise ValueError(f"{fit} has no symbol {unknown[0]!r}; write NA in its place to leave it out")
+    codes = np.array([*map(symbols.index, table.symbols), np.nan])
+    sequences = [codes[np.nan_to_num(part, nan=-1).astype(int)] for part in table.sequences]
+    return replace(table, sequences=sequences, symbols=symbols)
+
+
 def distances(truth: Any, labels: Any) -> str:
     from hdpvi.metrics import hamming_distance, many_to_one_distance
 
@@ -102,12 +189,12 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
-def note_table(table: Any) -> None:
+def note_table(table: Any, verb: str = "fitted") -> None:
     """Say what was chosen in reading the table, and so which columns are fitted."""
     for sentence in table.notes:
         note(sentence)
     more = f" and {len(table.columns) - MAX_NAMES:,} more" * (len(table.columns) > MAX_NAMES)
-    note(f"Columns fitted: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
+    note(f"Columns {verb}: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
 
 
 def write_labels(text: str, file: BinaryIO) -> None:
@@ -120,10 +207,16 @@ def write_labels(text: str, file: BinaryIO) -> None:
     file.write(text.encode())
 
 
-def check_picture(path: Path) -> None:
+def write_table(table: dict[str, Any], file: BinaryIO) -> None:
+    from hdpvi.io._internal import format_columns
+
+    file.write(format_columns(table).encode())
+
+
+def check_picture(path: Path, option: str) -> None:
     """Fail now if no picture could be written there."""
     if _picture_format(path) not in PICTURE_FORMATS:
-        raise ValueError(f"--plot must end in one of .{', .'.join(PICTURE_FORMATS)}, got {path}")
+        raise ValueError(f"{option} must end in one of .{', .'.join(PICTURE_FORMATS)}, got {path}")
     figure(1, 1)
 
 
@@ -133,6 +226,14 @@ def figure(width: float, height: float) -> Any:
     except ImportError:
         raise ImportError("--plot needs matplotlib: install hdpvi with its plot extra, or matplotlib itself") from None
     return Figure((width, height), layout="constrained")
+
+
+def drawn(draw: Callable[[], Any]) -> Any:
+    """The figure that one of the library's functions makes, with no window."""
+    from hdpvi.plot._internal import without_pyplot
+
+    with without_pyplot():
+        return draw().figure
 
 
 def write_figure(picture: Any, file: BinaryIO, path: Path) -> None:

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hdpvi._foundation.files.atomic import atomic_writers, check_writable, is_stream, real_path
-from hdpvi.cli._common import check_picture, given, note
+from hdpvi.cli._common import check_picture, flag, given, note
 
-OUTPUTS = ("labels", "segments", "model", "plot")
+OUTPUTS = ("labels", "segments", "describe", "usage", "model", "plot", "plot_visits", "plot_transitions")
+CONTENTS = {"describe": "description", "plot_visits": "typical visits", "plot_transitions": "transitions"}
 
 
 @contextmanager
@@ -24,11 +25,11 @@ def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[
     taken = {_identity(path): "the input" for path in inputs if path}
     for name, path in paths.items():
         if not is_stream(path):
-            if (other := taken.setdefault(_identity(path), f"--{name}")) != f"--{name}":
-                raise ValueError(f"--{name} would overwrite {other}: {path}")
+            if (other := taken.setdefault(_identity(path), flag(name))) != flag(name):
+                raise ValueError(f"{flag(name)} would overwrite {other}: {path}")
             check_writable(path)
-    if options.plot:
-        check_picture(options.plot)
+        if name.startswith("plot"):
+            check_picture(path, flag(name))
     buffers = {name: io.BytesIO() for name in paths}
     yield dict(buffers)
     with atomic_writers() as writer:
@@ -36,7 +37,7 @@ def outputs(options: argparse.Namespace, *inputs: Path | None) -> Iterator[dict[
             with suppress(BrokenPipeError), writer(paths[name]) as file:  # A reader such as `head` may stop early.
                 file.write(buffers[name].getvalue())
     for name, path in paths.items():
-        note(f"Wrote the {name} to {path}")
+        note(f"Wrote the {CONTENTS.get(name, name)} to {path}")
 
 
 def _identity(path: Path) -> object:

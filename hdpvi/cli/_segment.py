@@ -3,16 +3,17 @@
 import argparse
 import re
 from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import hdpvi
-from hdpvi._foundation.printing import counted
-from hdpvi.cli import _common
+from hdpvi.cli import _common, _segment_outputs
 from hdpvi.cli._common import NAMES, given, note
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
+    from hdpvi import Segmentation, Sequences
+    from hdpvi._foundation.files.archive import Saved
     from hdpvi.io import Table
 
 FAMILIES = {
@@ -27,11 +28,9 @@ STATED = ("family", "order", "alpha", "gamma", "kappa", "duration", "init_states
 
 
 class Outcome(NamedTuple):
-    result: Any  # an hmm.Result
-    labels: Any
+    found: "Segmentation"
     summary: str
-    draw: Callable[[], Any]  # returns a figure
-    names: tuple[str, ...] | None  # of the first states
+    plot: Callable[[], Any] | None = None
 
 
 def register(commands: Any) -> None:
@@ -46,7 +45,7 @@ def register(commands: Any) -> None:
     )
     states = parser.add_argument_group("states", "By default the model is chosen from the data, as by hdpvi.segment.")
     states.add_argument(
-        "--time-scale", type=float, metavar="STEPS", help="about how long a visit lasts, for finer or coarser states"
+        "--time-scale", metavar="LENGTH", help="about how long a visit lasts: steps, or a time such as 5s or 20min"
     )
     states.add_argument("--max-states", type=int, metavar="K", help="a cap on the number of states")
     states.add_argument("--num-states", type=int, metavar="K", help="exactly how many states to find")
@@ -65,14 +64,11 @@ def register(commands: Any) -> None:
     model.add_argument("--init-states", type=int, metavar="K", help="the number of states to start from")
     model.add_argument("--num-restarts", type=int, metavar="R", help="fits to take the best of (default: 1)")
     model.add_argument("--num-batches", type=int, metavar="B", help="batches for memoized inference (default: 1)")
-    output = _common.add_run_options(parser, "each row's state")
-    output.add_argument("--segments", type=Path, metavar="CSV", help="write each segment's start, stop and state")
+    _segment_outputs.add_options(_common.add_run_options(parser, "each row's state", "state"))
 
 
 def run(options: argparse.Namespace) -> None:
     from hdpvi._foundation.files import archive
-    from hdpvi.data._internal import BadValue
-    from hdpvi.io import format_labels, format_segments
 
     stated = given(options, *STATED)
     if stated and (chosen := given(options, "time_scale", "num_states")):
@@ -81,50 +77,85 @@ def run(options: argparse.Namespace) -> None:
     with outputs(options, *options.files) as files:
         table = _read(options)
         known = _read_known(options)
-        try:
+        with _common.located(table):
             outcome = _fit_stated(options, table, known) if stated else _fit_chosen(options, table, known)
-        except BadValue as error:
-            place = _common.locate(table, error.sequence, error.row, error.column)
-            raise ValueError(f"{place}: {error.problem}") from None
-        report = _report(options, table, outcome)
-        if "labels" in files:
-            _common.write_labels(format_labels(table, outcome.labels, outcome.names), files["labels"])
-        if "segments" in files:
-            _common.write_labels(format_segments(table, outcome.labels, outcome.names), files["segments"])
+        found = outcome.found
+        report = _segment_outputs.report(options, table, found.labels, outcome.summary)
+        _segment_outputs.write(options, files, table, found, outcome.plot)
         if "model" in files:
-            archive.write(files["model"], outcome.result)
-        if "plot" in files:
-            _common.write_figure(outcome.draw(), files["plot"], options.plot)
+            archive.write(files["model"], found.result, names=found.names, modes=found.modes, symbols=table.symbols)
     print(report)
+
+
+def apply(options: argparse.Namespace, saved: "Saved", files: dict[str, BinaryIO]) -> str:
+    """Label the files with a `Segmentation` or an `hmm.Result`, and return the report."""
+    from hdpvi.auto._internal import segmentation_of
+    from hdpvi.io._internal import timeline_of
+
+    fit = saved.content
+    is_whole = isinstance(fit, hdpvi.Segmentation)
+    result = fit.result if is_whole else _pooled(fit)
+    family = result.model.family
+    names = result.posterior.column_names or family.column_names or (fit.columns if is_whole else None)
+    read = partial(hdpvi.io.read_table, options.files, symbols=isinstance(family, hdpvi.emissions.Categorical))
+    table = _common.read_like(read, names, _common.table_options(options, "sequence"))
+    _common.note_table(table, "used")
+    table = _common.arranged(table, names, family.num_columns, str(options.fit))
+    table = _common.recoded(table, saved.legend.get("symbols"), getattr(family, "num_symbols", None), str(options.fit))
+    with _common.located(table):
+        data = hdpvi.as_sequences(table.sequences)._noted(column_names=names or _common.column_names(table))
+        if is_whole:
+            found = fit._applied(fit._checked(data), timeline_of(table)).replace(columns=data.column_names)
+        else:
+            found = segmentation_of(result, data, timeline_of(table), *map(saved.legend.get, ("names", "modes")))
+    if saved.version == 3 and not is_whole and isinstance(family, hdpvi.emissions.Windowed):
+        note(f"If {options.fit} was fitted with --known, it lacks the labels' names, and a label may be two states.")
+    _segment_outputs.write(options, files, table, found)
+    summary = str(found.replace(description=f"The states are those of {options.fit}."))
+    return _segment_outputs.report(options, table, found.labels, summary)
+
+
+def _pooled(result: Any) -> Any:
+    if result.posterior.groups is None:
+        return result
+    note("The fit has groups. The files' group is not known, so the transitions are those of all together.")
+    return result.replace(posterior=hdpvi.hmm.select_group(result.model, result.posterior, None))
+
+
+def _sequences(table: "Table") -> "Sequences":
+    return hdpvi.as_sequences(table.sequences)._noted(column_names=tuple(table.columns))
 
 
 def _fit_chosen(options: argparse.Namespace, table: "Table", known: Any) -> Outcome:
     import jax
 
     from hdpvi._foundation.checks import real
-    from hdpvi.auto._internal import segment_named
-    from hdpvi.plot._internal import figure_height
+    from hdpvi.auto._internal import segment_sequences
+    from hdpvi.io._internal import timeline_of
 
-    duration = None if options.time_scale is None else real("--time-scale", options.time_scale, least=1)
-    key, progress = jax.random.key(options.seed), False if options.quiet else None
-    found = segment_named(
-        table.sequences, tuple(table.columns), key, duration, options.max_states, known, progress, options.num_states
+    timeline = timeline_of(table)
+    duration = None
+    if options.time_scale is not None:
+        try:
+            steps = float(options.time_scale)
+        except ValueError:
+            steps = timeline.rows_in(options.time_scale, "--time-scale")
+        duration = real("--time-scale", steps, least=1)
+    key = jax.random.key(options.seed)
+    progress = False if options.quiet else None
+    found = segment_sequences(
+        _sequences(table), timeline, key, duration, options.max_states, known, progress, options.num_states
     )
-
-    def draw() -> Any:
-        picture = _common.figure(11, figure_height(len(table.sequences), len(table.columns)))
-        found.plot(table.truth, names=table.sequence_ids, ax=picture.subplots())
-        return picture
-
-    return Outcome(found.result, found.labels, str(found), draw, found.names)
+    return Outcome(found, str(found))
 
 
 def _fit_stated(options: argparse.Namespace, table: "Table", known: Any) -> Outcome:
     import jax
 
-    from hdpvi.auto._internal import read_known
+    from hdpvi.auto._internal import read_known, segmentation_of
+    from hdpvi.io._internal import timeline_of
 
-    data = hdpvi.as_sequences(table.sequences)._noted(column_names=tuple(table.columns))
+    data = _sequences(table)
     rows, names = (None, None) if known is None else read_known(known, data)
     family = _family(options, data)
     model = hdpvi.hmm.HDPHMM(family, **given(options, "alpha", "gamma", "kappa"))
@@ -132,18 +163,18 @@ def _fit_stated(options: argparse.Namespace, table: "Table", known: Any) -> Outc
     settings = given(options, "max_states", "init_states", "num_restarts", "num_batches")
     key, progress = jax.random.key(options.seed), False if options.quiet else None
     result = hdpvi.hmm.fit(key, model, data, known=rows, progress=progress, **settings)
-    labels = hdpvi.hmm.viterbi(model, result.posterior, data, known=rows)
+    found = segmentation_of(result, data, timeline_of(table), names, known=rows)
 
     def draw() -> Any:
         height = min(1.5 + 0.5 * len(data), 9)
         picture = _common.figure(10, height + 2.2)
         above, below = picture.subplots(2, height_ratios=(height, 1.8))
-        hdpvi.plot.segments(labels, table.truth, names=table.sequence_ids, ax=above)
+        hdpvi.plot.segments(found.labels, table.truth, names=table.sequence_ids, ax=above)
         hdpvi.plot.elbo(result, ax=below)
         return picture
 
     named = "".join(f"\nState {number} is {name!r}." for number, name in enumerate(names or ()))
-    return Outcome(result, labels, f"{result}{named}", draw, names)
+    return Outcome(found, f"{result}{named}", draw)
 
 
 def _read(options: argparse.Namespace) -> "Table":
@@ -199,13 +230,3 @@ def _family(options: argparse.Namespace, data: Any) -> Any:
     if options.order is not None and name != "autoregressive":
         raise ValueError(f"--order is for --family autoregressive, not {name}")
     return getattr(hdpvi.emissions, FAMILIES[name]).from_data(data, **given(options, "order"))
-
-
-def _report(options: argparse.Namespace, table: "Table", outcome: Outcome) -> str:
-    steps = sum(map(len, table.sequences))
-    source = _common.name_files(options) or "Generated data with 8 true states"
-    sizes = counted(len(table.sequences), "sequence"), counted(steps, "step"), counted(len(table.columns), "column")
-    lines = [f"{source}: {', '.join(sizes)}", outcome.summary]
-    if table.truth is not None:
-        lines.append(_common.distances(table.truth, outcome.labels))
-    return "\n".join(lines)

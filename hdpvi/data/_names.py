@@ -2,22 +2,46 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdpvi.data._frames import column_labels, is_table
+from hdpvi.data._frames import column_labels, is_table, with_columns
 
 Names: TypeAlias = tuple[str, ...]
 
 
 def names_of(x: Any) -> Names | None:
-    """Those of a DataFrame, of the first one in a list, or that `Sequences` keep."""
+    """Those of a DataFrame, of the first one in a list or a dict, or that `Sequences` keep."""
+    if isinstance(x, Mapping):
+        return names_of(list(x.values()))
     if isinstance(x, list | tuple):
         return next((names_of(part) for part in x if is_table(part)), None)
     names = column_labels(x) if is_table(x) else getattr(x, "column_names", None)
     return None if names is None else tuple(map(str, names))
+
+
+def selected(x: Any, wanted: Names | None) -> Any:
+    """The data, with only the `wanted` columns of any frame that has them all and others too."""
+    if wanted is None:
+        return x
+    if isinstance(x, Mapping):
+        return {name: selected(part, wanted) for name, part in x.items()}
+    if isinstance(x, list | tuple):
+        return [selected(part, wanted) for part in x] if names_of(x) else x
+    found = names_of(x) if is_table(x) else None
+    if found is None or not set(wanted) < set(found):
+        return x
+    return with_columns(x, [number for number, name in enumerate(found) if name in wanted])
+
+
+def plain_name(name: Any) -> Any:
+    """A recording's name as text or a number, which can be saved. The parts of a tuple are joined with "/"."""
+    if isinstance(name, tuple):
+        return plain_name(name[0]) if len(name) == 1 else "/".join(map(str, name))
+    name = name.item() if isinstance(name, np.generic) and name.dtype.kind in "biufU" else name
+    return name if type(name) in (str, int, float, bool) else str(name)
 
 
 def places(wanted: Names | None, found: Names | None) -> list[int] | None:

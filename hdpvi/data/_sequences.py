@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -105,9 +106,10 @@ def as_sequences(x: Any, lengths: Any = None) -> Sequences:
     """Validate and pack observations.
 
     Args:
-        x: one sequence as a (T,) or (T, D) array, sparse matrix or data frame; several as a list of those, or a
-            (B, T, D) array. A row of NaN is a step with no observation. The columns of data frames are matched by
-            name. Without names or `lengths`, a shape that suggests time along another axis is warned of.
+        x: one sequence as a (T,) or (T, D) array, sparse matrix or data frame; several as a list or a dict of
+            those, or a (B, T, D) array. A row of NaN is a step with no observation. Data frames are matched by the
+            names of their columns. Without names or `lengths`, a shape that suggests time along another axis is
+            warned of.
         lengths: the true lengths of padded sequences, whose padding is then never read; or, for one array
             that holds sequences end to end, where to cut it.
 
@@ -171,10 +173,13 @@ def _stack(x: Any) -> tuple[Any, np.ndarray]:
     """All rows end to end, and the number from each sequence."""
     if isinstance(getattr(x, "sequences", None), list):
         raise TypeError(f"the data are a whole {type(x).__name__}: pass its .sequences")
-    if isinstance(x, list | tuple) and not _is_one_table(x):
+    if isinstance(x, Mapping) or (isinstance(x, list | tuple) and not _is_one_table(x)):
         names = names_of(x)
-        parts = [_as_floats(part, f"sequence {index}") for index, part in enumerate(x)]
-        for index, part in enumerate(x):
+        given = x if isinstance(x, Mapping) else dict(enumerate(x))
+        if not given:
+            raise ValueError("the data hold no sequence")
+        parts = [_as_floats(part, f"sequence {name!r}") for name, part in given.items()]
+        for index, part in enumerate(given.values()):
             if order := places(names, names_of(part) if is_table(part) else None):
                 parts[index] = parts[index][:, order]
     elif (array := _as_floats(x, "the data")).ndim == 3:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdpvi._foundation.checks import is_traced
 from hdpvi.data import Sequences
-from hdpvi.data._internal import read_sequences, shown
+from hdpvi.data._internal import read_sequences, selected, shown
 from hdpvi.emissions._family import Family
 from hdpvi.emissions._observation.wrapper import parts_of
 from hdpvi.emissions._real import JointlyGaussian, RealValued
@@ -17,7 +17,7 @@ MOST_NAMED = 4  # columns in a warning
 
 def checked(family: Family, x: Any) -> Sequences:
     """`x` as sequences that `family` can model, with any named columns in the family's order."""
-    data = read_sequences(x)
+    data = read_sequences(selected(x, family.column_names))
     name, columns = type(family).__name__, data.values.shape[1]
     if family.num_columns not in (None, columns):
         hint = " Pass several sequences of one column as a list of arrays." if family.num_columns == 1 else ""

@@ -1,11 +1,12 @@
 """How each recording uses the states."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hdpvi._foundation.checks import count
-from hdpvi.data._internal import runs_of
+from hdpvi.data._internal import Timeline, as_frame, plain_name, runs_of
 
 
 def usage(paths: Any, num_states: int | None = None) -> np.recarray:
@@ -13,6 +14,7 @@ def usage(paths: Any, num_states: int | None = None) -> np.recarray:
 
     Args:
         paths: (B, T) states with -1 in the padding, as from `viterbi` or a sampler; one (T,) path; or a list of those.
+            From a dict of them, `sequence` holds the names.
         num_states: by default one more than the largest state in `paths`.
 
     Returns:
@@ -24,7 +26,8 @@ def usage(paths: Any, num_states: int | None = None) -> np.recarray:
     >>> table.occupancy.tolist(), table.visits.tolist(), table.to_1.tolist()
     ([0.75, 0.25, 0.0, 1.0], [2, 1, 0, 1], [1, 0, 0, 1])
     """
-    paths = _padded(paths)
+    names = tuple(map(plain_name, paths)) if isinstance(paths, Mapping) else None
+    paths = _padded(list(paths.values()) if names else paths)
     needed = max(int(paths.max()) + 1, 1)
     size = needed if num_states is None else count("num_states", num_states, needed)
     num_records = len(paths) * size
@@ -40,7 +43,7 @@ def usage(paths: Any, num_states: int | None = None) -> np.recarray:
     transitions = np.bincount(pairs, minlength=num_records * size).reshape(num_records, size)
 
     columns = {
-        "sequence": np.arange(num_records) // size,
+        "sequence": Timeline((paths >= 0).sum(1), names).name_of(np.arange(num_records) // size),
         "state": np.arange(num_records) % size,
         "steps": steps,
         "occupancy": steps / np.maximum((paths >= 0).sum(1), 1).repeat(size),
@@ -48,7 +51,7 @@ def usage(paths: Any, num_states: int | None = None) -> np.recarray:
         "mean_duration": steps / np.where(visits, visits, np.nan),
         "median_duration": np.array([np.median(own) if len(own) else np.nan for own in by_record]),
     } | {f"to_{state}": transitions[:, state] for state in range(size)}
-    return np.rec.fromarrays(list(columns.values()), dtype=[(name, x.dtype) for name, x in columns.items()])
+    return as_frame(columns, "numpy")
 
 
 def _padded(paths: Any) -> np.ndarray:

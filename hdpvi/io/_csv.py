@@ -3,9 +3,11 @@
 import re
 from collections.abc import Container, Iterable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from hdpvi.data._internal import SECOND, Times, written
 from hdpvi.io._cells import TEXT, as_text
 
 __all__: list[str] = []
@@ -31,6 +33,20 @@ def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     """Strings are taken to be the user's: they are quoted, unless they are plain numbers, and never run."""
     names = ",".join(name if _NAME.fullmatch(name) else _cell(name) for name in header)
     return names + "\n" + "".join(",".join(map(_cell, row)) + "\n" for row in rows)
+
+
+def format_columns(table: dict[str, Any]) -> str:
+    """CSV text of named arrays or `Times`. Lengths of time are in seconds, and a missing value is an empty cell."""
+    columns = {}
+    for name, column in table.items():
+        values, zone = column if isinstance(column, Times) else (np.asarray(column), None)
+        if values.dtype.kind == "m":
+            name, values = f"{name} (s)", values / SECOND
+        if values.dtype.kind == "M":
+            columns[name] = [written(date, zone) for date in values]
+        else:
+            columns[name] = ["" if cell != cell else cell for cell in values.tolist()]
+    return format_csv(columns, zip(*columns.values(), strict=True))
 
 
 def file_heading(taken: Container[str | None]) -> str:

@@ -6,6 +6,7 @@ from hdpvi.plot._curves import elbo, precision_recall
 from hdpvi.plot._regimes import regimes
 from hdpvi.plot._segments import segments
 from hdpvi.plot._states import locations, speakers
+from hdpvi.plot._transitions import transitions
 
 __all__ = [
     "adjacency",
@@ -20,4 +21,5 @@ __all__ = [
     "segments",
     "speakers",
     "topic_images",
+    "transitions",
 ]

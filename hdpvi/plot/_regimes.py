@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdpvi._foundation.printing import counted
-from hdpvi.data._internal import read_sequences, runs_of
+from hdpvi.data._internal import Timeline, plain_name, read_sequences, runs_of
 from hdpvi.metrics._internal import Labels, encode, unpadded_length
+from hdpvi.plot._scene import Band, Scene, scaled
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, label_texts, palette, shorten
+from hdpvi.plot._time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_SEQUENCES = 8
-MOST_CHANNELS = 8  # in all bands together there are at most twice as many, and at least two in each
+MOST_SEQUENCES = 8  # whose signals are drawn unasked
+MOST_CHANNELS = 8  # in all bands together there are at most three times as many
+MOST_NAMES = 80  # of recordings
 MOST_POINTS = 3000  # A longer line is drawn as its lows and highs in this many stretches.
 MOST_LEGEND = 48
 MOST_TRUE_NAMES = 60
+MOST_TRUE_CHANGES = 150  # in a band; more are drawn as short ticks, which do not hide the signal
 SIGNAL, CERTAINTY = (0.16, 0.78), (0.8, 0.94)  # the parts of a band, from its top
+STATES = (0.1, 0.9)  # the part of a band that has no signal
 LEAST_NUMBERED = 0.02  # the share of the width that a visit needs for its number
 STRIP = 0.12  # the height of a strip of states, beside that of the signal
 SHADE = 0.45  # the opacity of a state that is certain
@@ -38,7 +43,8 @@ def regimes(
 ) -> Axes:
     """Draw a band for each recording: its signal, over the colours of its states.
 
-    Of many recordings the first 8 are drawn, and of many columns those whose means differ most between the states.
+    Of more than 8 recordings only the states are drawn, and of many columns those whose means differ most between the
+    states. `Segmentation.plot` also draws against time, and takes a choice of recordings, columns and times.
 
     Args:
         data: anything that `hdpvi.as_sequences` accepts.
@@ -47,8 +53,8 @@ def regimes(
             stacks the probabilities of the states.
         true: labels whose changes are marked with dashed lines, and whose names are written above the signal. The
             legend then says which of them is commonest in each state.
-        names: a name for each recording.
-        columns: a name for each column.
+        names: a name for each recording; by default the keys of a dict.
+        columns: a name for each column; by default those of a data frame.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -62,83 +68,93 @@ def regimes(
         plot.regimes(x, labels, names=["first", "second"])
         ```
     """
-    data, (rows, states) = read_sequences(data), encode("labels", labels)
-    lengths = np.asarray(data.lengths)
-    if [unpadded_length(row) for row in rows] != lengths.tolist():
+    sequences = read_sequences(data)
+    timeline = Timeline(
+        np.asarray(sequences.lengths), tuple(map(plain_name, data)) if isinstance(data, Mapping) else None
+    )
+    rows, states = encode("labels", timeline.in_order(labels))
+    if [unpadded_length(row) for row in rows] != timeline.lengths.tolist():
         raise ValueError("labels must have an entry for each row of each recording")
-    for name, given, size in (("names", names, len(rows)), ("columns", columns, data.values.shape[1])):
-        if given is not None and len(given) != size:
-            raise ValueError(f"{name} must have {size} entries, got {len(given)}")
-    num_bands, colours = min(len(rows), MOST_SEQUENCES), palette(len(states))
-    values, codes = np.asarray(data.values), np.concatenate([row[:n] for row, n in zip(rows, lengths, strict=True)])
-    channels = _telling(values, codes, int(np.clip(2 * MOST_CHANNELS // num_bands, 2, MOST_CHANNELS)))
-    signals = np.split(_heights(values[:, channels]), np.cumsum(lengths)[:-1])
-    numbers = [str(state)[:3] for state in states]
+    values = np.asarray(sequences.values)
+    if columns is not None and len(columns) != values.shape[1]:
+        raise ValueError(f"columns must have {values.shape[1]} entries, got {len(columns)}")
+    codes = np.concatenate([row[:length] for row, length in zip(rows, timeline.lengths, strict=True)])
+    scene = Scene(values, codes, states, sequences.column_names if columns is None else columns, timeline).named(names)
+    probabilities = None if probabilities is None else np.asarray(probabilities)[:, :, states]
+    return shaded(scene, probabilities, true, scene.bands(), None, ax)
 
-    ax = axes_or_new(ax, 11, figure_height(len(rows), len(channels)))
-    for band in range(num_bands):
-        steps = np.linspace(0, lengths[band] - 1, min(lengths[band], MOST_POINTS)).round().astype(int)
-        chances = None if probabilities is None else np.asarray(probabilities)[band, steps][:, states]
-        _shade(ax, band, lengths[band], colours, rows[band][steps], chances)
-        _number(ax, band, rows[band][: lengths[band]], numbers, lengths[:num_bands].max())
-        places, heights = _outline(signals[band])
-        ax.plot(places, band + heights, color="0.1", linewidth=0.5)
+
+def shaded(scene: Scene, probabilities: Any, true: Any, bands: list[Band], columns: Any, ax: Axes | None) -> Axes:
+    """`regimes`, for these stretches and columns."""
+    has_signal = len(bands) <= MOST_SEQUENCES or columns is not None
+    channels = scene.channels(columns, int(np.clip(3 * MOST_CHANNELS // len(bands), 2, MOST_CHANNELS)))
+    truth = None if true is None else scene.coded("true", true)
+    ax = axes_or_new(ax, 11, _figure_height(len(bands), len(channels) if has_signal else 0))
+    axis = TimeAxis.of(scene.timeline, bands)
+    colours = palette(len(scene.states))
+    is_named = all(isinstance(state, str) for state in scene.states) and probabilities is not None
+    numbers = [str(number if is_named else state)[:3] for number, state in enumerate(scene.states)]
+    heights = _heights(scene.values[np.concatenate([band.rows for band in bands])[:, None], channels])
+    signals = np.split(heights, np.cumsum([len(band.rows) for band in bands])[:-1])
+
+    for place, band in enumerate(bands):
+        samples = axis.sampled(place, MOST_POINTS)
+        rows = band.rows[samples]
+        codes = np.where(samples >= 0, scene.codes[rows], -1)
+        extent = axis.starts[place][0], axis.stops[place][-1]
+        if has_signal:
+            steps = rows - scene.timeline.offsets[band.sequence]
+            chances = None if probabilities is None else np.asarray(probabilities)[band.sequence, steps]
+            _shade(ax, place, extent, colours, codes, chances)
+            _line(ax, axis.starts[place], axis.stops[place], place + signals[place])
+        else:
+            _strip(ax, np.where(codes[:, None] >= 0, colours[codes], 0)[None], extent, place + np.array(STATES))
+        if len(bands) <= MOST_NAMES:
+            _number(ax, axis, place, scene.codes[band.rows], numbers, np.mean(CERTAINTY if has_signal else STATES))
+        if truth is not None:
+            _mark(ax, axis, place, truth[0][band.rows], truth[1] if has_signal else None)
+
+    _name_bands(ax, scene, bands, channels if has_signal else channels[:0])
+    axis.draw(ax)
+    ax.set_ylim(len(bands), 0)
+    notes = []
     if true is not None:
-        _mark(ax, true, lengths[:num_bands])
-
-    if num_bands == 1:
-        ticks = np.interp(np.arange(len(channels)) + 0.5, (0, len(channels)), SIGNAL)
-        texts = [channel if columns is None else columns[channel] for channel in channels]
-    else:
-        ticks = np.arange(num_bands) + 0.5
-        texts = list(range(num_bands) if names is None else names)[:num_bands]
-    ax.set_yticks(ticks, shorten(texts, 24), parse_math=False)
-    ylabel = "recording" + f" (first {num_bands} of {len(rows)})" * (num_bands < len(rows))
-    ax.set(xlabel="row", ylabel=ylabel if num_bands > 1 else "column")
-    ax.set(xlim=(0, lengths[:num_bands].max()), ylim=(num_bands, 0))
-    notes = ["above the signal: the true label"] * (true is not None)
-    notes += ["below the signal: the state, on a strip of the states' probabilities"] * (probabilities is not None)
+        notes.append("above the signal: the true label" if has_signal else "ticks: the true changes")
+    if has_signal and probabilities is not None:
+        notes.append("below the signal: the state, on a strip of the states' probabilities")
     ax.set_title("; ".join(notes), loc="right", fontsize="small", color="0.35")
-    ax.tick_params(axis="y", length=0)
-    count_ticks(ax.xaxis, most=8)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    if len(states) <= MOST_LEGEND:
-        entries = shorten(states, 16)
-        if true is not None:
-            entries = [entry + note for entry, note in zip(entries, _commonest(true, rows, len(states)), strict=True)]
+    if len(scene.states) <= MOST_LEGEND:
+        entries = shorten(scene.states, 20)
+        if is_named:
+            entries = [f"{number} {entry}" for number, entry in enumerate(entries)]
+        if truth is not None:
+            entries = [entry + note for entry, note in zip(entries, _commonest(scene, *truth), strict=True)]
         add_legend(ax, entries, colours, "state")
     return ax
 
 
-def stacked(data: Any, strips: dict[str, Labels], columns: Sequence[Any] | None, ax: Axes | None) -> Axes:
+def stacked(scene: Scene, strips: dict[str, Labels], ax: Axes | None) -> Axes:
     """The first few recordings end to end, and under them a named strip of colours for each set of labels."""
-    data = read_sequences(data)
-    lengths = np.asarray(data.lengths)[:MOST_SEQUENCES]
+    lengths = scene.timeline.lengths[:MOST_SEQUENCES]
     total = int(lengths.sum())
-    coded = []
-    for name, labels in strips.items():
-        rows, states = encode(name, labels)
-        if len(rows) < len(lengths) or any(len(row) < length for row, length in zip(rows, lengths, strict=False)):
-            raise ValueError(f"{name} must have an entry for each row of each recording")
-        coded.append((np.concatenate([row[:length] for row, length in zip(rows, lengths, strict=False)]), states))
-    values = np.asarray(data.values)[:total]
-    channels = _telling(values, coded[0][0], MOST_CHANNELS // 2)
+    coded = [scene.coded(name, labels) for name, labels in strips.items()]
+    channels = scene.channels(None, MOST_CHANNELS // 2)
 
     ax = axes_or_new(ax, 11, 2.6 + 0.35 * len(strips))
-    places, heights = _outline(_heights(values[:, channels]))
-    ax.plot(places, heights, color="0.1", linewidth=0.5)
+    _line(ax, np.arange(total), np.arange(total) + 1, _heights(scene.values[:total, channels]))
     tops = CERTAINTY[0] + STRIP * np.arange(len(strips))
     steps = np.linspace(0, total - 1, min(total, MOST_POINTS)).round().astype(int)
     for top, (codes, states) in zip(tops, coded, strict=True):
         image = np.where(codes[steps, None] >= 0, palette(len(states))[codes[steps]], 0)
-        ax.imshow(image[None], extent=(0, total, top + 0.85 * STRIP, top), aspect="auto", interpolation="none")
+        _strip(ax, image[None], (0, total), (top, top + 0.85 * STRIP))
     ax.vlines(np.cumsum(lengths)[:-1], SIGNAL[0], tops[-1] + STRIP, color="black", linewidth=1)
 
-    ticks = np.interp(np.arange(len(channels)) + 0.5, (0, len(channels)), SIGNAL)
-    texts = shorten([channel if columns is None else columns[channel] for channel in channels], 24)
+    texts = shorten(scene.channel_names(channels), 24)
     texts += [f"{name}: {counted(len(states), 'state')}" for name, (_, states) in zip(strips, coded, strict=True)]
-    ax.set_yticks([*ticks, *(tops + 0.425 * STRIP)], texts, parse_math=False)
-    xlabel = "row" if len(data) == 1 else f"row, in {len(lengths)} of {len(data)} recordings end to end"
+    ax.set_yticks([*_middles(len(channels)), *(tops + 0.425 * STRIP)], texts, parse_math=False)
+    size = len(scene.timeline.lengths)
+    xlabel = "row" if size == 1 else f"row, in {len(lengths)} of {size} recordings end to end"
     ax.set(xlabel=xlabel, xlim=(0, total), ylim=(tops[-1] + STRIP, SIGNAL[0]))
     ax.tick_params(axis="y", length=0)
     count_ticks(ax.xaxis, most=8)
@@ -146,90 +162,112 @@ def stacked(data: Any, strips: dict[str, Labels], columns: Sequence[Any] | None,
     return ax
 
 
-def figure_height(num_sequences: int, num_columns: int) -> float:
+def _figure_height(num_bands: int, num_channels: int) -> float:
     """In inches."""
-    if num_sequences == 1:
-        return 2.4 + 0.35 * min(num_columns, MOST_CHANNELS)
-    return 1 + 1.15 * min(num_sequences, MOST_SEQUENCES)
+    if not num_channels:
+        return 1.4 + 0.17 * min(num_bands, MOST_NAMES)
+    if num_bands == 1:
+        return min(2.4 + 0.35 * num_channels, 40)
+    return min(1 + num_bands * (0.4 + 0.24 * max(num_channels, 2 if num_bands <= MOST_SEQUENCES else 1)), 40)
 
 
-def _commonest(true: Labels, rows: list[np.ndarray], num_states: int) -> list[str]:
+def _name_bands(ax: Axes, scene: Scene, bands: list[Band], channels: np.ndarray) -> None:
+    """The name of each channel, and to their left that of each recording."""
+    texts = shorten(scene.channel_names(channels), 24)
+    names = shorten(scene.timeline.name_of([band.sequence for band in bands]), 24)
+    ax.tick_params(axis="y", which="both", length=0)
+    if len(bands) == 1:
+        ax.set_yticks(_middles(len(texts)), texts, parse_math=False)
+        is_only = scene.timeline.names is None and len(scene.timeline.lengths) == 1
+        ax.set_ylabel("column" if is_only else f"recording {names[0]}", parse_math=False)
+        return
+    places = np.arange(len(bands))
+    stride = -(-len(bands) // MOST_NAMES)
+    ax.set_yticks(places[::stride] + 0.5, names[::stride], parse_math=False, size=10 if texts else 8)
+    ax.set_ylabel("recording")
+    if texts and stride == 1:
+        ax.yaxis.remove_overlapping_locs = False
+        ticks = (places[:, None] + _middles(len(texts))).ravel()
+        ax.set_yticks(ticks, texts * len(bands), minor=True, parse_math=False, size=7, color="0.3")
+        ax.tick_params(axis="y", which="major", pad=12 + 4.4 * max(map(len, texts)))
+
+
+def _commonest(scene: Scene, true: np.ndarray, labels: list[Any]) -> list[str]:
     """For each state, the words that name its commonest true label; none if its rows are unlabelled."""
-    true_rows, labels = encode("true", true)
-    counts = np.zeros((num_states, len(labels)), int)
-    for states, codes in zip(rows, true_rows, strict=False):
-        length = min(len(states), len(codes))
-        states, codes = states[:length], codes[:length]
-        labelled = (states >= 0) & (codes >= 0)
-        np.add.at(counts, (states[labelled], codes[labelled]), 1)
+    counts = np.zeros((len(scene.states), len(labels)), int)
+    labelled = (scene.codes >= 0) & (true >= 0)
+    np.add.at(counts, (scene.codes[labelled], true[labelled]), 1)
     texts = label_texts(labels, 16)
     return [f": mainly {texts[row.argmax()]}" if row.any() else "" for row in counts]
 
 
-def _telling(values: np.ndarray, codes: np.ndarray, most: int) -> np.ndarray:
-    """The columns, in order, in which the states' means explain the largest share of the variance."""
-    if values.shape[1] <= most:
-        return np.arange(values.shape[1])
-    stride = len(values) // 20_000 + 1
-    heights, codes = np.nan_to_num(_scaled(values[::stride]), nan=0.5), codes[::stride]
-    heights -= heights.mean(0)
-    between = sum(heights[codes == code].sum(0) ** 2 / (codes == code).sum() for code in np.unique(codes))
-    return np.sort(np.argsort(-between / ((heights**2).sum(0) + 1e-12), kind="stable")[:most])
-
-
-def _scaled(values: np.ndarray) -> np.ndarray:
-    """Each column between 0 and 1. The wildest thousandth at either end is cut off."""
-    sample = np.ma.masked_invalid(values[:: len(values) // 20_000 + 1])
-    ranges = [np.quantile(c.compressed(), [0.001, 0.999]) if c.count() else (0, 0) for c in sample.T]
-    low, high = np.array(ranges).T
-    return np.clip(0.5 + (values - (low + high) / 2) / np.where(high > low, high - low, 1), 0, 1)
+def _middles(num_channels: int) -> np.ndarray:
+    """Of each channel's part of a band."""
+    return np.interp(np.arange(num_channels) + 0.5, (0, num_channels), SIGNAL)
 
 
 def _heights(values: np.ndarray) -> np.ndarray:
     """(N, C) places within a band, each column in its own part."""
-    places = np.arange(values.shape[1]) + 0.95 - 0.9 * _scaled(values)
+    places = np.arange(values.shape[1]) + 0.95 - 0.9 * scaled(values)
     return SIGNAL[0] + (SIGNAL[1] - SIGNAL[0]) * places / values.shape[1]
 
 
-def _outline(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and heights of lines that look like these, with a bounded number of points."""
-    if len(heights) <= 2 * MOST_POINTS:
-        return np.arange(len(heights)) + 0.5, heights
-    starts = np.arange(MOST_POINTS) * len(heights) // MOST_POINTS
-    extremes = np.stack([np.fmin.reduceat(heights, starts), np.fmax.reduceat(heights, starts)], axis=1)
-    return starts.repeat(2), extremes.reshape(-1, heights.shape[1])
+def _line(ax: Axes, starts: np.ndarray, stops: np.ndarray, heights: np.ndarray) -> None:
+    """Lines that look like these, with a bounded number of points. They break at a gap in time."""
+    places = (starts + stops) / 2
+    gaps = np.flatnonzero(starts[1:] - stops[:-1] > stops[:-1] - starts[:-1]) + 1
+    if len(heights) > 2 * MOST_POINTS:
+        firsts = np.arange(MOST_POINTS) * len(heights) // MOST_POINTS
+        extremes = np.stack([np.fmin.reduceat(heights, firsts), np.fmax.reduceat(heights, firsts)], axis=1)
+        places = places[firsts].repeat(2)
+        heights = extremes.reshape(-1, heights.shape[1])
+        gaps = 2 * np.unique(np.searchsorted(firsts, gaps))
+    ax.plot(np.insert(places, gaps, np.nan), np.insert(heights, gaps, np.nan, axis=0), color="0.1", linewidth=0.5)
 
 
-def _shade(ax: Axes, band: int, length: int, colours: np.ndarray, codes: np.ndarray, chances: Any) -> None:
+def _strip(ax: Axes, image: np.ndarray, across: Any, down: Any) -> None:
+    ax.imshow(image, extent=(across[0], across[1], down[1], down[0]), aspect="auto", interpolation="none")
+
+
+def _shade(ax: Axes, band: int, extent: Any, colours: np.ndarray, codes: np.ndarray, chances: Any) -> None:
     image = colours[codes]
-    image[:, 3] = SHADE * (1 if chances is None else chances[np.arange(len(codes)), codes])
-    ax.imshow(image[None], extent=(0, length, band + SIGNAL[1], band + SIGNAL[0]), aspect="auto", interpolation="none")
+    image[:, 3] = (codes >= 0) * SHADE * (1 if chances is None else chances[np.arange(len(codes)), codes].clip(0, 1))
+    _strip(ax, image[None], extent, band + np.array(SIGNAL))
     if chances is not None:
         levels = (np.arange(40)[:, None, None] + 0.5) / 40
         stacked = np.minimum((chances.cumsum(1) < levels).sum(2), len(colours) - 1)
-        extent = (0, length, band + CERTAINTY[1], band + CERTAINTY[0])
-        ax.imshow(colours[stacked], extent=extent, aspect="auto", interpolation="none")
+        _strip(ax, colours[stacked] * (codes >= 0)[:, None], extent, band + np.array(CERTAINTY))
 
 
-def _number(ax: Axes, band: int, codes: np.ndarray, texts: list[str], width: int) -> None:
-    """The state's number under each visit that has room for it, so that no reader depends on colour alone."""
-    _, starts, stops, states = runs_of(codes[None])
-    wide = (stops - starts >= LEAST_NUMBERED * width) & (states >= 0)
+def _visits(axis: TimeAxis, band: int, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The first row, the middle, the share of the axis and the code of each visit."""
+    _, firsts, ends, states = runs_of(codes[None])
+    starts, stops = axis.starts[band][firsts], axis.stops[band][ends - 1]
+    return firsts, (starts + stops) / 2, (stops - starts) / np.ptp(axis.limits), states
+
+
+def _number(ax: Axes, axis: TimeAxis, band: int, codes: np.ndarray, texts: list[str], height: Any) -> None:
+    """The state's number on each visit that has room for it, so that no reader depends on colour alone."""
+    _, middles, shares, states = _visits(axis, band, codes)
+    wide = shares >= LEAST_NUMBERED * (1 if len(axis.starts) <= MOST_SEQUENCES else 3)
     box = {"boxstyle": "round,pad=0.12", "color": "white", "alpha": 0.85, "linewidth": 0}
-    for middle, state in zip((starts + stops)[wide] / 2, states[wide], strict=True):
-        place = middle, band + sum(CERTAINTY) / 2
-        ax.text(*place, texts[state], ha="center", va="center_baseline", size=7, bbox=box, parse_math=False)
+    for middle, state in zip(middles[wide], states[wide], strict=True):
+        ax.text(
+            middle, band + height, texts[state], ha="center", va="center_baseline", size=7, bbox=box, parse_math=False
+        )
 
 
-def _mark(ax: Axes, true: Labels, lengths: np.ndarray) -> None:
-    """Dashed lines where the true label changes, and its name over each visit that has room for one."""
-    rows, labels = encode("true", true)
-    if len(rows) < len(lengths) or any(len(row) < length for row, length in zip(rows, lengths, strict=False)):
-        raise ValueError("true must have an entry for each row of each recording")
-    for band, length in enumerate(lengths):
-        _, starts, stops, codes = runs_of(rows[band][None, :length])
-        ax.vlines(starts[starts > 0], band + 0.04, band + SIGNAL[1], color="black", linewidth=0.8, linestyle="--")
-        for start, stop, code in zip(starts, stops, codes, strict=True):
-            if (room := int(2 * MOST_TRUE_NAMES * (stop - start) / lengths.max())) >= 2:
-                text = str(labels[code])[:room]
-                ax.text((start + stop) / 2, band + SIGNAL[0], text, ha="center", va="bottom", size=7, parse_math=False)
+def _mark(ax: Axes, axis: TimeAxis, band: int, codes: np.ndarray, labels: list[Any] | None) -> None:
+    """Lines where the true label changes. With the `labels`, its name goes over each visit that has room for one."""
+    firsts, middles, shares, states = _visits(axis, band, codes)
+    changes = axis.starts[band][firsts[firsts > 0]]
+    if labels is None:
+        ax.vlines(changes, band, band + 0.5, color="black", linewidth=0.8)
+        return
+    bottom = SIGNAL[1] if len(changes) <= MOST_TRUE_CHANGES else SIGNAL[0]
+    ax.vlines(changes, band + 0.04, band + bottom, color="black", linewidth=0.8, linestyle="--")
+    for middle, share, code in zip(middles, shares, states, strict=True):
+        if (room := int(2 * MOST_TRUE_NAMES * share)) >= 2:
+            ax.text(
+                middle, band + SIGNAL[0], str(labels[code])[:room], ha="center", va="bottom", size=7, parse_math=False
+            )

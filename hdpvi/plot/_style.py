@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
@@ -13,21 +15,43 @@ from hdpvi._foundation.checks import instance
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 LIGHTNESS_WEIGHT = 0.4  # Shading pales the colours, so that a dark blue and a mid blue look alike: hue counts for more.
+
+_uses_pyplot = ContextVar("uses_pyplot", default=True)
+
+
+@contextmanager
+def without_pyplot() -> Iterator[None]:
+    """New figures belong to no window, and a notebook does not show them a second time."""
+    token = _uses_pyplot.set(False)
+    try:
+        yield
+    finally:
+        _uses_pyplot.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Of this size in inches."""
+    try:
+        from matplotlib import figure
+    except ImportError as error:
+        raise ImportError("plotting needs matplotlib: install the plot extra, pip install 'hdpvi[plot]'") from error
+    if not _uses_pyplot.get():
+        return figure.Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
     """The caller's axes, or those of a new figure of this size in inches."""
-    try:
-        from matplotlib import axes
-    except ImportError as error:
-        raise ImportError("plotting needs matplotlib: install the plot extra, pip install 'hdpvi[plot]'") from error
-    if ax is not None:
-        return instance("ax", ax, axes.Axes)
-    from matplotlib import pyplot
+    if ax is None:
+        return new_figure(width, height).subplots()
+    from matplotlib import axes
 
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    return instance("ax", ax, axes.Axes)
 
 
 def count_ticks(*axes: Axis, most: int = 5) -> None:

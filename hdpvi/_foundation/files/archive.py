@@ -7,7 +7,7 @@ import os
 import zipfile
 from importlib import import_module
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +16,15 @@ from hdpvi._foundation.files.atomic import atomic_writer
 from hdpvi._foundation.pytrees import Struct
 from hdpvi._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "hdpvi.json"
 PACKAGES = ("auto", "data", "emissions", "hdp", "hmm", "mcmc", "memoized", "mmsb", "nrm")  # whose types a file can name
+
+
+class Saved(NamedTuple):
+    content: Any
+    legend: dict[str, Any]
+    version: int
 
 
 class _Unreadable(ValueError):
@@ -45,9 +51,12 @@ def save(path: str | os.PathLike[str], result: Any) -> None:
         write(file, result)
 
 
-def write(file: BinaryIO, result: Any) -> None:
+def write(file: BinaryIO, result: Any, **legend: Any) -> None:
+    """A command adds a `legend`: what it needs to read new files as it read the fitted ones, and to name the labels."""
     arrays: list[np.ndarray] = []
     manifest = {"format_version": FORMAT_VERSION, "written_by": __version__, "content": _encode(result, arrays)}
+    if legend := {name: value for name, value in legend.items() if value is not None}:
+        manifest["legend"] = _encode(legend, arrays)
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(MANIFEST), json.dumps(manifest, indent=1))
         for index, array in enumerate(arrays):
@@ -76,6 +85,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         assert hdpvi.load("model.hdpvi").kappa == 50
         ```
     """
+    return read(path).content
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -86,7 +99,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                         f"({manifest.get('written_by')}). This one ({__version__}) reads up to version "
                         f"{FORMAT_VERSION}: upgrade hdpvi"
                     )
-                return _decode(manifest["content"], archive, manifest["format_version"])
+                version = manifest["format_version"]
+                legend = _decode(manifest.get("legend"), archive, version) or {}
+                return Saved(_decode(manifest["content"], archive, version), legend, version)
         except _Unreadable as error:
             raise ValueError(f"cannot load {path}: {error}") from None
         except MemoryError:
@@ -99,7 +114,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, Struct) and not value._saved_as.startswith("hdpvi."):
         fields = {name: _encode(getattr(value, name), arrays) for name in _saved_fields(value)}
         return {"type": value._saved_as, "fields": fields}
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and (array := np.asarray(value)).dtype.kind in "biufU":
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and (array := np.asarray(value)).dtype.kind in "biufUMm":
         arrays.append(array)
         return {"array": f"{len(arrays) - 1}.npy"}
     if type(value) is dict and all(isinstance(name, str) for name in value):

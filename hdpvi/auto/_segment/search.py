@@ -18,7 +18,7 @@ from hdpvi.auto._segment.rows import Fitted
 from hdpvi.auto._segment.settings import Settings
 from hdpvi.auto._segment.spaces import Space, spaces
 from hdpvi.data import Sequences
-from hdpvi.data._internal import shown
+from hdpvi.data._internal import Timeline, shown
 from hdpvi.memoized._internal import generator
 from hdpvi.metrics import hamming_distance
 
@@ -35,6 +35,7 @@ class Search:
     wish: Wish
     settings: Settings
     show: Callable[[str], None]  # reports progress
+    timeline: Timeline | None = None
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -70,6 +71,7 @@ class Search:
         return taught.replace(
             names=known.names,
             modes=modes,
+            _accuracy=float(lesson.accuracy),
             description=f"{taught.description} It is right on {lesson.accuracy:.0%} of known rows that are held out.",
         )
 
@@ -112,6 +114,7 @@ class Search:
             round(len(fitted.labels) / num_visits),
             self.data.values,
             self.columns,
+            _timeline=self.timeline,
         )
 
 
