@@ -1,12 +1,10 @@
 """What the commands share: options, notes, and the form of labels and pictures."""
 
 import argparse
-import re
 import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -118,63 +116,6 @@ def table_options(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The arguments of `read_table` that the user set, of which `variable` may list several arrays."""
     layout = given(options, *names, "columns", "ignore", "truth", "encoding", "delimiter", "decimal", "variable")
     return layout | ({"variable": options.variable.split(",")} if options.variable else {})
-
-
-def column_names(table: "Table") -> tuple[str, ...] | None:
-    """None if the file has no header, so that the reader has only numbered the columns."""
-    return header_names(tuple(table.columns))
-
-
-def header_names(names: tuple[str, ...] | None) -> tuple[str, ...] | None:
-    return None if all(re.fullmatch(r"column \d+", name) for name in names or ()) else names
-
-
-def read_like(read: Callable[..., "Table"], names: tuple[str, ...] | None, layout: dict[str, Any]) -> "Table":
-    """A table with the fitted columns if the files have them all, whatever else they hold. Otherwise as usual."""
-    if header_names(names) and "columns" not in layout:
-        try:
-            return read(**layout, columns=names)
-        except ValueError as error:
-            if "--columns: there is no column" not in str(error):
-                raise
-    return read(**layout)
-
-
-def arranged(table: "Table", names: tuple[str, ...] | None, width: int | None, fit: str) -> "Table":
-    """The table with its columns in the order of a saved fit, which messages call `fit`."""
-    from hdpvi.data._internal import places
-
-    try:
-        order = places(header_names(names), column_names(table))
-    except ValueError as error:
-        raise ValueError(f"{fit}: {str(error).rpartition(': ')[0]}; --columns selects them") from None
-    if width not in (None, size := len(table.columns)):
-        raise ValueError(f"{fit} is a fit to {width} columns, not {size}; --columns selects them")
-    if order is None:
-        return table
-    note("The columns were put in the order of the fit.")
-    sequences = [rows[:, order] for rows in table.sequences]
-    return replace(table, sequences=sequences, columns=[table.columns[column] for column in order])
-
-
-def recoded(table: "Table", symbols: list[str] | None, size: int | None, fit: str) -> "Table":
-    """The table with the codes of a saved fit's `symbols`. If it kept none, the table must have all `size` of them."""
-    import numpy as np
-
-    if table.symbols is None:
-        return table
-    if symbols is None:
-        if all(symbol.isdigit() and int(symbol) < (size or 0) for symbol in table.symbols):
-            symbols = [str(code) for code in range(size or 0)]
-        elif len(table.symbols) == size:
-            return table
-        else:
-            raise ValueError(f"{fit} has {size} symbols, not {len(table.symbols)}, and did not keep their names")
-    if unknown := [symbol for symbol in table.symbols if symbol not in symbols]:
-        raise ValueError(f"{fit} has no symbol {unknown[0]!r}; write NA in its place to leave it out")
-    codes = np.array([*map(symbols.index, table.symbols), np.nan])
-    sequences = [codes[np.nan_to_num(part, nan=-1).astype(int)] for part in table.sequences]
-    return replace(table, sequences=sequences, symbols=symbols)
 
 
 def distances(truth: Any, labels: Any) -> str:

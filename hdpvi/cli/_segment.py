@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import hdpvi
 from hdpvi.cli import _common, _segment_outputs
 from hdpvi.cli._common import NAMES, given, note
+from hdpvi.cli._fitted import Fitted, header
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
@@ -90,24 +91,22 @@ def run(options: argparse.Namespace) -> None:
 def apply(options: argparse.Namespace, saved: "Saved", files: dict[str, BinaryIO]) -> str:
     """Label the files with a `Segmentation` or an `hmm.Result`, and return the report."""
     from hdpvi.auto._internal import segmentation_of
+    from hdpvi.data._internal import read_sequences
     from hdpvi.io._internal import timeline_of
 
     fit = saved.content
     is_whole = isinstance(fit, hdpvi.Segmentation)
-    result = fit.result if is_whole else _pooled(fit)
-    family = result.model.family
-    names = result.posterior.column_names or family.column_names or (fit.columns if is_whole else None)
+    fitted = Fitted.of(str(options.fit), saved)
+    family = fitted.family
     read = partial(hdpvi.io.read_table, options.files, symbols=isinstance(family, hdpvi.emissions.Categorical))
-    table = _common.read_like(read, names, _common.table_options(options, "sequence"))
+    table = fitted.table(read, _common.table_options(options, "sequence"))
     _common.note_table(table, "used")
-    table = _common.arranged(table, names, family.num_columns, str(options.fit))
-    table = _common.recoded(table, saved.legend.get("symbols"), getattr(family, "num_symbols", None), str(options.fit))
     with _common.located(table):
-        data = hdpvi.as_sequences(table.sequences)._noted(column_names=names or _common.column_names(table))
+        data = read_sequences(table.sequences)._noted(column_names=family.column_names or header(table.columns))
         if is_whole:
             found = fit._applied(fit._checked(data), timeline_of(table)).replace(columns=data.column_names)
         else:
-            found = segmentation_of(result, data, timeline_of(table), *map(saved.legend.get, ("names", "modes")))
+            found = segmentation_of(_pooled(fit), data, timeline_of(table), *map(saved.legend.get, ("names", "modes")))
     if saved.version == 3 and not is_whole and isinstance(family, hdpvi.emissions.Windowed):
         note(f"If {options.fit} was fitted with --known, it lacks the labels' names, and a label may be two states.")
     _segment_outputs.write(options, files, table, found)

@@ -42,6 +42,11 @@ class Timeline(Struct, saved_as="data.Timeline"):
         """Whether the times are dates or lengths of time. Their unit here is then the second."""
         return self.times is not None and self.times.dtype.kind in "Mm"
 
+    @property
+    def unit(self) -> float | None:
+        """The seconds in one unit of `spans`, if the times or their heading tell."""
+        return 1.0 if self.has_clock else seconds_in(words_of(self.heading or "").rpartition(" ")[2])
+
     @cached_property
     def starts(self) -> np.ndarray:
         """(N,) when each row begins."""
@@ -95,14 +100,10 @@ class Timeline(Struct, saved_as="data.Timeline"):
 
     def stop_of(self, rows: np.ndarray) -> Times:
         """When these rows end."""
-        spans = self.as_durations(self.spans[rows])
+        spans = self.as_durations(self.spans[rows]).astype(np.diff(self.starts[:0]).dtype)
         following = self.starts[np.minimum(rows + 1, len(self.starts) - 1)]
-        stops = np.where(self.spans[rows] == self.steps[rows], following, self.starts[rows] + spans.astype(self._unit))
+        stops = np.where(self.spans[rows] == self.steps[rows], following, self.starts[rows] + spans)
         return Times(stops, self.zone)
-
-    @property
-    def _unit(self) -> np.dtype:
-        return np.diff(self.starts[:0]).dtype
 
     def as_durations(self, spans: Any) -> np.ndarray:
         """Sums of `spans` in the type of the times."""
@@ -110,10 +111,12 @@ class Timeline(Struct, saved_as="data.Timeline"):
 
     def written(self, span: float) -> str:
         """A sum of `spans`, with its unit."""
-        text = written(self.as_durations(span)[()])
+        if self.unit is not None:
+            return written(as_lengths(span * self.unit)[()])
+        text = written(span)
         if self.times is None:
             return f"{text} row" if text == "1" else f"{text} rows"
-        return text if self.has_clock else f"{text} in {self.heading!r}"
+        return f"{text} in {self.heading!r}"
 
     def rows_in(self, duration: Any, name: str) -> float:
         """How many rows a length of time has on average. `name` is the argument's, for errors."""
@@ -125,17 +128,14 @@ class Timeline(Struct, saved_as="data.Timeline"):
     def _in_own_unit(self, duration: Any, name: str) -> float:
         if (seconds := as_seconds(duration)) is None:
             raise ValueError(f"{name} must be a number, or a time such as '5s', '20min' or '2h', got {duration!r}")
-        if self.has_clock:
-            return seconds
         if self.times is None:
             raise ValueError(f"{name} is a time, but the data have no index or column of times: give it in rows")
-        last_word = words_of(self.heading or "").rpartition(" ")[2]
-        if (unit := seconds_in(last_word)) is None:
+        if self.unit is None:
             raise ValueError(
                 f"{name} is a time, but {self.heading!r} holds numbers of no known unit, {self.spans.mean():g} a row: "
                 "give a number, or put the unit in the column's name, as in 'time (s)'"
             )
-        return seconds / unit
+        return seconds / self.unit
 
     def rows_between(self, sequence: int, start: Any, stop: Any) -> np.ndarray:
         """The rows of a recording from `start` and before `stop`, either of which may be None."""

@@ -37,15 +37,18 @@ def format_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
 
 def format_columns(table: dict[str, Any]) -> str:
     """CSV text of named arrays or `Times`. Lengths of time are in seconds, and a missing value is an empty cell."""
-    columns = {}
+    columns: dict[str, list[Any]] = {}
     for name, column in table.items():
         values, zone = column if isinstance(column, Times) else (np.asarray(column), None)
         if values.dtype.kind == "m":
             name, values = f"{name} (s)", values / SECOND
         if values.dtype.kind == "M":
             columns[name] = [written(date, zone) for date in values]
+        elif values.dtype.kind == "f":
+            digits = 15 if isinstance(column, Times) else 10
+            columns[name] = ["" if np.isnan(cell) else float(f"{cell:.{digits}g}") for cell in values]
         else:
-            columns[name] = ["" if cell != cell else cell for cell in values.tolist()]
+            columns[name] = values.tolist()
     return format_csv(columns, zip(*columns.values(), strict=True))
 
 

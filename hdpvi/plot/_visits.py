@@ -43,7 +43,7 @@ def typical_visits(
     for place, (state, own) in enumerate(zip(chosen, panels, strict=False)):
         rows = visits[state]
         size = len(rows) if np.isnan(longest[state]) else min(len(rows), int(max(window, 3 * longest[state])))
-        shown = rows[(len(rows) - size) // 2 :][:size]
+        shown = _usual_stretch(rows, scene.values[rows[:, None], channels], size)
         times, label = _elapsed(scene, rows, shown)
         for ax, first, channel in zip(own, panels[0], channels, strict=True):
             ax.plot(
@@ -78,6 +78,14 @@ def _numbers(states: Any, names: list[Any], visits: dict[int, np.ndarray]) -> li
             f"states must be among those that occur, {[names[number] for number in visits]}, got {states!r}"
         )
     return [numbers[state] for state in chosen]
+
+
+def _usual_stretch(rows: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Of a visit's stretches of this size, the one of median variance, so that neither a pause nor a jolt is drawn."""
+    count = len(rows) // size
+    stretches = np.ma.masked_invalid(values[: count * size]).reshape(count, size, -1)
+    variances = (stretches.var(1) / stretches.var((0, 1))).sum(1)
+    return rows[np.ma.argsort(variances)[count // 2] * size :][:size]
 
 
 def _elapsed(scene: Scene, visit: np.ndarray, shown: np.ndarray) -> tuple[np.ndarray, str]:

@@ -62,7 +62,10 @@ def test_visits_have_names_and_times(found):
 
 
 def test_rows_and_usage_have_names_and_times(found):
-    named = found.replace(names=("rest", "walk"))
+    named = found.replace(names=["rest", "walk"])
+    assert "walk" in str(named)
+    with pytest.raises(ValueError, match="only 3 states"):
+        found.replace(names=list("abcd"))
     states = np.array(["rest", "walk", "state 2"])
     rows = named.predict({"new": FRAMES["bo"][["v", "u"]].assign(note="x")}, as_frame=True)
     assert rows.time.tolist() == DATES.tolist()
@@ -242,7 +245,7 @@ def test_a_notebook_gets_a_table_and_a_figure_and_no_library_is_needed(found, mo
         (FRAMES, {"known": {"zed": Z[0]}}, "no recording 'zed'"),
         (FRAMES, {"columns": ["w"]}, "no column 'w'"),
         (X, {"columns": [0]}, "data frames"),
-        ({"ada": PLAIN.assign(note="x")}, {}, "column 'note' of sequence 'ada'"),
+        ({"ada": PLAIN.assign(note="x")}, {}, "column 'note' of sequence 'ada'.*columns="),
         ({1: X[0], "1": X[1]}, {}, "rename one"),
         ({}, {}, "no sequence"),
     ],

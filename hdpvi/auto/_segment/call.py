@@ -73,7 +73,12 @@ def segment(
     if not is_eager(key, list(data.values()) if isinstance(data, Mapping) else data):
         raise TypeError("segment loops in Python and cannot be traced: its parts are in hdpvi.emissions and hdpvi.hmm")
     recordings = read_recordings(data, columns)
-    sequences = as_sequences(recordings.data)
+    try:
+        sequences = as_sequences(recordings.data)
+    except ValueError as error:
+        if not str(error).startswith("column "):
+            raise
+        raise ValueError(f"{error}; choose the columns to fit with columns=[...]") from None
     timeline = recordings.timeline(sequences.lengths)
     warn_if_unordered(timeline)
     if isinstance(duration, str | datetime.timedelta | np.timedelta64):

@@ -19,7 +19,7 @@ from hdpvi.auto._segment.rows import decode
 from hdpvi.auto._segment.taught import by_label, calibrated
 from hdpvi.auto._segment.visits import Visits
 from hdpvi.data import Sequences
-from hdpvi.data._internal import Timeline, as_frame, names_of, runs_of, selected, written
+from hdpvi.data._internal import Timeline, as_frame, names_of, runs_of, selected
 from hdpvi.emissions._internal import checked
 from hdpvi.io._internal import read_recordings, warn_if_unordered
 from hdpvi.plot._internal import Scene, shaded, stacked, typical_visits
@@ -45,7 +45,7 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
         duration: the mean visit in rows. Pass a quarter or four times this to `segment` for finer or coarser states.
         signal: (N, D) the recordings end to end, for `describe` and the figures.
         columns: their names, if the data had any.
-        names: of the first states, if `known` gave them as text.
+        names: of the first states, if `known` gave them as text. `replace(names=...)` gives a copy with others.
         alternatives: up to three other answers at other time scales, from fine to coarse. Each is a `Segmentation`.
         modes: with known labels, the label of each state of `result`, since one label can cover several. Else None.
     """
@@ -62,6 +62,12 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
     modes: Any = dataclasses.field(default=None, kw_only=True)
     _accuracy: float | None = note(default=None, kw_only=True)  # on known labels that were held out
     _timeline: Timeline | None = note(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.names is not None:
+            self._set(names=tuple(map(str, self.names)))
+            if len(self.names) > self.num_states:
+                raise ValueError(f"there are {len(self.names)} names, but only {self.num_states} states")
 
     @property
     def num_states(self) -> int:
@@ -277,8 +283,7 @@ class Segmentation(Struct, saved_as="auto.Segmentation"):
         }
         if visits.timeline.times is not None:
             means = np.bincount(visits.states, visits.durations, size) / np.where(counts, counts, np.nan)
-            heading = "as a time" if visits.timeline.has_clock else f"in {visits.timeline.heading!r}"
-            columns[heading] = ([written(mean) for mean in visits.timeline.as_durations(means)], "")
+            columns["as a time"] = (["" if np.isnan(mean) else visits.timeline.written(mean) for mean in means], "")
         return "\n".join([f"{self._summary()}. {self.description}", table("state", columns), *self._notes()])
 
     def _repr_html_(self) -> str:

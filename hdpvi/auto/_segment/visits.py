@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hdpvi import hmm
-from hdpvi.auto._moments import by_column, moments
+from hdpvi.auto._moments import by_column, distinct, moments
 from hdpvi.auto._segment.periods import main_periods
 from hdpvi.data._internal import Timeline, ranges, runs_of
 
@@ -80,7 +80,7 @@ class Visits:
         table["state"] = self.state_names[usage.state]
         order = np.lexsort((self.states, self.sequences))
         table |= self._durations(np.split(order, np.cumsum(usage.visits)[:-1]), mean=np.mean, median=np.median)
-        return table | {f"to_{name}": usage[f"to_{state}"] for state, name in enumerate(self.state_names)}
+        return table | {f"to_{name}": usage[f"to_{state}"] for state, name in enumerate(distinct(self.state_names))}
 
     def by_state(self, columns: tuple[str, ...] | None) -> dict[str, Any]:
         """For the states that occur."""
