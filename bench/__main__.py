@@ -25,6 +25,7 @@ MODULES = (
     "communities",
     "streams",
     "vectors",
+    "levels",
     "local_transitions",
     "scale",
     "files",

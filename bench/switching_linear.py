@@ -12,7 +12,8 @@ from bench.samplers import sweep_entry, trace
 from hdpvi import datasets, emissions, hmm, mcmc, metrics
 
 KEY = jax.random.key(0)
-SWEEPS = 500
+SWEEPS = 300
+STICKY = 1e6  # kappa on the mouse clips, whose visits last two frames under the default
 
 
 def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
@@ -20,8 +21,8 @@ def last_paths(kernel: Any, x: Any, **options: Any) -> np.ndarray:
     return np.asarray(trace(kernel, kernel.init(KEY, 0, None, (data,), options), data, SWEEPS, options)[0].paths)
 
 
-def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.ndarray:
-    """The same sampler without the readout, on the principal components, with straight lines across gaps."""
+def on_components(x: list[np.ndarray], num_latent: int, order: int = 1, kappa: float = 100) -> np.ndarray:
+    """`hmm.fit` of an autoregression on the principal components, with straight lines across gaps."""
     filled = [own.copy() for own in x]
     for column in (column for own in filled for column in own.T):
         seen = np.flatnonzero(~np.isnan(column))
@@ -29,7 +30,8 @@ def on_components(x: list[np.ndarray], num_latent: int, order: int = 1) -> np.nd
     rows = np.concatenate(filled)
     axes = np.linalg.svd(rows - rows.mean(0), full_matrices=False)[2][:num_latent]
     components = [(own - rows.mean(0)) @ axes.T for own in filled]
-    return last_paths(mcmc.BlockedGibbs(hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order))), components)
+    model = hmm.HDPHMM(emissions.AutoRegressive.from_data(components, order), kappa=kappa)
+    return hmm.viterbi(model, hmm.fit(KEY, model, components, max_states=20, progress=False).posterior, components)
 
 
 def compared(x: list[np.ndarray], labels: Any, num_latent: int) -> harness.Row:
@@ -41,10 +43,10 @@ def compared(x: list[np.ndarray], labels: Any, num_latent: int) -> harness.Row:
 
 
 def noisy_dynamics() -> list[harness.Row]:
-    """Hamming distance of the 500th draw on generated dynamics, under default priors; medians of 5 data sets."""
+    """Hamming distance of the 300th draw on generated dynamics, under default priors; medians of 3 data sets."""
     return [
         harness.summarize(
-            [compared(*datasets.switching_dynamics(seed, noise=noise), 2) for seed in range(5)],
+            [compared(*datasets.switching_dynamics(seed, noise=noise), 2) for seed in range(3)],
             "switching linear",
             noise=str(noise),
         )
@@ -102,9 +104,9 @@ def glitches() -> list[harness.Row]:
     smaller = np.minimum(leaps[:, 1:], leaps[:, :-1])
     found = np.pad(((smaller > 10 * np.median(leaps)) & (returns < smaller / 2)).any(2), ((0, 0), (1, 1)))
     near = (found | np.roll(found, 1, axis=1) | np.roll(found, -1, axis=1))[:, 1:]
-    kernel = mcmc.SwitchingLinearGibbs.from_data(x, 4, order=3, confidences=confidences)
+    kernel = mcmc.SwitchingLinearGibbs.from_data(x, 4, order=3, confidences=confidences, kappa=STICKY)
     runs = {
-        "on components": on_components(x, 4, order=3),
+        "on components": on_components(x, 4, order=3, kappa=STICKY),
         "switching linear": last_paths(kernel, x, confidences=hdpvi.as_sequences(confidences)),
     }
     rows = []

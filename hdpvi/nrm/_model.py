@@ -9,8 +9,8 @@ from jax import Array, lax
 from hdpvi._foundation.checks import instance, is_traced, real
 from hdpvi._foundation.pytrees import Struct, note
 from hdpvi.data._internal import Names
-from hdpvi.emissions import Family
-from hdpvi.emissions._internal import is_conjugate, observation_model, paired
+from hdpvi.emissions import Family, Mixture, Offset
+from hdpvi.emissions._internal import is_conjugate, layer, observation_model, paired
 
 
 class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
@@ -36,6 +36,11 @@ class NRMMixture(Struct, saved_as="nrm.NRMMixture"):
         name = type(instance("family", self.family, Family)).__name__
         if not is_conjugate(self.family):
             raise TypeError(f"family must be conjugate, and the clusters of a {name} would share their parameters")
+        if layer(self.family, Mixture) or layer(self.family, Offset):
+            raise ValueError(
+                "the rows of a mixture are exchangeable, so nothing tells a Mixture's components from clusters, or "
+                "one recording's Offset from another's: use the family inside it"
+            )
         if any(observation_model(self.family).context):
             raise ValueError(
                 f"the rows of a mixture are exchangeable, but under this {name} a row's likelihood depends on its "
@@ -87,8 +92,9 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
         births: (C,) how many rows had been seen when it opened; -1 in a free slot.
         num_rows: rows seen, not counting empty or missing ones.
         num_refused: rows that would have opened a cluster, had there been a slot. Zero after `nrm.fit`.
-        numbers: (C,) the number of each slot's cluster, and in a free slot the number that a new one will get. None
-            until a continued stream retires a number: clusters are then numbered from 0 in the order of their slots.
+        numbers: (C,) the number of each slot's cluster, and in a free slot the number that a new one will get. The
+            pieces of a cluster that `hdpvi.cluster` has joined share a number. None if clusters are numbered from 0
+            in the order of their slots.
         num_forgotten: how many rows' worth has been forgotten, or None.
         column_names: those of the fitted table, by which other tables are matched to it.
     """
@@ -111,6 +117,7 @@ class Posterior(Struct, saved_as="nrm.Posterior"):
 
     @property
     def num_clusters(self) -> Any:
+        """The slots in use. Pieces that share a number count singly here, and as one in `Result.num_clusters`."""
         return self.active.sum()
 
     @property

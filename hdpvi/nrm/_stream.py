@@ -12,6 +12,7 @@ from hdpvi._foundation.devices.memory import Need
 from hdpvi._foundation.devices.precision import to_host
 from hdpvi.data import Documents
 from hdpvi.data._internal import BLOCK_ROWS
+from hdpvi.emissions import Family
 from hdpvi.emissions._internal import COPIES_PER_STATE, FEWER_FEATURES, observe, takes_documents, tokens_of
 from hdpvi.nrm import _merges, _numbers, _rows, _steps
 from hdpvi.nrm._model import NRMMixture, Posterior
@@ -21,7 +22,6 @@ from hdpvi.nrm._sweep import Span, sweep
 
 COPIES_OF_WORD_COUNTS = 3  # before and after a block, and in the result
 FIRST_SLOTS, FIRST_SLOTS_FOR_DOCUMENTS = 32, 128  # Each doubling compiles again.
-SPARE_SLOTS = 4
 FADES_PER_HALF_LIFE = 8  # Forgetting touches every statistic, so it is done in steps, which are then of 8%.
 NEVER = np.iinfo(np.int32).max
 
@@ -32,7 +32,6 @@ class Stream:
     Args:
         start: the host posterior that is continued, if any.
         num_stored_rows: how many rows' soft assignments will be kept, for EP; or None to keep none.
-        labels: the slots that the first rows are put in.
         revisits_latents: whether EP will revisit rows that have latents.
     """
 
@@ -43,12 +42,11 @@ class Stream:
         dtype: Any,
         num_stored_rows: int | None,
         half_life: float | None,
-        labels: np.ndarray,
         revisits_latents: bool = False,
     ) -> None:
         self.model, self.host_family = jax.device_put(model), model.family
-        self.start, self.dtype, self.half_life, self.labels = start, dtype, half_life, labels
-        self.num_stored_rows = num_stored_rows or 0
+        self.start, self.dtype, self.half_life = start, dtype, half_life
+        self.bytes_per_slot = np.dtype(dtype).itemsize * (num_stored_rows or 0)
         self.posterior: Any = start and start.replace(numbers=None)
         self.stored: list[np.ndarray] | None = None if num_stored_rows is None else []  # for each block
         self.merges: list[_numbers.Merge] = []
@@ -87,8 +85,6 @@ class Stream:
         self.posterior = self._empty(block) if self.posterior is None else self.posterior
         _steps.check_columns(self.model, self.posterior, block)
         revisit = index < len(self.stored or ())
-        given = self.labels[:0] if revisit else self.labels[index * BLOCK_ROWS :][:BLOCK_ROWS]
-        labels = np.pad(given.astype(np.int32), (0, BLOCK_ROWS - len(given)), constant_values=-1)
         first, rows = 0, jax.device_put((block, tokens_of(self.host_family, block)))
         if self.stored is not None and not revisit:
             self.stored.append(np.zeros((size, len(self.posterior.sizes)), self.dtype))
@@ -96,7 +92,7 @@ class Stream:
             if self.num_clusters >= len(self.posterior.sizes) - 1:
                 self._grow()
             stored = None if self.stored is None else np.pad(self.stored[index], ((0, BLOCK_ROWS - size), (0, 0)))
-            span = Span(first, size, self._next_fade(), labels, power)
+            span = Span(first, size, self._next_fade(), power)
             anchor = self.anchor if revisit else None
             swept = sweep(self.model, jax.device_put(self.posterior), *rows, span, stored, anchor, revisit, self.dtype)
             first, self.posterior = int(swept.row), swept.posterior
@@ -107,13 +103,19 @@ class Stream:
                 self.stored[index] = np.array(np.asarray(swept.stored)[:size])
             if self.half_life is not None and int(self.posterior.num_rows) == span.most_rows:
                 self.posterior = _faded(self.model, self.posterior, 0.5 ** (self._fade_rows / self.half_life))
+        check_finite(self.posterior)
 
     def log_predictive(self, block: Data) -> float:
         return float(score_block("density", self.model, self.posterior, block, self.dtype).sum())
 
     def merge(self, threshold: float) -> None:
-        while self.posterior is not None and (pairs := _merges.redundant_pairs(self.model, self.posterior, threshold)):
+        while self.posterior is not None:
             numbers = _numbers.inherited(self.start, self.posterior).tolist()
+            pairs = _merges.redundant_pairs(self.model, self.posterior, threshold)
+            # A piece of a larger cluster stays in it.
+            pairs = [(a, b) for a, b in pairs if min(numbers[a], numbers[b]) < 0 or numbers.count(numbers[b]) == 1]
+            if not pairs:
+                return
             # A cluster that has a number outlives one that has none.
             pairs = [(b, a) if numbers[a] < 0 <= numbers[b] else (a, b) for a, b in pairs]
             seen = int(self.posterior.num_rows)
@@ -140,10 +142,8 @@ class Stream:
 
     def _empty(self, block: Data) -> Posterior:
         slots = FIRST_SLOTS_FOR_DOCUMENTS if isinstance(block, Documents) else FIRST_SLOTS
-        if len(self.labels):  # Most of the clusters are known, and every slot is scored.
-            slots = max(slots // 2, 1 << int(self.labels.max() + SPARE_SLOTS).bit_length())
         num_features = _rows.num_features(self.host_family, _rows.num_columns(block))
-        self._check_room(num_features, slots)
+        check_room(self.host_family, num_features, slots, self.bytes_per_slot)
         return _steps.empty(num_features, slots)
 
     def _log_vacancies(self) -> Any:
@@ -153,19 +153,9 @@ class Stream:
     def num_clusters(self) -> int:
         return int((np.asarray(self.posterior.births) >= 0).sum())
 
-    def _check_room(self, num_features: int, slots: int) -> None:
-        sparse = takes_documents(self.host_family)
-        copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
-        way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
-        clusters = Need(
-            8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out
-        )
-        stored = np.dtype(self.dtype).itemsize * slots * self.num_stored_rows
-        memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
-
     def _grow(self) -> None:
         slots = len(self.posterior.sizes)
-        self._check_room(len(self.posterior.statistics), 2 * slots)
+        check_room(self.host_family, len(self.posterior.statistics), 2 * slots, self.bytes_per_slot)
         more = _steps.empty(len(self.posterior.statistics), slots)
         fields = (*_steps.SUMS, "births")
         self.posterior = self.posterior.replace(
@@ -173,6 +163,25 @@ class Stream:
         )
         by_slot = self.stored, self.earlier, self.anchor
         self.stored, self.earlier, self.anchor = jax.tree.map(lambda x: np.pad(x, ((0, 0), (0, slots))), by_slot)
+
+
+def check_room(family: Family, num_features: int, slots: int, bytes_per_slot: int = 0) -> None:
+    """Refuse a posterior that would not fit in memory, with `bytes_per_slot` of soft assignments."""
+    sparse = takes_documents(family)
+    copies = COPIES_OF_WORD_COUNTS if sparse else COPIES_PER_STATE
+    way_out = "use a smaller vocabulary, or a smaller mass or sigma" if sparse else FEWER_FEATURES
+    clusters = Need(8 * copies * slots * num_features, f"{slots:,} clusters of {num_features:,} statistics", way_out)
+    stored = slots * bytes_per_slot
+    memory.check(clusters, Need(stored, "every row's soft assignment", "use one epoch, which keeps none"))
+
+
+def check_finite(posterior: Posterior) -> None:
+    """A posterior that has overflowed, or lost its digits, is no result."""
+    if not all(np.isfinite(np.asarray(getattr(posterior, name))).all() for name in _steps.SUMS):
+        raise FloatingPointError(
+            "the fit is not finite: some rows lie too far from the prior, or a cluster has no width. Take the prior "
+            "from the data, as from_data does, and mark fill values as NaN"
+        )
 
 
 @driver_jit()

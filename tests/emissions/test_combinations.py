@@ -46,6 +46,8 @@ def build(names, x):
         return FAMILIES[name][0](x)
     if name == "Robust":
         return emissions.Robust(build(rest, x))
+    if name == "Mixture":
+        return emissions.Mixture(build(rest, x), max_components=2)
     if name == "Product":
         width = x.shape[1]
         return emissions.Product([build(rest, x[:, :-1]), emissions.Poisson()], [range(width - 1), [width - 1]])
@@ -71,7 +73,8 @@ def cases():
         if wrapper != "Windowed" or name not in DISCRETE | {"Exponential"}
     ]
     nested = [(*pair, "Gaussian") for pair in itertools.product(WRAPPERS, repeat=2)]
-    for names in alone + wrapped + nested:
+    mixed = [("Mixture", "Categorical"), ("Mixture", "Product", "AutoRegressive"), ("Robust", "Mixture", "Gaussian")]
+    for names in alone + wrapped + nested + mixed:
         quick = names == ("Robust", "Poisson")
         yield pytest.param(names, id="-".join(names), marks=[] if quick else [pytest.mark.ci])
 
@@ -121,7 +124,7 @@ def check(names, family, x, missing, tmp_path):
         assert np.isfinite(filled).all()
         assert_array_equal(filled[~missing], x[~missing])
 
-    with refused_if({"Windowed", "Robust", "AutoRegressive"} & set(names), "exchangeable"):
+    with refused_if({"Windowed", "Robust", "AutoRegressive", "Mixture"} & set(names), "exchangeable"):
         mixture = nrm.NRMMixture(family)
         start = nrm.from_assignments(mixture, x[:80], 1 - Z[:80])
         clusters = nrm.assignments(mixture, nrm.fit(KEY, mixture, x[80:], start=start, num_epochs=2).posterior, x)

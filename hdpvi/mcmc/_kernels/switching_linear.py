@@ -116,7 +116,7 @@ class SwitchingLinearGibbs(Kernel):
         order: int = 1,
         confidences: Any = None,
         tail_dof: float | None = 4.0,
-        duration: float | None = None,
+        kappa: float = 100.0,
         **options: Any,
     ) -> Self:
         """A kernel whose weak priors are centred on the data's principal components.
@@ -127,7 +127,7 @@ class SwitchingLinearGibbs(Kernel):
             order: how many earlier latent rows predict each one.
             confidences: as `run` takes them. Give them there too: here they only keep doubtful cells out of the prior.
             tail_dof: the degrees of freedom of the noise, or None for Gaussian noise.
-            duration: the length of a typical visit, as in `HDPHMM.with_duration`.
+            kappa: the stickiness, as in `HDPHMM`. On long recordings it must be in the thousands to matter.
             **options: the constructor's others.
 
         Returns:
@@ -148,9 +148,8 @@ class SwitchingLinearGibbs(Kernel):
         tail_dof = None if tail_dof is None else real("tail_dof", tail_dof, least=1)
         values = _principal.cleaned(data, _confidences(data, confidences), tail_dof is not None)
         readout = _principal.default_readout(values, num_latent, tail_dof)._noted(column_names=data.column_names)
-        family = AutoRegressive.from_data(_with_values(data, _principal.projected(readout, values)), order)
-        model = HDPHMM(family.replace(limits=None, jitter=0.0, constant=()))
-        return cls(model if duration is None else model.with_duration(duration), readout, **options)
+        dynamics = _principal.default_dynamics(_with_values(data, _principal.projected(readout, values)), order)
+        return cls(HDPHMM(dynamics, kappa=kappa), readout, **options)
 
     @property
     def dynamics(self) -> HDPHMM:
@@ -202,16 +201,20 @@ class SwitchingLinearGibbs(Kernel):
         return self._reported(self._chain._begin(key, _on_latents(data, latents), start), data, latents, draw)
 
     def _first_latents(self, key: Array, data: Cells, draw: ReadoutDraw) -> Array:
-        """Smoothed under the prior's mean dynamics, a few times so that glitches lose their weight."""
+        """Smoothed under the prior's mean dynamics, a few times so that glitches lose their weight.
+
+        These are means, since the noise in a draw would hide the states' dynamics from the start.
+        """
         family = self.dynamics.family
         nothing = jnp.zeros(widths(family, len(self.initial_covariance)).features)
         dynamics = self._dynamics(family.mean_weights(nothing)[None], jnp.zeros(len(data.confidences), int), data)
 
         def smooth(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            latent_key, weight_key = jax.random.split(jax.random.fold_in(key, index))
-            latents = self._sample_latents(latent_key, dynamics, data, draw, carry[1])
+            latents = self._sample_latents(None, dynamics, data, draw, carry[1])
             residuals = draw.residuals(data.rows.sequences.values, latents)
-            return latents, sample_cell_weights(weight_key, self.readout, draw, residuals, data.confidences)
+            return latents, sample_cell_weights(
+                jax.random.fold_in(key, index), self.readout, draw, residuals, data.confidences
+            )
 
         blank = jnp.zeros((len(data.confidences), len(self.initial_covariance)))
         return jax.lax.fori_loop(0, FIRST_SMOOTHINGS, smooth, (blank, jnp.asarray(data.confidences, float)))[0]
@@ -240,9 +243,12 @@ class SwitchingLinearGibbs(Kernel):
         table = jnp.concatenate([later, first[None]]).astype(working_dtype(data.rows.sequences))
         return table[jnp.where(data.rows.sequences.row_step < family.order, len(later), states)]
 
-    def _sample_latents(self, key: Array, dynamics: Array, data: Cells, draw: ReadoutDraw, weights: Array) -> Array:
+    def _sample_latents(
+        self, key: Array | None, dynamics: Array, data: Cells, draw: ReadoutDraw, weights: Array
+    ) -> Array:
         observed = draw.loadings, data.rows.sequences.values - draw.intercept, draw.variances / weights
-        return draw_states(key, dynamics, *(x.astype(dynamics.dtype) for x in observed), self.method).astype(float)
+        loadings, seen, variances = (x.astype(dynamics.dtype) for x in observed)
+        return draw_states(key, dynamics, loadings, seen, variances, self.method).astype(float)
 
     def _reported(self, chain: ChainState, data: Cells, latents: Array, draw: ReadoutDraw) -> State:
         sequences = data.rows.sequences
