@@ -3,15 +3,17 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import hdpvi
-from hdpvi._foundation.printing import counted
+from hdpvi._foundation.printing import counted, table
 from hdpvi.cli import _cluster_input, _common
 from hdpvi.cli._common import given, note
+from hdpvi.cli._fitted import Fitted
 from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
+    from hdpvi._foundation.files.archive import Saved
     from hdpvi.nrm import NRMMixture, Result
 
 MAX_TUNING_ROWS = 5000
@@ -29,18 +31,7 @@ def register(commands: Any) -> None:
     parser = _common.add_command(commands, "cluster", summary, run)
     _common.add_files(parser, "corpora or tables, which make one stream in this order")
     file = parser.add_argument_group("file")
-    file.add_argument(
-        "--format",
-        choices=("corpus", "uci", "table"),
-        help="which it is; uci is the same as corpus (default: detected)",
-    )
-    file.add_argument("--vocabulary", type=Path, metavar="FILE", help="the words of a corpus, one on each line")
-    file.add_argument(
-        "--first-id",
-        type=int,
-        choices=(0, 1),
-        help="of the words, if the corpus does not say (default: 0 if it occurs)",
-    )
+    add_corpus_options(file)
     _common.add_table_options(file)
     chosen = parser.add_argument_group("clusters", "By default the model is chosen from the data, as by hdpvi.cluster.")
     chosen.add_argument("--num-clusters", type=int, metavar="K", help="exactly how many to find (default: chosen)")
@@ -70,12 +61,26 @@ def register(commands: Any) -> None:
     stream.add_argument(
         "--resume", type=Path, metavar="FILE", help="continue the fit that --model wrote, with new rows"
     )
-    _common.add_run_options(parser, "each row's cluster")
+    _common.add_run_options(parser, "each row's cluster", "cluster")
+
+
+def add_corpus_options(group: Any) -> None:
+    group.add_argument(
+        "--format",
+        choices=("corpus", "uci", "table"),
+        help="which it is; uci is the same as corpus (default: detected)",
+    )
+    group.add_argument("--vocabulary", type=Path, metavar="FILE", help="the words of a corpus, one on each line")
+    group.add_argument(
+        "--first-id",
+        type=int,
+        choices=(0, 1),
+        help="of the words, if the corpus does not say (default: 0 if it occurs)",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
     from hdpvi._foundation.files import archive
-    from hdpvi.io._internal import format_clusters
 
     if options.epochs < 1:
         raise ValueError(f"--epochs must be at least 1, got {options.epochs}")
@@ -86,29 +91,59 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(f"--num-clusters cannot be used with --{name.replace('_', '-')}, which learns the number")
     updates_in_place = options.resume == options.model
     with outputs(options, *options.files, options.vocabulary, None if updates_in_place else options.resume) as files:
-        start = options.resume and _resume(options)
+        start, fitted = _resume(options) if options.resume else (None, None)
         is_stated = bool(start or given(options, *MODEL_OPTIONS))
-        data = _cluster_input.read(options, start and _named_family(start), is_stated)
+        data = _cluster_input.read(options, fitted, is_stated)
         outcome = _fit_stated(options, data, start) if is_stated else _fit_chosen(options, data)
         result = outcome.result
-        source = _common.name_files(options) or "Generated data with 16 true bars"
         if not result.num_clusters:
-            raise ValueError(f"{source}: every {data.unit} is empty or missing")
-        columns = "column" if data.unit == "row" else "word"
-        report = [f"{source}: {counted(data.shape[0], data.unit)}, {counted(data.shape[1], columns)}"]
-        report.append(outcome.summary)
-        report += _merges(result, start)
-        if data.truth is not None or "labels" in files:
-            labels = outcome.labels()
-        if data.truth is not None:
-            report.append(_common.distances(data.truth, labels))
-        if "labels" in files:
-            _common.write_labels(format_clusters(labels, data.unit, data.carried, data.files), files["labels"])
+            raise ValueError(f"{_source(options)}: every {data.unit} is empty or missing")
+        report = [_heading(options, data), outcome.summary, *_merges(result, start)]
+        if data.truth is not None or "labels" in files or "describe" in files:
+            report += _write_tables(files, data, hdpvi.Clustering(result, outcome.labels(), ""))
         if "model" in files:
-            archive.write(files["model"], result)
+            archive.write(files["model"], result, symbols=data.symbols, vocabulary=data.vocabulary)
         if "plot" in files:
             _common.write_figure(_picture(result, is_bars=not options.files), files["plot"], options.plot)
     print("\n".join(report))
+
+
+def apply(options: argparse.Namespace, saved: "Saved", files: dict[str, BinaryIO]) -> str:
+    """Label the files with a `Clustering` or an `nrm.Result`, and return the report."""
+    import numpy as np
+
+    data = _cluster_input.read(options, Fitted.of(str(options.fit), saved), is_stated=True)
+    found = hdpvi.Clustering(getattr(saved.content, "result", saved.content), None, "")
+    found = found.replace(labels=found.predict(data.rows))
+    if (found.labels < 0).all():
+        raise ValueError(f"{_source(options)}: every {data.unit} is empty or missing")
+    numbers, sizes = np.unique(found.labels[found.labels >= 0], return_counts=True)
+    columns = {"cluster": (numbers, ""), "rows": (sizes, ","), "share": (sizes / sizes.sum(), ".1%")}
+    report = [_heading(options, data), f"The clusters are those of {options.fit}.", table("cluster", columns)]
+    report += _write_tables(files, data, found)
+    if "plot" in files:
+        _common.write_figure(_common.drawn(found._profiled(data.rows).plot), files["plot"], options.plot)
+    return "\n".join(report)
+
+
+def _source(options: argparse.Namespace) -> str:
+    return _common.name_files(options) or "Generated data with 16 true bars"
+
+
+def _heading(options: argparse.Namespace, data: _cluster_input.Input) -> str:
+    columns = counted(data.shape[1], "column" if data.unit == "row" else "word")
+    return f"{_source(options)}: {counted(data.shape[0], data.unit)}, {columns}"
+
+
+def _write_tables(files: dict[str, BinaryIO], data: _cluster_input.Input, found: "hdpvi.Clustering") -> list[str]:
+    """Returns the report's line on any true labels."""
+    from hdpvi.io._internal import format_clusters
+
+    if "labels" in files:
+        _common.write_labels(format_clusters(found.labels, data.unit, data.carried, data.files), files["labels"])
+    if "describe" in files:
+        _common.write_table(found._profiled(data.rows)._table(data.vocabulary), files["describe"])
+    return [] if data.truth is None else [_common.distances(data.truth, found.labels)]
 
 
 def _fit_chosen(options: argparse.Namespace, data: _cluster_input.Input) -> Outcome:
@@ -140,16 +175,15 @@ def _merges(result: "Result", start: "Result | None") -> list[str]:
     ]
 
 
-def _named_family(start: "Result") -> Any:
-    return start.model.family._noted(column_names=start.posterior.column_names or start.model.family.column_names)
+def _resume(options: argparse.Namespace) -> tuple["Result", Fitted]:
+    from hdpvi._foundation.files import archive
 
-
-def _resume(options: argparse.Namespace) -> "Result":
     for name in given(options, *MODEL_OPTIONS):
         raise ValueError(f"--{name} cannot be used with --resume, which keeps the saved model")
-    if not isinstance(start := hdpvi.load(options.resume), hdpvi.nrm.Result):
+    saved = archive.read(options.resume)
+    if not isinstance(saved.content, hdpvi.nrm.Result):
         raise ValueError(f"--resume: {options.resume} is not a fit from hdpvi cluster or nrm.fit")
-    return start
+    return saved.content, Fitted.of(f"--resume: {options.resume}", saved)
 
 
 def _tune(options: argparse.Namespace, key: Any, model: "NRMMixture", data: _cluster_input.Input) -> "NRMMixture":

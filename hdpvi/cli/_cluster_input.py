@@ -3,12 +3,14 @@
 import argparse
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import hdpvi
 from hdpvi.cli import _common
-from hdpvi.cli._common import given, note
+from hdpvi.cli._common import given, note, refuse
+from hdpvi.cli._fitted import Fitted, header
 
 if TYPE_CHECKING:
     from hdpvi.io import Table
@@ -38,24 +40,25 @@ class Input:
     vocabulary: list[str] | None = None
     truth: Any = None
     carried: Mapping[str, Any] = field(default_factory=dict)
+    symbols: list[str] | None = None
 
 
-def read(options: argparse.Namespace, family: Any, is_stated: bool) -> Input:
-    """The input that the options describe, checked against `family` if a resumed fit has settled that.
+def read(options: argparse.Namespace, fitted: Fitted | None, is_stated: bool) -> Input:
+    """The input that the options describe, read as that of a saved fit if there is one.
 
     Unless the model `is_stated`, it is for `hdpvi.cluster`.
     """
     if not options.files:
         described = ("format", "encoding", "variable", *_CORPUS_OPTIONS, *_TABLE_OPTIONS)
-        _refuse(options, "a FILE, and none was given", *described)
+        refuse(options, "a FILE, and none was given", *described)
         counts, truth, _ = hdpvi.datasets.bars(options.seed)
-        family = _of_documents(options, family, counts.shape[1], concentration=0.5)
+        family = _of_documents(options, fitted, counts.shape[1], concentration=0.5)
         return Input(counts, counts.shape, lambda size: counts[:size], family, truth=truth)
     if _are_corpora(options):
-        _refuse(options, "a table, but this is a bag of words; --format overrides that", *_TABLE_OPTIONS)
-        return _bag(options, family)
-    _refuse(options, "a bag of words, but this is a table; --format overrides that", *_CORPUS_OPTIONS)
-    return _table(options, family) if is_stated else _vectors(options)
+        refuse(options, "a table, but this is a bag of words; --format overrides that", *_TABLE_OPTIONS)
+        return _bag(options, fitted)
+    refuse(options, "a bag of words, but this is a table; --format overrides that", *_CORPUS_OPTIONS)
+    return _table(options, fitted) if is_stated else _vectors(options)
 
 
 def _are_corpora(options: argparse.Namespace) -> bool:
@@ -72,30 +75,26 @@ def _are_corpora(options: argparse.Namespace) -> bool:
     return True in kinds
 
 
-def _refuse(options: argparse.Namespace, subject: str, *names: str) -> None:
-    for name in given(options, *names):
-        raise ValueError(f"--{name.replace('_', '-')} describes {subject}")
-
-
-def _of_documents(options: argparse.Namespace, family: Any, vocab_size: int, **defaults: Any) -> Any:
+def _of_documents(options: argparse.Namespace, fitted: Fitted | None, vocab_size: int, **defaults: Any) -> Any:
     if options.family not in (None, "multinomial"):
         raise ValueError(f"--family {options.family} is for a table; documents are multinomial")
-    family = family or hdpvi.emissions.Multinomial(vocab_size, **defaults | given(options, "concentration"))
-    if getattr(family, "vocab_size", None) != vocab_size:
-        raise ValueError(f"--resume: {options.resume} is not a fit to documents over {vocab_size:,} words")
-    return family
+    if fitted is None:
+        return hdpvi.emissions.Multinomial(vocab_size, **defaults | given(options, "concentration"))
+    if getattr(fitted.family, "vocab_size", None) != vocab_size:
+        raise ValueError(f"{fitted.source} is not a fit to documents over {vocab_size:,} words")
+    return fitted.family
 
 
-def _bag(options: argparse.Namespace, family: Any) -> Input:
+def _bag(options: argparse.Namespace, fitted: Fitted | None) -> Input:
     from scipy.sparse import vstack
 
     words = options.vocabulary and hdpvi.io.read_vocabulary(options.vocabulary, encoding=options.encoding)
-    vocab_size = getattr(family, "vocab_size", len(words) if words else None)
+    vocab_size = getattr(fitted and fitted.family, "vocab_size", len(words) if words else None)
     layout = given(options, "encoding", "variable", "first_id")
     bag = hdpvi.io.read_bag_of_words(options.files, vocab_size=vocab_size, **layout)
     for sentence in bag.notes:
         note(sentence)
-    words = words and _fitting(options, words, bag.vocab_size)
+    words = _fitting(options, words, bag.vocab_size) if words else fitted and fitted.vocabulary
 
     def head(size: int) -> Any:
         chunks = []
@@ -105,7 +104,7 @@ def _bag(options: argparse.Namespace, family: Any) -> Input:
                 break
         return vstack(chunks, "csr")[:size]
 
-    family = _of_documents(options, family, bag.vocab_size)
+    family = _of_documents(options, fitted, bag.vocab_size)
     return Input(bag, (bag.num_documents, bag.vocab_size), head, family, bag.files, vocabulary=words)
 
 
@@ -123,13 +122,14 @@ def _fitting(options: argparse.Namespace, found: list[str], size: int) -> list[s
     return words
 
 
-def _read_table(options: argparse.Namespace, *, symbols: bool, counts: bool) -> "Table":
+def _read_table(options: argparse.Namespace, fitted: Fitted | None = None, *, symbols: bool, counts: bool) -> "Table":
     """A file of sentences fails as a table for any number of reasons, none of which is the cause."""
     from hdpvi.io._internal import Format, sources_of
 
     layout = _common.table_options(options)
+    read = partial(hdpvi.io.read_table, options.files, sequence=(), symbols=symbols, counts=counts)
     try:
-        return hdpvi.io.read_table(options.files, sequence=(), symbols=symbols, counts=counts, **layout)
+        return read(**layout) if fitted is None else fitted.table(read, layout)
     except ValueError as error:
         for source in sources_of(options.files, options.encoding):
             is_text = (
@@ -153,33 +153,11 @@ def _vectors(options: argparse.Namespace) -> Input:
     _common.note_table(table)
     rows = np.concatenate(table.sequences)
     try:
-        data = hdpvi.as_sequences(rows)._noted(column_names=_names(table))
+        data = hdpvi.as_sequences(rows)._noted(column_names=header(table.columns))
     except BadValue as error:
         place = _common.locate(table, *_common.sequence_and_row(table, error.row), error.column)
         raise ValueError(f"{place}: {error.problem}") from None
     return _of_table(table, data, rows, None, None)
-
-
-def _names(table: "Table") -> tuple[str, ...] | None:
-    """None if the file has no header, so that the reader has only numbered the columns."""
-    return None if all(re.fullmatch(r"column \d+", name) for name in table.columns) else tuple(table.columns)
-
-
-def _arranged(options: argparse.Namespace, table: "Table", family: Any) -> "Table":
-    """The table with its columns in the order of the fit that is resumed."""
-    from hdpvi.data._internal import places
-
-    if family.num_columns not in (None, size := len(table.columns)):
-        raise ValueError(f"--resume: {options.resume} is a fit to {family.num_columns} columns, not {size}")
-    try:
-        order = places(family.column_names, _names(table))
-    except ValueError as error:
-        raise ValueError(f"--resume: {str(error).rpartition(': ')[0]}; --columns selects them") from None
-    if order is None:
-        return table
-    note(f"The columns were put in the order of {options.resume}.")
-    sequences = [rows[:, order] for rows in table.sequences]
-    return replace(table, sequences=sequences, columns=[table.columns[column] for column in order])
 
 
 def _of_table(table: "Table", data: Any, rows: Any, family: Any, words: list[str] | None) -> Input:
@@ -187,28 +165,30 @@ def _of_table(table: "Table", data: Any, rows: Any, family: Any, words: list[str
 
     truth = table.truth and np.concatenate(table.truth)
     files = dict(zip(table.files, map(len, table.sequences), strict=True))
-    return Input(data, rows.shape, lambda size: rows[:size], family, files, "row", words, truth, table.carried)
+    return Input(
+        data, rows.shape, lambda size: rows[:size], family, files, "row", words, truth, table.carried, table.symbols
+    )
 
 
-def _table(options: argparse.Namespace, family: Any) -> Input:
+def _table(options: argparse.Namespace, fitted: Fitted | None) -> Input:
     import numpy as np
 
-    from hdpvi.data._internal import BadValue
+    from hdpvi.data._internal import BadValue, read_sequences
     from hdpvi.emissions._internal import check_support
 
+    family = None if fitted is None else fitted.family
     kind = type(family) if family else getattr(hdpvi.emissions, FAMILIES[options.family or "gaussian"])
     is_counts = kind is hdpvi.emissions.Multinomial
     if not is_counts:
-        _refuse(options, f"multinomial emissions, not {kind.__name__}", "concentration")
-    table = _read_table(options, symbols=kind is hdpvi.emissions.Categorical, counts=is_counts)
-    _common.note_table(table)
-    table = _arranged(options, table, family) if family else table
+        refuse(options, f"multinomial emissions, not {kind.__name__}", "concentration")
+    table = _read_table(options, fitted, symbols=kind is hdpvi.emissions.Categorical, counts=is_counts)
+    _common.note_table(table, "fitted" if fitted is None else "used")
     rows = np.concatenate(table.sequences)
-    if family and table.symbols and len(table.symbols) != family.num_symbols:  # or their codes would shift
-        raise ValueError(f"--resume: {options.resume} has {family.num_symbols} symbols, not {len(table.symbols)}")
     try:
-        data = hdpvi.as_sequences(rows)
-        family = family or kind.from_data(data).replace(**given(options, "concentration"), column_names=_names(table))
+        data = hdpvi.as_sequences(rows) if fitted is None else read_sequences(rows)
+        family = family or kind.from_data(data).replace(
+            **given(options, "concentration"), column_names=header(table.columns)
+        )
         check_support(family, data)
         if is_counts:  # A row that is missing altogether is an empty document.
             rows = np.where(np.isnan(rows).all(axis=1, keepdims=True), 0, rows)

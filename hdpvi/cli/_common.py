@@ -63,7 +63,7 @@ def add_output_options(parser: argparse.ArgumentParser, labels: str, kind: str) 
     return group
 
 
-def add_run_options(parser: argparse.ArgumentParser, labels: str, kind: str = "group") -> Any:
+def add_run_options(parser: argparse.ArgumentParser, labels: str, kind: str) -> Any:
     group = add_output_options(parser, labels, kind)
     group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi apply or hdpvi.load")
     group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")

@@ -1,7 +1,7 @@
 """`hdpvi communities`: fit an HDP blockmodel to a graph. JAX is imported only once the arguments have parsed."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import hdpvi
 from hdpvi.cli import _common
@@ -10,6 +10,7 @@ from hdpvi.cli._outputs import outputs
 
 if TYPE_CHECKING:
     from hdpvi import Graph, mmsb
+    from hdpvi._foundation.files.archive import Saved
     from hdpvi.io import EdgeList
 
 MAX_EXACT_NODES = 30_000
@@ -57,13 +58,12 @@ def register(commands: Any) -> None:
     model.add_argument(
         "--stochastic", action=switch, help=f"subsample the non-links (default: above {MAX_EXACT_NODES:,} nodes)"
     )
-    _common.add_run_options(parser, "each node's main community and its share in each")
+    _common.add_run_options(parser, "each node's main community and its share in each", "community")
 
 
 def run(options: argparse.Namespace) -> None:
     from hdpvi import mmsb
     from hdpvi._foundation.files import archive
-    from hdpvi.io import format_memberships
 
     with outputs(options, *options.files) as files:
         model = None
@@ -86,13 +86,49 @@ def run(options: argparse.Namespace) -> None:
         held_out = None if pairs is None else (is_link, mmsb.link_probability(result.model, result.posterior, pairs))
         if held_out:
             report.append(_scores(*held_out))
-        if "labels" in files:
-            _common.write_labels(format_memberships(graph.node_ids, memberships), files["labels"])
+        _write_tables(files, graph, memberships)
         if "model" in files:
-            archive.write(files["model"], result)
+            archive.write(files["model"], result, directed=options.directed)
         if "plot" in files:
             _common.write_figure(_picture(graph, result, held_out), files["plot"], options.plot)
     print("\n".join(report))
+
+
+def apply(options: argparse.Namespace, saved: "Saved", files: dict[str, BinaryIO]) -> str:
+    """Label the files' nodes with a `Communities` or an `mmsb.Result`, and return the report."""
+    import numpy as np
+
+    from hdpvi.auto._internal import memberships_in
+
+    result = getattr(saved.content, "result", saved.content)
+    options.directed = getattr(result.posterior, "directed", None) or saved.legend.get("directed")
+    layout = given(options, "columns", "header", "encoding", "delimiter", "variable")
+    graph = _graph(options, hdpvi.io.read_edges(options.files, weights=False, **layout))
+    memberships = memberships_in(graph, result)
+    _write_tables(files, graph, memberships)
+    is_placed = ~np.isnan(memberships[:, 0])
+    if "plot" in files:
+        links = (np.cumsum(is_placed) - 1)[graph.links[is_placed[graph.links].all(1)]]
+        picture = _common.drawn(lambda: hdpvi.plot.adjacency(links, memberships[is_placed]))
+        _common.write_figure(picture, files["plot"], options.plot)
+    num_fitted = np.isin(graph.node_ids.astype(str), result.posterior.node_ids.astype(str)).sum()
+    return (
+        f"{_common.name_files(options)}: {graph.num_nodes:,} nodes, {graph.num_links:,} links\n"
+        f"In the fit: {num_fitted:,}. Placed by their links: {is_placed.sum() - num_fitted:,}. "
+        f"With no path to a fitted node: {(~is_placed).sum():,}."
+    )
+
+
+def _write_tables(files: dict[str, BinaryIO], graph: "Graph", memberships: Any) -> None:
+    import numpy as np
+
+    from hdpvi.auto._internal import by_community
+
+    if "labels" in files:
+        _common.write_labels(hdpvi.io.format_memberships(graph.node_ids, memberships), files["labels"])
+    if "describe" in files:
+        table = by_community(graph.node_ids, np.asarray(memberships), np.asarray(graph.links), graph.directed)
+        _common.write_table(table, files["describe"])
 
 
 def _fit(options: argparse.Namespace, model: "mmsb.HDPMMSB | None", graph: "Graph") -> tuple["mmsb.Result", str]:

@@ -17,7 +17,7 @@ def format_memberships(node_ids: Iterable[object], memberships: ArrayLike) -> st
 
     Args:
         node_ids: The id of each of N nodes.
-        memberships: (N, K) shares of each node in each community.
+        memberships: (N, K) shares of each node in each community. A row of NaN gives empty cells.
 
     Returns:
         The text, with a header line.
@@ -31,6 +31,5 @@ def format_memberships(node_ids: Iterable[object], memberships: ArrayLike) -> st
     if shares.ndim != 2 or len(shares) != len(ids) or not shares.shape[1]:
         raise ValueError(f"memberships must have shape ({len(ids)}, K), a row for each id, not {shares.shape}")
     header = ["node", "community", *(f"share_{k}" for k in range(shares.shape[1]))]
-    return format_csv(
-        header, ([node, row.argmax(), *row.round(6).tolist()] for node, row in zip(ids, shares, strict=True))
-    )
+    cells = ([""] * (1 + len(row)) if np.isnan(row).all() else [row.argmax(), *row.round(6).tolist()] for row in shares)
+    return format_csv(header, ([node, *row] for node, row in zip(ids, cells, strict=True)))

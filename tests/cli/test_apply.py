@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import hdpvi
 from hdpvi.cli import main
@@ -30,7 +31,10 @@ def run(command):
     assert main(command.split()) == 0
 
 
-@pytest.mark.parametrize("options", ["--time-scale 80s", "--known what", "--kappa 100"])
+@pytest.mark.parametrize(
+    "options",
+    ["--time-scale 80s", *(pytest.param(more, marks=pytest.mark.ci) for more in ("--known what", "--kappa 100"))],
+)
 def test_recordings_get_the_fit_s_states_with_their_names_and_times(table, tmp_path, capsys, options):
     run(f"segment in.csv {options} --model fit --labels own.csv")
     run("apply fit new.csv --labels out.csv --describe states.csv --usage usage.csv --truth what")
@@ -64,6 +68,7 @@ def test_results_that_python_saved_are_applied_and_drawn(table, tmp_path):
         ("fit new.csv", "fit to 2 columns, not 3"),
         ("fit in.csv --describe fit", "--describe would overwrite the input"),
         ("fit in.csv --plot-visits out.txt", "--plot-visits must end in"),
+        ("fit in.csv --first-id 0", "--first-id describes another kind of fit"),
         ("fit absent.csv", "absent.csv"),
     ],
 )
@@ -74,3 +79,48 @@ def test_a_failed_run_explains_and_writes_nothing(table, tmp_path, capsys, argum
     assert main(["apply", *arguments.split(), "--labels", "out.csv"]) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out.csv").exists()
+
+
+def test_a_table_gets_the_fit_s_clusters(table, tmp_path):
+    run("cluster in.csv --model fit --labels own.csv --describe own-clusters.csv")
+    run("apply fit new.csv --labels out.csv --describe clusters.csv --plot out.png")
+    labels = pd.read_csv("out.csv").cluster
+    assert_array_equal(labels, pd.read_csv("own.csv").cluster)
+    assert_allclose(pd.read_csv("clusters.csv").v_mean, table.v.groupby(labels).mean())
+    assert (tmp_path / "clusters.csv").read_text() == (tmp_path / "own-clusters.csv").read_text()
+
+
+@pytest.mark.ci
+def test_symbols_keep_their_codes_in_a_file_that_lacks_some(table, capsys):
+    codes = np.unique(table.what, return_inverse=True)[1]
+    run("segment in.csv --family categorical --columns what --model fit")
+    result = hdpvi.load("fit")
+    kept = codes > 0
+    table[kept][["what"]].to_csv("few.csv", index=False)
+    run("apply fit few.csv --labels out.csv")
+    assert_array_equal(pd.read_csv("out.csv").state, hdpvi.hmm.viterbi(result.model, result.posterior, codes[kept])[0])
+    table[["what"]].replace("run", "fly").to_csv("odd.csv", index=False)
+    assert main(["apply", "fit", "odd.csv"]) == 1
+    assert "no symbol 'fly'" in capsys.readouterr().err
+
+
+def test_a_corpus_and_a_graph_get_the_labels_of_saved_fits(table, tmp_path, capsys):
+    content = hdpvi.load(SAVED / "format-1.hdpvi")
+    hdpvi.save("topics", content["nrm"])
+    sparse.save_npz("counts.npz", sparse.csr_array(content["counts"]))
+    run("apply topics counts.npz --labels out.csv --describe topics.csv")
+    expected = hdpvi.nrm.assignments(content["nrm"].model, content["nrm"].posterior, content["counts"])
+    assert_array_equal(pd.read_csv("out.csv").cluster, expected)
+
+    groups = hdpvi.load(SAVED / "format-4.hdpvi")["communities"]
+    hdpvi.save("groups", groups)
+    (tmp_path / "links.csv").write_text("source,target\nnew,m33\nlost,too\n")
+    run("apply groups links.csv --labels out.csv --describe groups.csv --plot out.png")
+    assert "In the fit: 1. Placed by their links: 1. With no path to a fitted node: 2." in capsys.readouterr().out
+    assert_array_equal(pd.read_csv("out.csv").community, [np.nan, groups.labels[33], groups.labels[33], np.nan])
+
+    hdpvi.save("blocks", content["mmsb"])
+    (tmp_path / "links.txt").write_text("source target\na b\na zz\n")
+    run("apply blocks links.txt --labels out.csv")
+    shares = hdpvi.mmsb.memberships(content["mmsb"].posterior)
+    assert_array_equal(pd.read_csv("out.csv").community[:2], shares[:2].argmax(1))

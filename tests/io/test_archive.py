@@ -74,6 +74,19 @@ def test_format_3_still_opens_and_means_the_same():
     assert_allclose(content["trailing"](found.signal[:20, 0]).values, content["features"], atol=1e-5)
 
 
+def test_format_4_still_opens_and_means_the_same():
+    content = hdpvi.load(SAVED / "format-4.hdpvi")
+    found, clusters, study = content["segmentation"], content["clustering"], content["study"]
+    assert found.recordings == ("ada", "bo")
+    assert str(found.to_frame().start[0]) == "2024-03-01 09:00:00+01:00"
+    assert_array_equal(found.predict(np.split(found.signal, 2)), found.labels)
+    assert_array_equal(clusters.predict(found.signal), clusters.labels)
+    assert_allclose(clusters.describe().u_mean[0], found.signal[clusters.labels == 0, 0].mean())
+    assert content["communities"].describe().best_linked.tolist() == content["hubs"]
+    actual = hmm.log_likelihood(study.model, study.posterior, np.split(found.signal, 2), groups=["a", "b"])
+    assert_allclose(actual, content["log_likelihoods"], rtol=1e-4)
+
+
 def test_a_saved_segmentation_still_labels_its_signal():
     found = hdpvi.load(SAVED / "format-1-segmentation.hdpvi")
     assert found.num_states == 2

@@ -110,7 +110,9 @@ def cluster(
         return answer.replace(alternatives=tuple(by_size[size] for size in sorted(by_size, reverse=True)))
 
     found = monitor.run(run)
-    return continued(found, later, progress) if is_passing and not num_clusters else found
+    if is_passing and not num_clusters:
+        found = continued(found, later, progress)
+    return found._profiled(rows, weights, head if is_kept and not is_passing else None)
 
 
 def _mixtures(

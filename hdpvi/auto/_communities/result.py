@@ -11,6 +11,10 @@ import numpy as np
 from hdpvi import mmsb, plot
 from hdpvi._foundation.printing import counted, table
 from hdpvi._foundation.pytrees import Struct, static
+from hdpvi.auto._communities.newcomers import memberships_in
+from hdpvi.auto._communities.tables import by_community, by_node
+from hdpvi.auto._notebook import as_html
+from hdpvi.data._internal import as_frame, as_graph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,6 +53,35 @@ class Communities(Struct, saved_as="auto.Communities"):
         """(N,) each node's main community."""
         return self.memberships.argmax(1)
 
+    def to_frame(self, *, library: str | None = None) -> Any:
+        """A data frame of each `node` by its id, its main `community`, and its `membership` in that.
+
+        `library` is as for `Segmentation.to_frame`.
+        """
+        return as_frame(by_node(self.node_ids, self.memberships), library)
+
+    def predict(self, graph: Any, *, library: str | None = None) -> Any:
+        """`to_frame` for the nodes of another graph, in any form that `communities` takes.
+
+        A fitted node keeps its community, and a new one gets the likeliest given its links. One with no path to a
+        fitted node gets -1. Weights are not used.
+        """
+        graph = as_graph(graph)
+        return as_frame(by_node(graph.node_ids, memberships_in(graph, self.result)), library)
+
+    def describe(self, *, library: str | None = None) -> Any:
+        """A data frame with a row for each `community`, of the nodes whose main one it is.
+
+        | Columns | Hold |
+        |---|---|
+        | `nodes`, `share` | how many they are |
+        | `mean_degree`, `inside_share` | their links in either direction, and the share of those that stay inside |
+        | `membership` | their mean membership in it |
+        | `best_linked` | the one with most links |
+        | `nearest` | the other community that they have most links with, or -1 |
+        """
+        return as_frame(self._table(), library)
+
     def link_probability(self, pairs: Any) -> np.ndarray:
         """(n,) the probability of a link for (n, 2) pairs of node ids. See `mmsb.link_probability`."""
         return mmsb.link_probability(self.result.model, self._posterior, pairs)
@@ -62,30 +95,34 @@ class Communities(Struct, saved_as="auto.Communities"):
         assert isinstance(self.result.posterior, mmsb.DegreeCorrectedPosterior)
         return self.result.posterior
 
-    def __repr__(self) -> str:
-        """A line for each community: what share of its nodes' links stay inside, and its best-linked node."""
-        size = self.num_communities
-        links = self._posterior.links
-        ends = self.labels[links]
-        nodes = np.bincount(self.labels, minlength=size)
-        inside = 2 * np.bincount(ends[ends[:, 0] == ends[:, 1], 0], minlength=size)
-        degrees = np.bincount(links.ravel(), minlength=len(self.labels))
-        hubs = np.lexsort((-degrees, self.labels)).take(nodes.cumsum() - nodes, mode="clip")
-        columns = {
-            "nodes": (nodes, ","),
-            "links inside": (inside / np.maximum(np.bincount(self.labels, degrees, size), 1), ".0%"),
-            "membership": (np.bincount(self.labels, self.memberships.max(1), size) / np.maximum(nodes, 1), ".0%"),
-            "best linked": ([str(node) for node in self.node_ids[hubs]], "s"),
-        }
-        heading = f"{self._counted()} among {counted(len(self.labels), 'node')}."
-        lines = [
-            f"{heading} {self.description}",
-            table("community" if self._posterior.rates is None else "role", columns),
-        ]
+    def _table(self) -> dict[str, Any]:
+        return by_community(self.node_ids, self.memberships, self._posterior.links, self._posterior.directed)
+
+    def _heading(self) -> str:
+        return f"{self._counted()} among {counted(len(self.labels), 'node')}. {self.description}"
+
+    def _notes(self) -> list[str]:
+        lines = []
         for number, other in enumerate(self.alternatives):
             largest = np.bincount(other.labels).max() / len(other.labels)
             lines.append(f"alternatives[{number}]: {other._counted()}, the largest with {largest:.0%} of the nodes.")
-        return "\n".join(lines)
+        return lines
+
+    def __repr__(self) -> str:
+        """A line for each community: what share of its nodes' links stay inside, and its best-linked node."""
+        described = self._table()
+        kind = "community" if self._posterior.rates is None else "role"
+        columns = {
+            kind: (described["community"], ""),
+            "nodes": (described["nodes"], ","),
+            "links inside": (described["inside_share"], ".0%"),
+            "membership": (described["membership"], ".0%"),
+            "best linked": ([str(node) for node in described["best_linked"]], "s"),
+        }
+        return "\n".join([self._heading(), table(kind, columns), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._heading(), self._table(), self._notes(), self.plot)
 
     def _counted(self) -> str:
         size = self.num_communities
