@@ -75,7 +75,9 @@ def as_frame(columns: dict[str, Any], library: str | None, preferred: str | None
     frame = narwhals.from_dict(arrays, backend=import_module(library))
     for name, column in columns.items():
         if isinstance(column, Times) and column.zone:
-            frame = frame.with_columns(frame[name].dt.replace_time_zone("UTC").dt.convert_time_zone(column.zone))
+            is_part_hour = column.zone[0] in "+-" and not column.zone.endswith(":00")  # which polars cannot hold
+            zone = "UTC" if is_part_hour and library == "polars" else column.zone
+            frame = frame.with_columns(frame[name].dt.replace_time_zone("UTC").dt.convert_time_zone(zone))
     return frame.to_native()
 
 

@@ -129,7 +129,10 @@ class Timeline(Struct, saved_as="data.Timeline"):
         if (seconds := as_seconds(duration)) is None:
             raise ValueError(f"{name} must be a number, or a time such as '5s', '20min' or '2h', got {duration!r}")
         if self.times is None:
-            raise ValueError(f"{name} is a time, but the data have no index or column of times: give it in rows")
+            raise ValueError(
+                f"{name} is a time, but the data have no index or column of times: give it in rows. Dates in text "
+                "count only if the year comes first"
+            )
         if self.unit is None:
             raise ValueError(
                 f"{name} is a time, but {self.heading!r} holds numbers of no known unit, {self.spans.mean():g} a row: "

@@ -21,6 +21,7 @@ SPELLINGS = {
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d]+)\s*")
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
+_YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d\d)[/.](?=\d\d)")
 _ENDS_IN_OFFSET = re.compile(r".*:\d\d(\.\d+)? ?(Z|[-+]\d\d:?(\d\d)?)")
 _OFFSET = re.compile(r"(?:UTC)?([-+]\d\d:\d\d)")
 _BLANKS = ("", "NaT", "nan", "NaN", "None", "NA", "N/A", "<NA>", "NULL")
@@ -94,7 +95,7 @@ def zone_name(zone: Any) -> str:
 
 
 def times_in(column: Any) -> Times | None:
-    """The dates or lengths of time in an array, or in pandas' series or index. Text must be ISO 8601 or H:MM:SS."""
+    """The dates or lengths of time in an array, or in pandas' series or index. Text is year first, or H:MM:SS."""
     column = getattr(column, "array", column)
     column = column.to_timestamp() if hasattr(column, "to_timestamp") else column
     if (zone := getattr(column, "tz", None)) is not None:
@@ -111,9 +112,11 @@ def _finely(values: np.ndarray) -> np.ndarray:
 
 def _parsed(cells: np.ndarray) -> Times | None:
     first = next((text for text in map(str, cells) if text not in _BLANKS), "")
-    if not _CLOCK.fullmatch(first) and not _ISO_DATE.match(first):
+    if not _CLOCK.fullmatch(first) and not _ISO_DATE.match(first) and not _YEAR_FIRST.match(first):
         return None
     texts = ["NaT" if text in _BLANKS else text for text in map(str, cells)]
+    if _YEAR_FIRST.match(first):
+        texts = [_YEAR_FIRST.sub(r"\1-\2-", text) for text in texts]
     if _CLOCK.fullmatch(first):
         return Times(as_lengths([as_seconds(text) for text in texts]))
     try:

@@ -85,6 +85,8 @@ def timeline_of(table: Table) -> Timeline:
             times = next((_as_clock(values) for values in numbers if not np.isinf(values).any()), None)
         if times is not None and name not in roles.calendar_parts(list(table.carried)):
             found[name] = [times._replace(values=times.values[rows]) for rows in table.rows]
+    for name in () if found else (name for name, cells in table.carried.items() if clocks.holds_dates(cells)):
+        warnings.warn(f"the dates in {name!r} do not begin with the year, so durations are in rows", stacklevel=2)
     names = table.sequence_ids
     if len(set(names)) < len(names):
         names = [f"{file}/{name}" for file, name in zip(table.files, names, strict=True)]

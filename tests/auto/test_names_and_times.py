@@ -157,6 +157,7 @@ DAYS = pd.date_range("1600-01-01", periods=200, unit="s")
         (PLAIN.assign(when=DATES.astype(str)), DATES[-1]),
         (PLAIN.assign(when=NAIVE.astype(str), frame=np.arange(200)), NAIVE[-1]),
         (PLAIN.assign(when=DATES.tz_convert(datetime.timezone(datetime.timedelta(hours=5.5)))), DATES[-1]),
+        (PLAIN.assign(when=NAIVE.strftime("%Y/%m/%d %H:%M:%S.%f")), NAIVE[-1]),
         (PLAIN.assign(day=DAYS.date), DAYS[-1]),
         (
             PLAIN.assign(date=pd.date_range("2024", periods=200).strftime("%Y%m%d").astype(int)),
@@ -176,6 +177,7 @@ DAYS = pd.date_range("1600-01-01", periods=200, unit="s")
 def test_times_are_read_wherever_they_stand(found, data, last):
     assert list(hdpvi.as_sequences(read_recordings(data).data).column_names) == ["u", "v"]
     other = found.apply(data)
+    assert len(other.to_frame(library="polars")) == len(other.segments)
     assert other.to_frame("row", library="pandas").time.iloc[-1] == last
     assert type(other.describe()).__module__.split(".")[0] == type(data).__module__.split(".")[0].replace(
         "numpy", "pandas"

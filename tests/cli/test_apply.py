@@ -51,6 +51,15 @@ def test_recordings_get_the_fit_s_states_with_their_names_and_times(table, tmp_p
     assert pd.read_csv("usage.csv").sequence.unique().tolist() == list("abcdef")
 
 
+def test_dates_that_may_be_day_or_month_first_are_not_guessed(table, capsys):
+    hdpvi.save("fit", hdpvi.load(SAVED / "format-4.hdpvi")["segmentation"])
+    table.assign(date=table.date.dt.strftime("%d/%m/%Y %H:%M:%S")).to_csv("new.csv", index=False)
+    run("apply fit new.csv --describe states.csv")
+    assert "durations are in rows" in capsys.readouterr().err
+    states = pd.read_csv("states.csv")
+    assert_allclose(states.mean_duration * states.visits, states.rows)
+
+
 def test_results_that_python_saved_are_applied_and_drawn(table, tmp_path):
     found = hdpvi.load(SAVED / "format-3.hdpvi")["taught"]
     hdpvi.save("fit", found)
