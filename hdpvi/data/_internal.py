@@ -29,7 +29,7 @@ from hdpvi.data._frames import (
 from hdpvi.data._groups import GroupNames, Groups, group_names, numbered
 from hdpvi.data._known import Labelled, LabelledBatches, known_rows, labelled, per_row
 from hdpvi.data._link_columns import named_ends, names_weights
-from hdpvi.data._names import Names, column_numbers, names_of, places, plain_name, selected, shown, words_of
+from hdpvi.data._names import Names, column_numbers, is_by_name, names_of, places, plain_name, selected, shown, words_of
 from hdpvi.data._node_ids import NodeIds, names, rows_of
 from hdpvi.data._packing import ranges
 from hdpvi.data._runs import runs_of
@@ -65,6 +65,7 @@ __all__ = [
     "in_blocks",
     "in_one_lane",
     "indexes_of",
+    "is_by_name",
     "is_table",
     "joined",
     "known_rows",

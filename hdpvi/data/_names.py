@@ -12,9 +12,14 @@ from hdpvi.data._frames import column_labels, is_table, with_columns
 Names: TypeAlias = tuple[str, ...]
 
 
+def is_by_name(x: Any) -> bool:
+    """Whether it is a dict of recordings. SciPy's DOK matrices and xarray's data sets are mappings of other things."""
+    return isinstance(x, Mapping) and not hasattr(x, "shape") and not hasattr(x, "dims")
+
+
 def names_of(x: Any) -> Names | None:
     """Those of a DataFrame, of the first one in a list or a dict, or that `Sequences` keep."""
-    if isinstance(x, Mapping):
+    if is_by_name(x):
         return names_of(list(x.values()))
     if isinstance(x, list | tuple):
         return next((names_of(part) for part in x if is_table(part)), None)
@@ -26,7 +31,7 @@ def selected(x: Any, wanted: Names | None) -> Any:
     """The data, with only the `wanted` columns of any frame that has them all and others too."""
     if wanted is None:
         return x
-    if isinstance(x, Mapping):
+    if is_by_name(x):
         return {name: selected(part, wanted) for name, part in x.items()}
     if isinstance(x, list | tuple):
         return [selected(part, wanted) for part in x] if names_of(x) else x

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from hdpvi._foundation.devices import memory
 from hdpvi._foundation.pytrees import Struct, note, static
 from hdpvi.data._axes import warn_if_transposed
 from hdpvi.data._frames import column_labels, columns_of, is_table
-from hdpvi.data._names import Names, names_of, places
+from hdpvi.data._names import Names, is_by_name, names_of, places
 from hdpvi.data._packing import pack, ranges
 
 DENSE_COPIES = 3  # of a sparse matrix, while it is read
@@ -173,9 +172,9 @@ def _stack(x: Any) -> tuple[Any, np.ndarray]:
     """All rows end to end, and the number from each sequence."""
     if isinstance(getattr(x, "sequences", None), list):
         raise TypeError(f"the data are a whole {type(x).__name__}: pass its .sequences")
-    if isinstance(x, Mapping) or (isinstance(x, list | tuple) and not _is_one_table(x)):
+    if is_by_name(x) or (isinstance(x, list | tuple) and not _is_one_table(x)):
         names = names_of(x)
-        given = x if isinstance(x, Mapping) else dict(enumerate(x))
+        given = x if is_by_name(x) else dict(enumerate(x))
         if not given:
             raise ValueError("the data hold no sequence")
         parts = [_as_floats(part, f"sequence {name!r}") for name, part in given.items()]

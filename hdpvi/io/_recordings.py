@@ -1,7 +1,6 @@
 """Recordings in memory or in a `Table`, with their names and times. Columns of times are told as they are in files."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from hdpvi.data._internal import (
     column_numbers,
     columns_of,
     indexes_of,
+    is_by_name,
     is_table,
     library_of,
     names_of,
@@ -55,7 +55,7 @@ def read_recordings(data: Any, columns: Any = None, width: int | None = None) ->
         width: that of a fit. Frames that have just so many columns keep them all.
     """
     names = _names(data)
-    is_several = isinstance(data, Mapping | list | tuple)
+    is_several = names is not None or isinstance(data, list | tuple)
     parts = list(data.values() if names else data) if is_several else [data]
     tables = [part for part in parts if is_table(part)]
     found, left_out = _index_clocks(parts), []
@@ -106,7 +106,7 @@ def warn_if_unordered(timeline: Timeline) -> None:
 
 
 def _names(data: Any) -> tuple[Any, ...] | None:
-    if not isinstance(data, Mapping):
+    if not is_by_name(data):
         return None
     names = tuple(map(plain_name, data))
     if not names:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdpvi._foundation.printing import counted
-from hdpvi.data._internal import Timeline, plain_name, read_sequences, runs_of
+from hdpvi.data._internal import Timeline, is_by_name, plain_name, read_sequences, runs_of
 from hdpvi.metrics._internal import Labels, encode, unpadded_length
 from hdpvi.plot._scene import Band, Scene, scaled
 from hdpvi.plot._style import add_legend, axes_or_new, count_ticks, label_texts, palette, shorten
@@ -69,9 +69,7 @@ def regimes(
         ```
     """
     sequences = read_sequences(data)
-    timeline = Timeline(
-        np.asarray(sequences.lengths), tuple(map(plain_name, data)) if isinstance(data, Mapping) else None
-    )
+    timeline = Timeline(np.asarray(sequences.lengths), tuple(map(plain_name, data)) if is_by_name(data) else None)
     rows, states = encode("labels", timeline.in_order(labels))
     if [unpadded_length(row) for row in rows] != timeline.lengths.tolist():
         raise ValueError("labels must have an entry for each row of each recording")

@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.signal import lfilter
 
 import hdpvi
@@ -182,6 +183,10 @@ def test_times_are_read_wherever_they_stand(found, data, last):
     assert type(other.describe()).__module__.split(".")[0] == type(data).__module__.split(".")[0].replace(
         "numpy", "pandas"
     )
+
+
+def test_a_sparse_matrix_that_is_a_dict_is_one_recording(found):
+    assert_array_equal(found.predict(sparse.dok_array(X[0])), found.labels[:1])
 
 
 def test_measurements_are_not_taken_for_times():

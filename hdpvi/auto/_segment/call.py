@@ -1,7 +1,6 @@
 """`segment`: the regimes of a recording, with no model to state."""
 
 import datetime
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from hdpvi.auto._segment.result import Segmentation
 from hdpvi.auto._segment.search import Search
 from hdpvi.auto._segment.settings import SETTINGS
 from hdpvi.data import Batches, Sequences, as_sequences
-from hdpvi.data._internal import Timeline
+from hdpvi.data._internal import Timeline, is_by_name
 from hdpvi.io._internal import read_recordings, warn_if_unordered
 from hdpvi.memoized._internal import Monitor
 
@@ -70,7 +69,7 @@ def segment(
     """
     if isinstance(data, Batches):
         raise TypeError("segment needs its data in memory: segment some of the batches, and `predict` the others")
-    if not is_eager(key, list(data.values()) if isinstance(data, Mapping) else data):
+    if not is_eager(key, list(data.values()) if is_by_name(data) else data):
         raise TypeError("segment loops in Python and cannot be traced: its parts are in hdpvi.emissions and hdpvi.hmm")
     recordings = read_recordings(data, columns)
     try:
