@@ -3,7 +3,8 @@
 import argparse
 import sys
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -20,6 +21,16 @@ NAMES: dict[str, Any] = {"type": lambda text: text.split(","), "action": "extend
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def refuse(options: argparse.Namespace, subject: str, *names: str) -> None:
+    """Fail if any of these options is set, since it describes only the `subject`."""
+    for name in given(options, *names):
+        raise ValueError(f"{flag(name)} describes {subject}")
 
 
 def add_command(
@@ -42,14 +53,20 @@ def name_files(options: argparse.Namespace) -> str:
     return f"{options.files[0]} and {counted(others, 'other file')}" if others > 0 else "".join(map(str, options.files))
 
 
-def add_run_options(parser: argparse.ArgumentParser, labels: str) -> Any:
+def add_output_options(parser: argparse.ArgumentParser, labels: str, kind: str) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--labels", type=Path, metavar="CSV", help=f"write {labels}")
-    group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi.load")
+    group.add_argument("--describe", type=Path, metavar="CSV", help=f"write a line that describes each {kind}")
     group.add_argument("--plot", type=Path, metavar="PNG", help="write a picture (.png, .pdf or .svg)")
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
-    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     group.add_argument("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
+    return group
+
+
+def add_run_options(parser: argparse.ArgumentParser, labels: str, kind: str) -> Any:
+    group = add_output_options(parser, labels, kind)
+    group.add_argument("--model", type=Path, metavar="FILE", help="write the fit, for hdpvi apply or hdpvi.load")
+    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     return group
 
 
@@ -71,6 +88,17 @@ def locate(table: "Table", sequence: int, row: int, column: int) -> str:
     """A cell's file, line and column."""
     file = table.files[sequence] if table.files else "generated data"
     return f"{file}: {_line(table, sequence, row)}, column {table.columns[column]!r}"
+
+
+@contextmanager
+def located(table: "Table") -> Iterator[None]:
+    """Give a bad value in the table's sequences by its file, line and column."""
+    from hdpvi.data._internal import BadValue
+
+    try:
+        yield
+    except BadValue as error:
+        raise ValueError(f"{locate(table, error.sequence, error.row, error.column)}: {error.problem}") from None
 
 
 def _line(table: "Table", sequence: int, row: int) -> str:
@@ -102,12 +130,12 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
-def note_table(table: Any) -> None:
+def note_table(table: Any, verb: str = "fitted") -> None:
     """Say what was chosen in reading the table, and so which columns are fitted."""
     for sentence in table.notes:
         note(sentence)
     more = f" and {len(table.columns) - MAX_NAMES:,} more" * (len(table.columns) > MAX_NAMES)
-    note(f"Columns fitted: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
+    note(f"Columns {verb}: {', '.join(map(repr, table.columns[:MAX_NAMES]))}{more}.")
 
 
 def write_labels(text: str, file: BinaryIO) -> None:
@@ -120,10 +148,16 @@ def write_labels(text: str, file: BinaryIO) -> None:
     file.write(text.encode())
 
 
-def check_picture(path: Path) -> None:
+def write_table(table: dict[str, Any], file: BinaryIO) -> None:
+    from hdpvi.io._internal import format_columns
+
+    file.write(format_columns(table).encode())
+
+
+def check_picture(path: Path, option: str) -> None:
     """Fail now if no picture could be written there."""
     if _picture_format(path) not in PICTURE_FORMATS:
-        raise ValueError(f"--plot must end in one of .{', .'.join(PICTURE_FORMATS)}, got {path}")
+        raise ValueError(f"{option} must end in one of .{', .'.join(PICTURE_FORMATS)}, got {path}")
     figure(1, 1)
 
 
@@ -133,6 +167,14 @@ def figure(width: float, height: float) -> Any:
     except ImportError:
         raise ImportError("--plot needs matplotlib: install hdpvi with its plot extra, or matplotlib itself") from None
     return Figure((width, height), layout="constrained")
+
+
+def drawn(draw: Callable[[], Any]) -> Any:
+    """The figure that one of the library's functions makes, with no window."""
+    from hdpvi.plot._internal import without_pyplot
+
+    with without_pyplot():
+        return draw().figure
 
 
 def write_figure(picture: Any, file: BinaryIO, path: Path) -> None:
