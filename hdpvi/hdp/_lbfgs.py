@@ -1,12 +1,15 @@
 """L-BFGS inside jit, with a stopping rule and no step that makes things worse."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+
+from hdpvi._foundation.devices import tuning
 
 MAX_EVALUATIONS = 200
 
@@ -45,4 +48,15 @@ def minimize(objective: Callable[[Array], Array], start: Array) -> Array:
 
     zero = jnp.zeros((), start.dtype)
     first = _Search(start, zero + jnp.inf, jnp.zeros_like(start), zero, solver.init(start), jnp.int32(0))
-    return lax.while_loop(unfinished, attempt, first).point
+    if not tuning.current().waits_for_host:
+        return lax.while_loop(unfinished, attempt, first).point
+
+    def several(search: _Search) -> _Search:
+        """Attempts that the host does not watch. Those after the last one that is needed change nothing."""
+
+        def if_needed(_: Array, search: _Search) -> _Search:
+            return jax.tree.map(partial(jnp.where, unfinished(search)), attempt(search), search)
+
+        return lax.fori_loop(0, tuning.UNWATCHED_EVALUATIONS, if_needed, search)
+
+    return lax.while_loop(unfinished, several, several(first)).point

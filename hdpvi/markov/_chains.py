@@ -57,8 +57,8 @@ def forward_backward(
         log_likelihoods: (T, K) or (B, T, K).
         mask: (T,) or (B, T), false at steps to skip as if they were not there. Their likelihoods may be NaN.
             For a step that exists but was not observed, give log-likelihoods of zero instead.
-        method: "native" (C++, for CPUs), "sequential", "associative" (parallel in time), "auto" to choose by
-            platform and shape, or a kernel: see `markov.kernels`.
+        method: "native" (C++, for CPUs), "sequential", "associative" or "pieces" (both parallel in time), "auto" to
+            choose by platform and shape, or a kernel: see `markov.kernels`.
 
     Returns:
         The log normaliser, the (T, K) marginals, and the (K, K) expected transition counts. For a batch, each has a

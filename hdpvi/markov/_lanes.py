@@ -111,6 +111,8 @@ class Tally:
         """The table with `labels(0)` written to its `rows`, if labels are wanted."""
         if self.with_labels is None:
             return table
+        if tuning.current().waits_for_host:
+            return scatter_rows(table, jnp.where(self.with_labels, rows, -1), labels(jnp.int32(0)))
         # A loop of one turn or none, unlike a `cond`, updates the table in place. Using `turn` keeps work inside it.
         return lax.fori_loop(0, self.with_labels * 1, lambda turn, old: scatter_rows(old, rows, labels(turn)), table)
 

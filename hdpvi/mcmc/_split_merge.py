@@ -93,7 +93,9 @@ class _Move(NamedTuple):
         first = draw_index(used.astype(float), first_noise)
         partners, _ = self.partners(totals, first, self.labelled)
         nobody = jnp.where(splitting, used.all(), jnp.maximum(1 - partners.sum(), 0))
-        second = draw_index(jnp.append(jnp.where(splitting, ~used, partners), nobody), second_noise)
+        # XLA's GPU compiler fails on a concatenation that feeds this draw's product.
+        choices = jnp.pad(jnp.where(splitting, ~used, partners), (0, 1))
+        second = draw_index(jnp.where(jnp.arange(len(choices)) < len(used), choices, nobody), second_noise)
         possible = (second < len(used)) & (~splitting | (totals.sizes[first] > 1))
 
         def finish() -> tuple[Array, Totals]:

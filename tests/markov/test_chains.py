@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 
 from hdpvi import markov
 from hdpvi._foundation.devices.tuning import ACCELERATOR, CPU
-from hdpvi.markov.kernels import Associative, Sequential
+from hdpvi.markov.kernels import Associative, Pieces, Sequential
 from hdpvi.markov.kernels._choice import plain_kernel
 from tests.oracles import enumerate_paths, smooth_by_enumeration, smooth_in_log_space
 
@@ -168,12 +168,12 @@ def test_memory_is_of_order_steps_times_states(method):
     assert memory.temp_size_in_bytes < 4 * (4 * steps * size)
 
 
-def test_auto_is_associative_only_for_few_long_sequences_on_an_accelerator():
-    assert plain_kernel(200_000, 1, 20, ACCELERATOR) == Associative()
-    assert plain_kernel(200_000, 65, 64, ACCELERATOR) == Associative()
+def test_auto_is_parallel_in_time_only_for_long_sequences_on_an_accelerator():
+    assert plain_kernel(1000, 32, 20, ACCELERATOR) == Associative()
+    assert plain_kernel(200_000, 1, 20, ACCELERATOR) == Pieces()
+    assert plain_kernel(2000, 1024, 50, ACCELERATOR) == Pieces()
     assert plain_kernel(200_000, 1, 20, CPU) == Sequential()
     assert plain_kernel(100, 1, 20, ACCELERATOR) == Sequential()
-    assert plain_kernel(2000, 1024, 50, ACCELERATOR) == Sequential()
 
 
 @pytest.mark.parametrize(

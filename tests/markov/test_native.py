@@ -23,7 +23,7 @@ from hdpvi._foundation.devices import tuning
 from hdpvi.markov import _packed, kernels
 from hdpvi.markov._lanes import Lanes, Linear, Potentials, Tally
 from hdpvi.markov.kernels._library import library
-from hdpvi.markov.kernels._pieces import num_pieces
+from hdpvi.markov.kernels._native_pieces import num_pieces
 from hdpvi.markov.kernels._products import label_products
 from hdpvi.markov.kernels.native import build
 from tests.markov.test_chains import random_chain

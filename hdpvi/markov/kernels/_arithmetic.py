@@ -21,6 +21,7 @@ T = TypeVar("T")
 # The floors are 1e-15 and 1e-139. Their squares are still normal numbers, with digits to spare.
 LOG_FLOOR_32 = -34.5
 LOG_FLOOR_64 = -320.0
+AGREEMENT = 64  # in units of the dtype's rounding, for each entry of a message
 
 
 class Block(NamedTuple):
@@ -52,6 +53,11 @@ class Arithmetic(ABC):
     def log_scale(self, scale: Array, starts: Array) -> Array:
         return scale
 
+    def agree(self, first: Array, second: Array) -> Array:
+        """Whether normalised messages are all equal to rounding, in their least entries too."""
+        tolerance = AGREEMENT * jnp.finfo(self.dtype).eps
+        return jnp.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True).all()
+
     def each_row(self, function: Callable[[Array], T], matrices: Array) -> T:
         """A function of messages, on every row of (..., K, K) transfer matrices."""
         return jax.vmap(function, -2, -2)(matrices)
@@ -67,7 +73,7 @@ class Arithmetic(ABC):
             message, scale = self.step(message, *step)
             return message, (message, scale)
 
-        return lax.scan(advance, message, (likelihoods, starts))[1]
+        return lax.scan(advance, message, (likelihoods, starts), unroll=tuning.current().unrolled_steps)[1]
 
     @abstractmethod
     def choose(self, message: Array, following: Array, noise: Array) -> Array:
@@ -98,6 +104,9 @@ class Scaled(Arithmetic):
 
     def from_log(self, x: Array) -> Array:
         return jnp.exp(x)
+
+    def agree(self, first: Array, second: Array) -> Array:
+        return jnp.isclose(first, second, rtol=AGREEMENT * jnp.finfo(self.dtype).eps, atol=0, equal_nan=True).all()
 
     def likelihoods(self, values: Array) -> tuple[Array, Array]:
         # The maximum is taken twice, in two shapes: with a single use it joins the exponential in one vectorised

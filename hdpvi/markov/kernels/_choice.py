@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias, TypeVar
 
-import jax
 from jax import Array, lax
 
 from hdpvi._foundation.checks import choice
@@ -17,6 +17,7 @@ from hdpvi.markov.kernels._associative import Associative
 from hdpvi.markov.kernels._lane_kernel import LaneKernel
 from hdpvi.markov.kernels._library import library
 from hdpvi.markov.kernels._native import VECTOR_BYTES, Native
+from hdpvi.markov.kernels._pieces import Pieces
 from hdpvi.markov.kernels._protocol import ChainKernel
 from hdpvi.markov.kernels._sequential import Sequential
 
@@ -45,16 +46,35 @@ class Automatic(LaneKernel):
 
 
 def _by_platform(chain: Arithmetic, shape: tuple[int, ...], run: Callable[[LaneKernel], T]) -> T:
+    def tuned(backend: tuning.Tuning, kernel: LaneKernel) -> T:
+        if backend is tuning.current():
+            return run(kernel)
+        with tuning.applied(backend):
+            return run(kernel)
+
     steps, lanes = shape
-    in_jax = plain_kernel(steps, lanes, chain.num_states, tuning.current())
-    if isinstance(chain, Logarithmic) or not library().vector_bytes:
-        return run(in_jax)
-    return lax.platform_dependent(cpu=lambda: run(Native()), default=lambda: run(in_jax))
+    in_log_space = isinstance(chain, Logarithmic)
+    on_cpu = Native() if library().vector_bytes and not in_log_space else Sequential()
+    backend = tuning.off_cpu()
+    choose = exact_kernel if in_log_space else plain_kernel  # Log space is rare, so it should compile quickly.
+    elsewhere = choose(steps, lanes, chain.num_states, backend)
+    if backend is tuning.CPU and elsewhere == on_cpu:
+        return run(on_cpu)
+    return lax.platform_dependent(cpu=partial(tuned, tuning.CPU, on_cpu), default=partial(tuned, backend, elsewhere))
 
 
 def plain_kernel(steps: int, lanes: int, num_states: int, backend: tuning.Tuning) -> LaneKernel:
-    """The better kernel in plain JAX. The associative scan does K times the arithmetic to save waiting on steps."""
-    long = steps >= max(tuning.LEAST_ASSOCIATIVE_STEPS, tuning.LEAST_ASSOCIATIVE_CHUNKS * num_states)
+    """The best kernel in plain JAX for this shape."""
+    if backend is tuning.CPU or steps < tuning.LEAST_PARALLEL_STEPS:
+        return Sequential()
+    exact = exact_kernel(steps, lanes, num_states, backend)
+    cheap = exact == Associative() and steps * lanes * num_states**3 <= backend.unchecked_work
+    return exact if cheap else Pieces()
+
+
+def exact_kernel(steps: int, lanes: int, num_states: int, backend: tuning.Tuning) -> LaneKernel:
+    """The better of those that make no guess. The associative scan does K times the arithmetic to save steps."""
+    long = steps >= max(tuning.LEAST_PARALLEL_STEPS, tuning.LEAST_ASSOCIATIVE_CHUNKS * num_states)
     return Associative() if long and lanes * num_states**3 <= backend.associative_work else Sequential()
 
 
@@ -62,6 +82,7 @@ _NAMED: dict[str, Callable[[], LaneKernel]] = {
     "auto": Automatic,
     "sequential": Sequential,
     "associative": Associative,
+    "pieces": Pieces,
     "native": Native,
 }
 
@@ -100,7 +121,7 @@ def describe() -> str:
     True
     """
     if not tuning.on_cpu():
-        return f"plain JAX, sequential or associative by shape: the backend is {jax.default_backend()}"
+        return f"plain JAX, sequential, associative or in pieces by shape: the backend is {tuning.platform()}"
     found = library()
     if not found.vector_bytes:
         return f"plain JAX, sequential: there is no native kernel, since {found.problem}"

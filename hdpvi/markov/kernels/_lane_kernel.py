@@ -6,20 +6,17 @@ recursion where that can be trusted, and log space where not.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
 
 from hdpvi._foundation.numerics.draws import uniform
 from hdpvi.markov._lanes import Lanes, Load, Potentials, Sums, Table, Visit, Visited, as_lanes, scatter_rows
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Logarithmic, MaxPlus, Scaled
+from hdpvi.markov.kernels._fallback import unless
 from hdpvi.markov.kernels._protocol import Chains, Smoothing
-
-T = TypeVar("T")
 
 NEGLIGIBLE_COUNT = 100  # in units of the dtype's rounding, expected on the raised potentials
 
@@ -78,7 +75,7 @@ class LaneKernel(ABC):
         counts = (jnp.where(raised > true, count * jnp.exp(true - raised), count) for count, raised, true in uses)
         exact = fast.exact if trusted is None else trusted
         sums = Sums(fast.log_scales, *counts, fast.visited)  # type: ignore[call-arg]
-        return Expectations(*_unless(exact, sums, lambda true: run(Logarithmic(*true)), potentials), potentials, exact)
+        return Expectations(*unless(exact, sums, lambda true: run(Logarithmic(*true)), potentials), potentials, exact)
 
     def _best_states(self, potentials: Potentials, lanes: Lanes, load: Load) -> Array:
         chain = MaxPlus(*potentials)
@@ -101,7 +98,7 @@ class LaneKernel(ABC):
             noise = uniform(slow_key, lanes.rows.shape, chain.dtype)
             return self._trace(Logarithmic(*potentials), lanes, load, noise)[0]
 
-        return _unless(accepted, states, redo, potentials)
+        return unless(accepted, states, redo, potentials)
 
     def smooth(self, chains: Chains) -> Smoothing:
         potentials, lanes, load = _as_lanes(chains)
@@ -125,28 +122,3 @@ def _as_lanes(chains: Chains) -> tuple[Potentials, Lanes, Table]:
     lanes = Lanes(lanes.rows, lanes.starts | jnp.asarray(chains.starts).T, jnp.asarray(chains.weights).T)
     potentials = Potentials(*(jnp.asarray(x, values.dtype) for x in (chains.log_initial, chains.log_transitions)))
     return potentials, lanes, load
-
-
-def _unless(trusted: Array, result: T, redo: Callable[[Potentials], T], potentials: Potentials) -> T:
-    """`result` if trusted, else `redo(potentials)`. Unlike a `cond`, this skips `redo` under vmap too."""
-
-    def body(carry: tuple[Array, T]) -> tuple[Array, T]:
-        done, old = carry
-        # The barrier ties the work to the loop's state, so that the compiler cannot hoist it out.
-        new = redo(lax.optimization_barrier((done, potentials))[1])
-        return jnp.array(True), jax.tree.map(partial(jnp.where, trusted), old, jax.tree.map(jnp.squeeze, new))
-
-    # XLA may lay out an axis of one differently in the loop, and then copies the whole array to enter it.
-    _, chosen = lax.while_loop(lambda carry: ~carry[0], body, (_everywhere(trusted), jax.tree.map(jnp.squeeze, result)))
-    return jax.tree.map(lambda x, like: x.reshape(like.shape), chosen, result)
-
-
-@custom_vmap
-def _everywhere(flag: Array) -> Array:
-    """Under vmap, whether it holds in every lane. A loop on a flag of each lane's own would copy all its results."""
-    return flag
-
-
-@_everywhere.def_vmap
-def _everywhere_mapped(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _everywhere(flags.all()), False

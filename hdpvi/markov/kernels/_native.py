@@ -18,7 +18,7 @@ from hdpvi.markov._lanes import Lanes, Linear, Load, Sums, Table, Tally, Visit, 
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Logarithmic, Scaled
 from hdpvi.markov.kernels._lane_kernel import LaneKernel
 from hdpvi.markov.kernels._library import CHAIN, library
-from hdpvi.markov.kernels._pieces import GROUP, Edges, Outputs, Steps, smooth_in_pieces
+from hdpvi.markov.kernels._native_pieces import GROUP, Edges, Outputs, Steps, smooth_in_pieces
 from hdpvi.markov.kernels._sequential import Sequential
 
 VECTOR_BYTES = {16: "portable vectors", 32: "AVX2", 64: "AVX-512"}

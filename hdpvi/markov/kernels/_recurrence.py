@@ -32,7 +32,7 @@ def recur(
         value = advance(value, *step)
         return value, lax.dynamic_update_index_in_dim(table, value, t, axis, allow_negative_indices=False)
 
-    return lax.fori_loop(0, length, body, (start, inputs))[1]
+    return lax.fori_loop(0, length, body, (start, inputs), unroll=tuning.current().unrolled_steps)[1]
 
 
 def fuses(messages: Array) -> bool:

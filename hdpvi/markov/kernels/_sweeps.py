@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hdpvi._foundation.devices import tuning
 from hdpvi.markov._lanes import Lanes, Load, Visit, Visited, join_blocks
 from hdpvi.markov.kernels._arithmetic import Arithmetic, Block, Logarithmic, Scaled
 
@@ -102,5 +103,5 @@ def trace_back(
         return jnp.where(starts, chain.num_states, state), state
 
     steps = jax.tree.map(join_blocks, (filtered.messages, noise, blocks.starts))
-    following, states = lax.scan(retreat, following, steps, reverse=True)
+    following, states = lax.scan(retreat, following, steps, reverse=True, unroll=tuning.current().unrolled_steps)
     return following, states.reshape(blocks.rows.shape)
