@@ -215,7 +215,7 @@ class Regression(JointlyGaussian):
             return self.encode(level[None], jnp.tile(level, (1, self.num_lags, 1)))[0]
 
         directions = jax.jacfwd(encoded)(jnp.zeros(self.num_columns))
-        pulls = dot(self._quadratic(weights)[0], directions)
+        pulls = (self._quadratic(weights)[0][:, :, None] * directions).sum(1)  # XLA fails on this dot for a GPU.
         penalty = (dot(directions.T, pulls) * (covariance + jnp.outer(mean, mean))).sum() / 2
         return weights.at[: len(pulls)].add(dot(pulls, mean)).at[0].add(-penalty)
 
