@@ -1,6 +1,5 @@
 """Compile for an NVIDIA GPU on a machine that has none. It needs JAX's CUDA plugin, and the toolkit's `ptxas`."""
 
-import os
 import shutil
 from collections.abc import Callable
 from functools import cache
@@ -49,12 +48,20 @@ GPUS = {
 }
 
 
+# These leave the choice of kernels as it is, and only polish their code less.
+QUICK_CODE = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
+
+
 def what_is_missing() -> str | None:
     """Why nothing can be compiled here, or None."""
     if not any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
         return "JAX's CUDA plugin is not installed: see docs/scale.md"
-    if not (shutil.which("ptxas") or os.environ.get("CUDA_ROOT")):
-        return "the CUDA toolkit's ptxas is not on the PATH: see docs/scale.md"
+    if not shutil.which("ptxas") and not (find_spec("nvidia") and find_spec("nvidia.cu13")):
+        return "the CUDA toolkit's ptxas is not installed: see docs/scale.md"
     return None
 
 
@@ -75,3 +82,8 @@ def lowered(function: Callable[..., Any], *arguments: Any, gpu: str = "A100") ->
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))), keep_unused=True)
     with tuning.applied(tuning.ACCELERATOR):
         return flat.lower(*placed)
+
+
+def optimized_text(program: jax.stages.Lowered) -> str:
+    """Compile it down to machine code, and give the HLO of its kernels."""
+    return program.compile(QUICK_CODE).as_text()

@@ -2,6 +2,7 @@
 
 Three states differ in a plane that is hidden among ten louder dimensions of noise. The encoder projects onto a
 plane and whitens it, so it cannot raise the bound by shrinking its output: only by finding structure in time.
+The number of states is not given: `hmm.search` finds it again at every step, inside the compiled training loop.
 """
 
 import jax
@@ -30,29 +31,30 @@ def encode(projection, x):
 
 def main(num_steps=150):
     x, states = generate()
-    projection_key, start_key = jax.random.split(jax.random.key(0))
-    projection, optimizer = jax.random.normal(projection_key, (12, 2)), optax.adam(0.05)
+    projection_key, search_key = jax.random.split(jax.random.key(0))
+    optimizer = optax.adam(0.05)
 
-    def fit(projection):
-        codes = encode(projection, x)
-        return hmm.laps(MODEL, hmm.init(start_key, MODEL, codes, max_states=3, init_states=3), codes, 5)[0]
-
-    def distance(projection):
-        return metrics.hamming_distance(states, hmm.viterbi(MODEL, fit(projection), encode(projection, x)))
-
-    @jax.jit
-    def step(projection, memory, posterior):
+    def loss(projection, key):
         # At the best posterior, the bound's gradient does not depend on how that posterior moves.
-        gradient = jax.grad(lambda p: -hmm.elbo(MODEL, posterior, encode(p, x)))(projection)
-        change, memory = optimizer.update(gradient, memory)
-        return optax.apply_updates(projection, change), memory
+        posterior, elbo = hmm.search(key, MODEL, encode(projection, x), max_states=8)
+        return -elbo, posterior
 
-    before, memory = distance(projection), optimizer.init(projection)
-    for _ in range(num_steps):
-        projection, memory = step(projection, memory, fit(projection))
-    after = distance(projection)
-    print(f"Hamming distance {before:.3f} before training, {after:.3f} after")
-    return before, after
+    def step(carry, key):
+        projection, memory = carry
+        gradient, posterior = jax.grad(loss, has_aux=True)(projection, key)
+        change, memory = optimizer.update(gradient, memory)
+        return (optax.apply_updates(projection, change), memory), (projection, posterior)
+
+    first = jax.random.normal(projection_key, (12, 2))
+    _, history = jax.lax.scan(step, (first, optimizer.init(first)), jax.random.split(search_key, num_steps))
+
+    def distance(index):
+        projection, posterior = jax.tree.map(lambda steps: steps[index], history)
+        found = metrics.hamming_distance(states, hmm.viterbi(MODEL, posterior, encode(projection, x)))
+        print(f"step {index}: {posterior.num_states} states, Hamming distance {found:.3f}")
+        return found
+
+    return distance(0), distance(num_steps - 1)
 
 
 if __name__ == "__main__":

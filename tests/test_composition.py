@@ -15,8 +15,9 @@ from scipy import stats
 import hdpvi
 from examples import encoder, switching_regression
 from examples.exponential_family import Exponential
-from hdpvi import emissions, hmm, markov, mcmc, metrics, mmsb, nrm
+from hdpvi import emissions, hmm, mcmc, metrics, mmsb, nrm
 from tests.oracles import smooth_by_enumeration
+from tests.programs import PUBLIC_STEPS
 from tests.support import levels
 
 KEY = jax.random.key(0)
@@ -206,62 +207,10 @@ def test_the_conformance_check_names_a_wrong_method():
         emissions.check_family(Wrong(), np.arange(1.0, 9))
 
 
-def public_steps():
-    """(function, arguments) by name. States are shapes only: nothing here is compiled or run."""
-    shape, data = jax.eval_shape, hdpvi.as_sequences(X)
-    chain, model, blocks = (
-        (np.zeros(3), np.zeros((3, 3)), np.zeros((2, 40, 3))),
-        hmm.HDPHMM(emissions.Gaussian.from_data(X)),
-        mmsb.HDPMMSB(),
-    )
-    for method in ("sequential", "associative"):
-        for function in (markov.forward_backward, markov.log_normalizer, markov.viterbi):
-            yield f"{function.__name__} {method}", lambda *chain, f=function, m=method: f(*chain, method=m), chain
-        yield (
-            f"sample_path {method}",
-            lambda *arguments, m=method: markov.sample_path(*arguments, method=m),
-            (KEY, *chain),
-        )
-    yield "semi-Markov", markov.sample_semi_markov_path, (KEY, *chain[:2], np.zeros((3, 5)), chain[2])
-    for package, model_, data_, names in (
-        (hmm, model, data, ("viterbi", "marginals", "log_likelihood")),
-        (mmsb, blocks, GRAPH, ()),
-    ):
-        posterior = shape(package.init, KEY, model_, data_)
-        yield f"{package.__name__}.init", package.init, (KEY, model_, data_)
-        yield (
-            f"{package.__name__}.laps",
-            lambda *arguments, package=package: package.laps(*arguments, 2),
-            (model_, posterior, data_),
-        )
-        for name in ("elbo", *names):
-            yield f"{package.__name__}.{name}", getattr(package, name), (model_, posterior, data_)
-    for mixture, rows in (
-        (nrm.NRMMixture(model.family, sigma=0.5), X[0]),
-        (nrm.NRMMixture(emissions.Multinomial(3)), hdpvi.Documents.from_counts(COUNTS)),
-    ):
-        for function in (nrm.update, nrm.log_predictive):
-            yield f"nrm.{function.__name__}", function, (mixture, nrm.init(mixture), rows)
-    binary = hmm.HDPHMM(emissions.BinaryLinearGaussian(np.ones((3, 2)), weight_scale=1))
-    for kernel in (
-        mcmc.BlockedGibbs(model, hyperpriors=mcmc.Hyperpriors.vague(model), mixture=mcmc.Mixture()),
-        *(kind(model) for kind in (mcmc.Beam, mcmc.DirectAssignment, mcmc.ParticleGibbs)),
-        mcmc.SemiMarkovGibbs(model, similarity=mcmc.GaussianSimilarity()),
-        mcmc.LocalTransitionGibbs(binary, mcmc.HammingSimilarity()),
-        mcmc.FactorialGibbs(binary),
-        mcmc.CollapsedGibbs(nrm.NRMMixture(model.family)),
-    ):
-        state = shape(lambda key, kernel=kernel: kernel.init(key, 0, None, (data,), {}), KEY)
-        yield (
-            type(kernel).__name__,
-            lambda kernel, state, data: kernel.sample(state, (data,), {}),
-            (kernel, state, data),
-        )
-
-
 @pytest.mark.ci
 def test_every_public_step_lowers_for_cuda_and_tpu_with_no_callback_or_float64():
-    for name, function, arguments in public_steps():
+    for name, build in PUBLIC_STEPS.items():
+        function, *arguments = build()
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(
             lambda *leaves, f=function, structure=structure: jax.tree.leaves(f(*jax.tree.unflatten(structure, leaves)))

@@ -9,6 +9,7 @@ from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._online import Filtered, FilterState, filter
 from hdpvi.hmm._parameters import Parameters, parameters, select_group, simulate
 from hdpvi.hmm._result import Result
+from hdpvi.hmm._search import search
 from hdpvi.hmm._starts import init
 from hdpvi.hmm._steps import global_step, laps, local_step
 from hdpvi.hmm._stochastic import Stochastic
@@ -39,6 +40,7 @@ __all__ = [
     "moves",
     "offsets",
     "parameters",
+    "search",
     "select_group",
     "simulate",
     "usage",

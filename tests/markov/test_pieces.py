@@ -30,7 +30,7 @@ def hard_chain(seed):
 def rounds_taken(initial, transitions, values):
     chain = Scaled(initial, transitions)
     layout, _, likelihoods, starts = _pieces.loaded_pieces(chain, *as_lanes(values, None))
-    return _pieces.messages_at_cuts(chain, layout, likelihoods, starts)[1]
+    return _pieces.messages_both_ways(chain, layout, likelihoods, starts)[2]
 
 
 def check_smoothing(tolerance, seeds):

@@ -47,7 +47,7 @@ class Automatic(LaneKernel):
 
 def _by_platform(chain: Arithmetic, shape: tuple[int, ...], run: Callable[[LaneKernel], T]) -> T:
     def tuned(backend: tuning.Tuning, kernel: LaneKernel) -> T:
-        if backend is tuning.current():
+        if backend is tuning.current():  # Applying it again would retrace the jitted functions within.
             return run(kernel)
         with tuning.applied(backend):
             return run(kernel)

@@ -40,18 +40,9 @@ class Pieces(LaneKernel):
         self, chain: Scaled | Logarithmic, lanes: Lanes, load: Load, visit: Visit, visited: Visited, pooled: bool
     ) -> Sums:
         layout, blocks, likelihoods, starts = loaded_pieces(chain, lanes, load)
-        ends = _following_starts(layout, starts)
-
-        def one_way(log_initial: Array, log_transitions: Array, likelihoods: Array, starts: Array) -> tuple[Array, ...]:
-            directed = type(chain)(log_initial, log_transitions)
-            entering, _ = messages_at_cuts(directed, layout, likelihoods, starts)
-            return entering, _predicted(directed, entering, starts[0])
-
-        forward = chain.log_initial, chain.log_transitions, likelihoods, starts
-        backward = jnp.zeros_like(chain.log_initial), chain.log_transitions.T, likelihoods[::-1, ::-1], ends[::-1, ::-1]
-        entering, predicted = jax.vmap(one_way)(*map(jnp.stack, zip(forward, backward, strict=True)))
-        run = Pass(chain, layout, blocks, _sweeps.forward(chain, load, blocks, entering[0]))
-        return Sums(run.log_scales, *run.smooth(visit, visited, pooled, last=predicted[1, ::-1]))
+        entering, last, _ = messages_both_ways(chain, layout, likelihoods, starts)
+        run = Pass(chain, layout, blocks, _sweeps.forward(chain, load, blocks, entering))
+        return Sums(run.log_scales, *run.smooth(visit, visited, pooled, last))
 
     def _trace(self, chain: Arithmetic, lanes: Lanes, load: Load, noise: Array) -> tuple[Array, Array]:
         layout, blocks, likelihoods, starts = loaded_pieces(chain, lanes, load)
@@ -82,6 +73,26 @@ def loaded_pieces(chain: Arithmetic, lanes: Lanes, load: Load) -> tuple[Layout, 
     layout, blocks = cut(lanes, chain.num_states, min(steps, len(lanes.rows)))
     likelihoods = lax.map(lambda block: _sweeps.load_block(chain, load, block)[0], blocks)
     return layout, blocks, join_blocks(likelihoods), join_blocks(blocks.starts)[..., None]
+
+
+def messages_both_ways(
+    chain: Scaled | Logarithmic, layout: Layout, likelihoods: Array, starts: Array
+) -> tuple[Array, Array, Array]:
+    """The forward message before each piece, the backward message at its end, and the rounds taken.
+
+    The two directions share their launches.
+    """
+
+    def one_way(log_initial: Array, log_transitions: Array, likelihoods: Array, starts: Array) -> tuple[Array, ...]:
+        directed = type(chain)(log_initial, log_transitions)
+        entering, rounds = messages_at_cuts(directed, layout, likelihoods, starts)
+        return entering, _predicted(directed, entering, starts[0]), rounds
+
+    ends = _following_starts(layout, starts)
+    forward = chain.log_initial, chain.log_transitions, likelihoods, starts
+    backward = jnp.zeros_like(chain.log_initial), chain.log_transitions.T, likelihoods[::-1, ::-1], ends[::-1, ::-1]
+    entering, predicted, rounds = jax.vmap(one_way)(*map(jnp.stack, zip(forward, backward, strict=True)))
+    return entering[0], predicted[1, ::-1], rounds.max()
 
 
 def messages_at_cuts(chain: Arithmetic, layout: Layout, likelihoods: Array, starts: Array) -> tuple[Array, Array]:
