@@ -2,7 +2,9 @@
 
 Three states differ in a plane that is hidden among ten louder dimensions of noise. The encoder projects onto a
 plane and whitens it, so it cannot raise the bound by shrinking its output: only by finding structure in time.
-The number of states is not given: `hmm.search` finds it again at every step, inside the compiled training loop.
+
+The number of states is not given. A random encoder shows no structure, and a model of one state has no gradient, so
+training begins with spare states. Then `hmm.search` finds the number at every step, inside the compiled loop.
 """
 
 import jax
@@ -13,6 +15,7 @@ import optax
 from hdpvi import emissions, hmm, metrics
 
 MODEL = hmm.HDPHMM(emissions.Gaussian(mean=np.zeros(2), mean_precision=0.1, dof=4, scale=0.5), gamma=2, kappa=50)
+MAX_STATES = 6
 
 
 def generate(seed=0):
@@ -29,14 +32,23 @@ def encode(projection, x):
     return codes @ jnp.linalg.inv(root).T
 
 
-def main(num_steps=150):
-    x, states = generate()
-    projection_key, search_key = jax.random.split(jax.random.key(0))
+def with_spare_states(key, codes):
+    start = hmm.init(key, MODEL, codes, max_states=MAX_STATES, init_states=MAX_STATES)
+    # At the best posterior, the bound's gradient does not depend on how that posterior moves.
+    posterior = hmm.laps(MODEL, start, jax.lax.stop_gradient(codes), 5)[0]
+    return posterior, hmm.elbo(MODEL, posterior, codes)
+
+
+def with_search(key, codes):
+    return hmm.search(key, MODEL, codes, max_states=MAX_STATES)
+
+
+def train(key, fit, projection, x, num_steps):
+    """The projection and the posterior at each step."""
     optimizer = optax.adam(0.05)
 
     def loss(projection, key):
-        # At the best posterior, the bound's gradient does not depend on how that posterior moves.
-        posterior, elbo = hmm.search(key, MODEL, encode(projection, x), max_states=8)
+        posterior, elbo = fit(key, encode(projection, x))
         return -elbo, posterior
 
     def step(carry, key):
@@ -45,16 +57,22 @@ def main(num_steps=150):
         change, memory = optimizer.update(gradient, memory)
         return (optax.apply_updates(projection, change), memory), (projection, posterior)
 
-    first = jax.random.normal(projection_key, (12, 2))
-    _, history = jax.lax.scan(step, (first, optimizer.init(first)), jax.random.split(search_key, num_steps))
+    return jax.lax.scan(step, (projection, optimizer.init(projection)), jax.random.split(key, num_steps))[1]
 
-    def distance(index):
+
+def main(seed=0):
+    x, states = generate()
+    projection_key, first_key, second_key = jax.random.split(jax.random.key(seed), 3)
+    first = train(first_key, with_spare_states, jax.random.normal(projection_key, (12, 2)), x, 120)
+    second = train(second_key, with_search, first[0][-1], x, 30)
+
+    def distance(when, history, index):
         projection, posterior = jax.tree.map(lambda steps: steps[index], history)
         found = metrics.hamming_distance(states, hmm.viterbi(MODEL, posterior, encode(projection, x)))
-        print(f"step {index}: {posterior.num_states} states, Hamming distance {found:.3f}")
+        print(f"{when} training: {posterior.num_states} states, Hamming distance {found:.3f}")
         return found
 
-    return distance(0), distance(num_steps - 1)
+    return distance("before", first, 0), distance("after", second, -1)
 
 
 if __name__ == "__main__":

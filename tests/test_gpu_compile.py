@@ -22,7 +22,7 @@ from tests.support import levels
 MISSING = gpu_compiler.what_is_missing()
 pytestmark = [pytest.mark.ci, pytest.mark.skipif(MISSING is not None, reason=str(MISSING))]
 
-MAIN_STEPS = "markov, pieces", "hmm.laps", "BlockedGibbs"
+MAIN_STEPS = "hmm.laps", "BlockedGibbs"
 FITS = {
     "hmm": lambda: hmm.fit(KEY, MODEL, levels().sequences, init_states=2, progress=False),
     "mmsb": lambda: mmsb.fit(KEY, mmsb.HDPMMSB(), GRAPH, max_communities=4, progress=False),

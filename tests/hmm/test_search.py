@@ -63,7 +63,7 @@ def test_bad_input_is_refused():
 
 
 @pytest.mark.ci
-def test_it_finds_the_states_from_too_few_and_from_too_many(tolerance):
+def test_it_finds_the_states_from_too_few_and_from_too_many(x64):
     for labels in (0 * Z, Z + 3 * (np.arange(200) // 50 % 2)):
         start = jax.tree.map(jnp.asarray, posterior_of(MODEL, X, labels))
         posterior, elbo = hmm.search(KEY, MODEL, X, start=start, max_states=6)

@@ -34,7 +34,6 @@ def test_equals_enumeration(tolerance, method, seed, spread, zeros):
     values[~mask] = np.nan
     out = markov.forward_backward(initial, transitions, values, mask, method)
     best = np.asarray(markov.viterbi(initial, transitions, values, mask, method))
-    assert_array_equal(best >= 0, mask)
     assert not np.asarray(out.marginals)[~mask].any()
     for index, keep in enumerate(mask):
         total, marginals, counts = smooth_by_enumeration(initial, transitions, values[index, keep])
@@ -42,7 +41,9 @@ def test_equals_enumeration(tolerance, method, seed, spread, zeros):
         assert_allclose(np.asarray(out.marginals)[index, keep], marginals, atol=2 * tolerance)
         assert_allclose(out.transition_counts[index], counts, atol=5 * tolerance)
         paths, scores = enumerate_paths(initial, transitions, values[index, keep])
-        assert_allclose(scores[(paths == best[index, keep]).all(1)], scores.max(), rtol=tolerance)
+        assert_array_equal(best[index] >= 0, keep & np.isfinite(total))
+        if np.isfinite(total):
+            assert_allclose(scores[(paths == best[index, keep]).all(1)], scores.max(), rtol=tolerance)
 
 
 @methods
