@@ -27,7 +27,7 @@ def count_loops():
     scan, while_loop, fori_loop, map_ = lax.scan, lax.while_loop, lax.fori_loop, lax.map
     lax.scan = lambda body, *arguments, **options: scan(counting(body), *arguments, **options)
     lax.while_loop = lambda test, body, start: while_loop(test, counting(body), start)
-    lax.fori_loop = lambda first, stop, body, start: fori_loop(first, stop, counting(body), start)
+    lax.fori_loop = lambda first, stop, body, start, **options: fori_loop(first, stop, counting(body), start, **options)
     lax.map = lambda body, items: map_(counting(body), items)
 
 
