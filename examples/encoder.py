@@ -2,6 +2,9 @@
 
 Three states differ in a plane that is hidden among ten louder dimensions of noise. The encoder projects onto a
 plane and whitens it, so it cannot raise the bound by shrinking its output: only by finding structure in time.
+
+The number of states is not given. A random encoder shows no structure, and a model of one state has no gradient, so
+training begins with spare states. Then `hmm.search` finds the number at every step, inside the compiled loop.
 """
 
 import jax
@@ -12,6 +15,7 @@ import optax
 from hdpvi import emissions, hmm, metrics
 
 MODEL = hmm.HDPHMM(emissions.Gaussian(mean=np.zeros(2), mean_precision=0.1, dof=4, scale=0.5), gamma=2, kappa=50)
+MAX_STATES = 6
 
 
 def generate(seed=0):
@@ -28,31 +32,47 @@ def encode(projection, x):
     return codes @ jnp.linalg.inv(root).T
 
 
-def main(num_steps=150):
-    x, states = generate()
-    projection_key, start_key = jax.random.split(jax.random.key(0))
-    projection, optimizer = jax.random.normal(projection_key, (12, 2)), optax.adam(0.05)
+def with_spare_states(key, codes):
+    start = hmm.init(key, MODEL, codes, max_states=MAX_STATES, init_states=MAX_STATES)
+    # At the best posterior, the bound's gradient does not depend on how that posterior moves.
+    posterior = hmm.laps(MODEL, start, jax.lax.stop_gradient(codes), 5)[0]
+    return posterior, hmm.elbo(MODEL, posterior, codes)
 
-    def fit(projection):
-        codes = encode(projection, x)
-        return hmm.laps(MODEL, hmm.init(start_key, MODEL, codes, max_states=3, init_states=3), codes, 5)[0]
 
-    def distance(projection):
-        return metrics.hamming_distance(states, hmm.viterbi(MODEL, fit(projection), encode(projection, x)))
+def with_search(key, codes):
+    return hmm.search(key, MODEL, codes, max_states=MAX_STATES)
 
-    @jax.jit
-    def step(projection, memory, posterior):
-        # At the best posterior, the bound's gradient does not depend on how that posterior moves.
-        gradient = jax.grad(lambda p: -hmm.elbo(MODEL, posterior, encode(p, x)))(projection)
+
+def train(key, fit, projection, x, num_steps):
+    """The projection and the posterior at each step."""
+    optimizer = optax.adam(0.05)
+
+    def loss(projection, key):
+        posterior, elbo = fit(key, encode(projection, x))
+        return -elbo, posterior
+
+    def step(carry, key):
+        projection, memory = carry
+        gradient, posterior = jax.grad(loss, has_aux=True)(projection, key)
         change, memory = optimizer.update(gradient, memory)
-        return optax.apply_updates(projection, change), memory
+        return (optax.apply_updates(projection, change), memory), (projection, posterior)
 
-    before, memory = distance(projection), optimizer.init(projection)
-    for _ in range(num_steps):
-        projection, memory = step(projection, memory, fit(projection))
-    after = distance(projection)
-    print(f"Hamming distance {before:.3f} before training, {after:.3f} after")
-    return before, after
+    return jax.lax.scan(step, (projection, optimizer.init(projection)), jax.random.split(key, num_steps))[1]
+
+
+def main(seed=0):
+    x, states = generate()
+    projection_key, first_key, second_key = jax.random.split(jax.random.key(seed), 3)
+    first = train(first_key, with_spare_states, jax.random.normal(projection_key, (12, 2)), x, 120)
+    second = train(second_key, with_search, first[0][-1], x, 30)
+
+    def distance(when, history, index):
+        projection, posterior = jax.tree.map(lambda steps: steps[index], history)
+        found = metrics.hamming_distance(states, hmm.viterbi(MODEL, posterior, encode(projection, x)))
+        print(f"{when} training: {posterior.num_states} states, Hamming distance {found:.3f}")
+        return found
+
+    return distance("before", first, 0), distance("after", second, -1)
 
 
 if __name__ == "__main__":
