@@ -21,7 +21,6 @@ from hdpvi.emissions._observation.wrapper import (
     observation_model,
     parts_of,
     widths,
-    without,
 )
 from hdpvi.emissions._observations import Observations, observe, too_coarse, working_dtype
 from hdpvi.emissions._pairing import paired, resumed
@@ -80,6 +79,5 @@ __all__ = [
     "widths",
     "wishart",
     "with_row",
-    "without",
     "working_dtype",
 ]

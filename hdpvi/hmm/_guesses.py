@@ -20,7 +20,7 @@ from hdpvi.hmm._decode import elbo, viterbi
 from hdpvi.hmm._feed import Feed
 from hdpvi.hmm._model import HDPHMM, Posterior, Statistics
 from hdpvi.hmm._offsets import OffsetStatistics, first_offsets, offset_of, signatures_of
-from hdpvi.hmm._parameters import select_group
+from hdpvi.hmm._parameters import pooled
 from hdpvi.hmm._result import Result
 from hdpvi.hmm._room import resized
 from hdpvi.hmm._starts import full_block_rows, guess, shared_out, with_known
@@ -105,8 +105,7 @@ def _with_known(
 
 def _resume(model: HDPHMM, result: Result, data: Sequences, keep_earlier: bool) -> Guess:
     """A guess at the statistics of `data`, and those of the earlier data if they are to be kept."""
-    if result.posterior._num_groups:
-        result = result.replace(posterior=select_group(result.model, result.posterior, None))
+    result = result.replace(posterior=pooled(result.model, result.posterior))
     if not _same(model.family, result.model.family):
         if keep_earlier:
             raise ValueError("keep_earlier needs the earlier fit's emission prior: pass result.model as the model")

@@ -97,6 +97,11 @@ def select_group(model: HDPHMM, posterior: Posterior, group: Any) -> Posterior:
     return posterior._noted(theta=theta, groups=None)
 
 
+def pooled(model: HDPHMM, posterior: Posterior) -> Posterior:
+    """The posterior with its groups pooled, if it has any."""
+    return select_group(model, posterior, None) if posterior._num_groups else posterior
+
+
 @jax.jit
 def _pooled_theta(model: HDPHMM, posterior: Posterior) -> Array:
     return posterior.theta[0].at[:, :-1].add(posterior._counts(model)[1:].sum(0))

@@ -2,7 +2,7 @@
 
 from hdpvi._foundation.printing import table
 from hdpvi.hmm._model import HDPHMM, Posterior
-from hdpvi.hmm._parameters import parameters, select_group
+from hdpvi.hmm._parameters import parameters, pooled
 from hdpvi.memoized._internal import Fit
 
 
@@ -34,8 +34,7 @@ class Result(Fit, saved_as="hmm.Result"):
         return f"HDP-HMM with {type(self.model.family).__name__} emissions: {states}, {self._outcome}"
 
     def __str__(self) -> str:
-        pooled = select_group(self.model, self.posterior, None) if self.posterior._num_groups else self.posterior
-        fitted = parameters(self.model, pooled)
+        fitted = parameters(self.model, pooled(self.model, self.posterior))
         steps = fitted.occupancy
         columns = {
             "steps": (steps, ",.0f"),

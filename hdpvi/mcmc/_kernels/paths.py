@@ -32,6 +32,7 @@ from hdpvi.emissions._internal import (
     warn_if_unsuited,
     working_dtype,
 )
+from hdpvi.hmm._internal import pooled
 from hdpvi.markov._internal import (
     AnyPotentials,
     GroupPotentials,
@@ -165,8 +166,7 @@ class PathKernel(Kernel):
         if isinstance(paths, str):
             return None
         if isinstance(paths, hmm.Result):
-            pooled = hmm.select_group(paths.model, paths.posterior, None) if paths.posterior._num_groups else None
-            paths = hmm.viterbi(paths.model, pooled or paths.posterior, data)
+            paths = hmm.viterbi(paths.model, pooled(paths.model, paths.posterior), data)
         check_paths(paths, data, self.max_states)
         return paths
 
@@ -232,7 +232,7 @@ class PathKernel(Kernel):
         return Concentrations.of(self._model, {name: samples[name] for name in self.hyperpriors.sampled})
 
     def _samples(self, values: Concentrations, counts: Array, log_joint: Array) -> dict[str, Array]:
-        sizes = {"log_joint": log_joint, "num_states": (_pooled(counts).sum(0) > 0).sum(dtype=jnp.int32)}
+        sizes = {"log_joint": log_joint, "num_states": (_summed_over_groups(counts).sum(0) > 0).sum(dtype=jnp.int32)}
         return sizes | {name: getattr(values, name) for name in ("alpha", "gamma", "kappa")}
 
     def _log_likelihoods(self, parameters: Any, rows: Labelled) -> Array:
@@ -342,7 +342,7 @@ class HMMKernel(PathKernel):
                 whole,
                 values,
                 states,
-                Totals(log_weights, _pooled(counts), statistics[:, 0]),
+                Totals(log_weights, _summed_over_groups(counts), statistics[:, 0]),
                 weak_limit=self.weak_limit,
                 attempts=attempts,
             )
@@ -396,7 +396,7 @@ class HMMKernel(PathKernel):
         return state._replace(samples=samples, paths=self._paths(data, observations, states))
 
 
-def _pooled(counts: Array) -> Array:
+def _summed_over_groups(counts: Array) -> Array:
     return counts.sum(0) if counts.ndim == 3 else counts
 
 
